@@ -1,0 +1,20 @@
+"""Stochastic-gradient MCMC samplers with the interface of `torch.optim`."""
+
+from bdl.optim.sampler import Sampler
+from bdl.optim.schedules import CyclicalLR, PolynomialDecayLR
+from bdl.optim.sghmc import SGHMC
+from bdl.optim.sgld import SGLD
+from bdl.optim.sgnht import SGNHT
+from bdl.optim.sgrhmc import SGRHMC
+from bdl.optim.sgrld import SGRLD
+
+__all__ = [
+    "SGHMC",
+    "SGLD",
+    "SGNHT",
+    "SGRHMC",
+    "SGRLD",
+    "CyclicalLR",
+    "PolynomialDecayLR",
+    "Sampler",
+]

@@ -1,0 +1,68 @@
+"""The CPU path: describes a batch to its compiled kernel and runs it."""
+
+from array import array
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bdl.optim import _kernel, _threads
+from bdl.optim._batch import Batch
+
+_TYPES = {torch.float32: ("float32", "f"), torch.float64: ("float64", "d")}
+_PARALLEL_FROM = 2 * _kernel.CHUNK  # fewer weights are done before a second thread wakes
+
+
+def _address(values: array) -> int:
+    return values.buffer_info()[0]
+
+
+def apply(batch: Batch) -> list[Tensor]:
+    """Update the batch in place and return the parameters that are no longer finite."""
+    weights, columns = batch.weights, _kernel.COLUMNS
+    dtype_name, type_code = _TYPES[weights[0].dtype]
+    kernel = _kernel.compile_rule(batch.rule, dtype_name)
+
+    job = array("q", bytes(8 * columns * (len(weights) + 1)))
+
+    def fill(column: int, values: list[int]) -> None:
+        job[columns + column :: columns] = array("q", values)
+
+    for column, tensors in (
+        (_kernel.WEIGHT, weights),
+        (_kernel.GRAD, batch.grads),
+        (_kernel.MOMENTUM, batch.momenta),
+        (_kernel.METRIC, batch.metrics),
+        (_kernel.METRIC_SLOPE, batch.metric_slopes),
+    ):
+        if tensors:
+            fill(column, [tensor.data_ptr() for tensor in tensors])
+    sizes = [weight.numel() for weight in weights]
+    first_chunks, num_chunks = [], 0
+    for size in sizes:
+        first_chunks.append(num_chunks)
+        num_chunks += -(-size // _kernel.CHUNK)
+    fill(_kernel.SIZE, sizes)
+    fill(_kernel.STREAM, batch.streams)
+    fill(_kernel.FIRST_CHUNK, first_chunks)
+
+    coefficients = array(type_code, batch.coefficients)
+    job[_kernel.NUM_CHUNKS] = num_chunks
+    job[_kernel.NUM_TENSORS] = len(weights)
+    job[_kernel.KEY] = batch.key
+    job[_kernel.COEFFICIENTS] = _address(coefficients)
+    if batch.damping is not None:
+        energies = np.empty(num_chunks)
+        job[_kernel.DAMPING] = batch.damping.data_ptr()
+        job[_kernel.ENERGY] = energies.ctypes.data
+
+    _threads.run(kernel.address, _address(job), parallel=sum(sizes) >= _PARALLEL_FROM)
+
+    # Autograd must learn of writes through raw pointers, or a stale graph would go unnoticed.
+    torch.autograd.graph.increment_version(weights)
+    if batch.damping is not None:
+        batch.energy = torch.from_numpy(np.add.reduceat(energies, first_chunks).astype(dtype_name))
+    if not job[_kernel.NUM_DIVERGED]:
+        return []
+    flags = job[columns + _kernel.DIVERGED :: columns]
+    return [param for param, diverged in zip(batch.params, flags, strict=True) if diverged]

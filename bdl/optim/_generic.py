@@ -1,0 +1,88 @@
+"""The path for any device: runs a rule as batched torch operations, never reading a value back."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bdl._seeds import make_generator
+from bdl.optim._batch import Batch
+
+_SLICE_ELEMENTS = 2**22  # bounds the temporaries on a large model
+
+
+def _operator(function: Callable[..., Any]) -> Callable[["_Tensors", Any], "_Tensors"]:
+    def method(self: "_Tensors", other: Any) -> "_Tensors":
+        return _Tensors(function(self.items, other.items if isinstance(other, _Tensors) else other))
+
+    return method
+
+
+class _Tensors:
+    """A list of tensors whose arithmetic is one `foreach` call per operation."""
+
+    def __init__(self, items: Any) -> None:
+        self.items: list[Tensor] = list(items)
+
+    __add__ = _operator(torch._foreach_add)
+    __sub__ = _operator(torch._foreach_sub)
+    __mul__ = __rmul__ = _operator(torch._foreach_mul)
+    __truediv__ = _operator(torch._foreach_div)
+
+    def __rsub__(self, other: float) -> "_Tensors":
+        return self * -1.0 + other
+
+    def __rtruediv__(self, other: float) -> "_Tensors":
+        return _Tensors(torch._foreach_reciprocal(self.items)) * other
+
+    def sqrt(self) -> "_Tensors":
+        return _Tensors(torch._foreach_sqrt(self.items))
+
+    def mean_squares(self) -> Tensor:
+        norms = torch._foreach_norm(self.items)
+        return torch.stack(torch._foreach_div(norms, [t.numel() ** 0.5 for t in self.items])) ** 2
+
+
+def draw_noise(weights: list[Tensor], key: int, streams: list[int]) -> list[Tensor]:
+    """Standard normals laid out like the weights, from one call to the device's own generator."""
+    first = weights[0]
+    sizes = [weight.numel() for weight in weights]
+    generator = make_generator(key, streams[0], device=first.device)
+    flat = torch.randn(sum(sizes), generator=generator, device=first.device, dtype=first.dtype)
+    parts = zip(flat.split(sizes), weights, strict=True)
+    return [part.as_strided(weight.shape, weight.stride()) for part, weight in parts]
+
+
+def _slices(batch: Batch) -> Iterator[slice]:
+    start = elements = 0
+    for index, weight in enumerate(batch.weights):
+        # Shards and replicated tensors never share a draw: ranks must differ on the former only.
+        other_shard = batch.streams[index] >> 32 != batch.streams[start] >> 32
+        if elements >= _SLICE_ELEMENTS or other_shard:
+            yield slice(start, index)
+            start, elements = index, 0
+        elements += weight.numel()
+    yield slice(start, None)
+
+
+def apply(batch: Batch) -> None:
+    """Update the batch in place."""
+    energies = []
+    for part in _slices(batch):
+        k, weights = batch.coefficients, batch.weights[part]
+        if batch.damping is not None:
+            k = k._replace(damping=_Tensors(batch.damping[part].unbind()))
+        grads: Any = batch.grads[part]
+        if k.weight_decay:
+            grads = torch._foreach_add(grads, weights, alpha=k.weight_decay)
+        noise = draw_noise(weights, batch.key, batch.streams[part]) if k.noise else []
+        inputs = weights, grads, batch.momenta[part], batch.metrics[part], batch.metric_slopes[part]
+        x, u, kicked = batch.rule.update(*(_Tensors(t) if t else 0.0 for t in (*inputs, noise)), k)
+        torch._foreach_copy_(weights, x.items)
+        if batch.rule.momentum:
+            torch._foreach_copy_(batch.momenta[part], u.items)
+        if batch.rule.thermostat:
+            energies.append((kicked.mean_squares() + u.mean_squares()) / 2)
+    if energies:
+        batch.energy = torch.cat(energies)

@@ -1,0 +1,137 @@
+"""Compiles a rule into a C function that draws the noise and updates the weights in one pass.
+
+The function takes the address of a job: an int64 table with a header row, then a row per tensor.
+Every thread calls it with the same job and claims chunks until none is left. Nothing depends on
+which thread takes which chunk, so the thread count cannot change the result.
+"""
+
+import functools
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.extending import intrinsic, overload, register_jitable
+from numba.np.unsafe.ndarray import to_fixed_tuple
+
+from bdl.optim import _philox, _rules
+from bdl.optim._philox import BLOCK, fill_block
+from bdl.optim._rules import Coefficients, Rule
+
+CHUNK = 16 * BLOCK
+COLUMNS = 9
+NEXT_CHUNK, NUM_CHUNKS, NUM_TENSORS, KEY, COEFFICIENTS, DAMPING, ENERGY, NUM_DIVERGED = range(8)
+WEIGHT, GRAD, MOMENTUM, METRIC, METRIC_SLOPE, SIZE, STREAM, FIRST_CHUNK, DIVERGED = range(COLUMNS)
+
+_NUM_COEFFICIENTS = len(Coefficients._fields)
+
+
+@overload(_rules.sqrt)
+def _scalar_sqrt(value):  # type: ignore[no-untyped-def]  # numba compares the two signatures
+    return lambda value: np.sqrt(value)
+
+
+@intrinsic
+def _pointer(typing_context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(types.voidptr))
+
+    return types.voidptr(address), generate
+
+
+@intrinsic
+def _atomic_increment(typing_context: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        one = context.get_constant(types.int64, 1)
+        return builder.atomic_rmw("add", builder.gep(data, [args[1]]), one, "monotonic")
+
+    return types.int64(array, types.intp), generate
+
+
+@register_jitable(forceinline=True)
+def _block_of(address: Any, start: int, zeros: Any) -> Any:
+    """The block of a tensor that begins at element `start`; zeros if there is no such tensor."""
+    address = address + start * zeros.itemsize if address else np.int64(zeros.ctypes.data)
+    return numba.carray(_pointer(address), BLOCK, zeros.dtype)
+
+
+@register_jitable(fastmath={"reassoc"})
+def _total(values: Any, size: int) -> Any:
+    # Kept apart from the update, whose scalar and vector versions must round alike.
+    total = values.dtype.type(0)
+    for i in range(size):
+        total += values[i]
+    return total
+
+
+@functools.cache
+def _source_digest() -> str:
+    sources = (Path(str(name)).read_bytes() for name in (_philox.__file__, _rules.__file__))
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
+
+
+@functools.cache
+def compile_rule(rule: Rule, dtype_name: str) -> Any:
+    update = register_jitable(error_model="numpy", forceinline=True)(rule.update)
+    has_momentum, has_thermostat = rule.momentum, rule.thermostat
+    real = np.dtype(dtype_name).type
+    largest = np.finfo(real).max
+
+    def work(address: Any) -> None:
+        header = numba.carray(address, COLUMNS)
+        rows = numba.carray(address, (header[NUM_TENSORS] + 1, COLUMNS))[1:]
+        values = numba.carray(_pointer(header[COEFFICIENTS]), _NUM_COEFFICIENTS, real)
+        k = Coefficients(*to_fixed_tuple(values, _NUM_COEFFICIENTS))
+        noise = np.zeros(BLOCK, np.float32)
+        zeros = np.zeros(BLOCK, real)
+        squares = np.empty(BLOCK, real)
+        tensor = 0
+        while True:
+            chunk = _atomic_increment(header, NEXT_CHUNK)
+            if chunk >= header[NUM_CHUNKS]:
+                break
+            while tensor + 1 < len(rows) and rows[tensor + 1, FIRST_CHUNK] <= chunk:
+                tensor += 1
+            row = rows[tensor]
+            if has_thermostat:
+                damping = numba.carray(_pointer(header[DAMPING]), len(rows), real)[tensor]
+                k = Coefficients(
+                    k.step, k.noise, k.weight_decay, k.tau, k.carry, damping, k.one, k.half
+                )
+            first = (chunk - row[FIRST_CHUNK]) * CHUNK
+            energy, diverged = 0.0, False
+            for start in range(first, min(first + CHUNK, row[SIZE]), BLOCK):
+                if k.noise != 0:
+                    fill_block(noise, header[KEY], row[STREAM], start // BLOCK)
+                x, g = _block_of(row[WEIGHT], start, zeros), _block_of(row[GRAD], start, zeros)
+                u, m = _block_of(row[MOMENTUM], start, zeros), _block_of(row[METRIC], start, zeros)
+                dm = _block_of(row[METRIC_SLOPE], start, zeros)
+                size = min(BLOCK, row[SIZE] - start)
+                for i in range(size):
+                    gradient = g[i] + x[i] * k.weight_decay
+                    new_x, new_u, kicked = update(x[i], gradient, u[i], m[i], dm[i], noise[i], k)
+                    x[i] = new_x
+                    if has_momentum:
+                        u[i] = new_u
+                    if has_thermostat:
+                        squares[i] = (kicked * kicked + new_u * new_u) * k.half
+                    diverged |= not abs(new_x) <= largest
+                if has_thermostat:
+                    energy += _total(squares, size)
+            if has_thermostat:
+                energies = numba.carray(_pointer(header[ENERGY]), header[NUM_CHUNKS], np.float64)
+                energies[chunk] = energy / row[SIZE]
+            if diverged:
+                row[DIVERGED] = 1
+                _atomic_increment(header, NUM_DIVERGED)
+
+    # numba names cache files after the function and watches this file alone for changes.
+    work.__qualname__ = f"{update.__name__}_{has_thermostat:d}_{dtype_name}_{_source_digest()}"
+    signature = types.void(types.CPointer(types.int64))
+    try:
+        return numba.cfunc(signature, error_model="numpy", cache=True)(work)
+    except (RuntimeError, OSError):  # no folder that the cache can be written to
+        return numba.cfunc(signature, error_model="numpy")(work)

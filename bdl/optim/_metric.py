@@ -1,0 +1,107 @@
+"""The two kinds of diagonal metric: the user's function, or one learned from the gradients."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bdl.optim import _layout
+from bdl.optim._batch import Batch
+from bdl.optim._options import Group
+from bdl.optim.sampler import Sampler, Settings
+
+Metric = Callable[[Tensor], Tensor]
+
+_DECAY = 0.99
+# A weight that gets no gradient moves this many times faster than a typical one, and no more.
+_MAX_METRIC = 10.0
+
+
+def _evaluate(metric: Metric, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse metric at `weight`, and its derivative."""
+    with torch.inference_mode(False), torch.enable_grad():
+        position = weight.detach().clone().requires_grad_()
+        value = metric(position)
+        if not isinstance(value, Tensor) or value.shape != weight.shape:
+            got = list(value.shape) if isinstance(value, Tensor) else type(value).__name__
+            raise ValueError(
+                f"metric must return a tensor of its argument's shape {list(weight.shape)}, got "
+                f"{got}; for a constant c, use torch.full_like(theta, c)"
+            )
+        slope = None
+        if value.requires_grad:
+            # The function is elementwise, so the gradient of the sum is the Jacobian's diagonal.
+            (slope,) = torch.autograd.grad(value.sum(), position, allow_unused=True)
+    if slope is None:
+        slope = torch.zeros_like(weight)
+    return _layout.matching(value.detach(), weight), _layout.matching(slope, weight)
+
+
+class RiemannianSampler(Sampler):
+    """Supplies each step with a metric.
+
+    The learned one is 1 / (RMS gradient + floor), scaled so that a weight with the group's mean RMS
+    gradient gets 1. That keeps the meaning of `lr`, whatever the scale of the loss.
+    """
+
+    def _check_group(self, group: Group) -> None:
+        super()._check_group(group)
+        if (metric := group["metric"]) is None:
+            return
+        if not callable(metric):
+            raise ValueError(f"metric must be a function of a parameter, or None; got {metric!r}")
+        for param in group["params"]:
+            if param.requires_grad:
+                weight = _layout.local(param.detach()).to(_layout.state_dtype(param))
+                value, slope = _evaluate(metric, weight)
+                if not ((value > 0) & value.isfinite() & slope.isfinite()).all():
+                    raise ValueError(
+                        "metric must be positive and finite, with a finite derivative, but is not "
+                        f"at the starting value of {self._name(param)}"
+                    )
+
+    def _init_state(self, group: Group, param: Tensor, state: dict[str, Any]) -> None:
+        super()._init_state(group, param, state)
+        if group["metric"] is None:
+            # One buffer: the mean squared gradient while adapting, the inverse metric afterwards.
+            state["metric_frozen"] = group["adapt_steps"] == 0
+            start = float(state["metric_frozen"])
+            state["metric_buffer"] = torch.full_like(param, start, dtype=_layout.state_dtype(param))
+
+    def _update(self, group: Group, now: Settings, batches: list[Batch]) -> None:
+        for batch in batches:
+            if group["metric"] is None:
+                self._learn_metric(batch, group["adapt_steps"])
+            else:
+                pairs = [_evaluate(group["metric"], weight) for weight in batch.weights]
+                batch.metrics, batch.metric_slopes = map(list, zip(*pairs, strict=True))
+        super()._update(group, now, batches)
+
+    def _learn_metric(self, batch: Batch, adapt_steps: int) -> None:
+        states = [self.state[param] for param in batch.params]
+        batch.metrics = [
+            _layout.state_buffer(state, "metric_buffer", param, weight)
+            for state, param, weight in zip(states, batch.params, batch.weights, strict=True)
+        ]
+        adapting = [index for index, state in enumerate(states) if not state["metric_frozen"]]
+        if not adapting:
+            return
+        squares, grads = (
+            [tensors[i] for i in adapting] for tensors in (batch.metrics, batch.grads)
+        )
+        torch._foreach_mul_(squares, _DECAY)
+        torch._foreach_addcmul_(squares, grads, grads, value=1 - _DECAY)
+        metrics = torch._foreach_sqrt(squares)
+        # The tiny offset gives a metric of 1 where no weight has had a gradient.
+        torch._foreach_add_(metrics, 1e-30)
+        mean = torch.stack(torch._foreach_norm(metrics, 1)).sum() / sum(map(torch.numel, metrics))
+        torch._foreach_mul_(metrics, (1 - 1 / _MAX_METRIC) / mean)
+        torch._foreach_add_(metrics, 1 / _MAX_METRIC)
+        torch._foreach_reciprocal_(metrics)
+        for index, metric in zip(adapting, metrics, strict=True):
+            if states[index]["step"] >= adapt_steps:
+                batch.metrics[index].copy_(metric)
+                states[index]["metric_frozen"] = True
+            else:
+                batch.metrics[index] = metric

@@ -1,0 +1,74 @@
+"""Validates the options of a parameter group."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from bdl import _checks
+
+Group = dict[str, Any]
+
+_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "lr": _checks.non_negative,
+    "num_data": _checks.positive,
+    "temperature": _checks.non_negative,
+    "weight_decay": _checks.non_negative,
+    "momentum": _checks.fraction,
+    "seed": _checks.integer,
+    "adapt_steps": lambda name, value: _checks.integer(name, value, 0),
+    "integrator": lambda name, value: _checks.choice(name, value, ("baoab", "euler")),
+}
+_DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
+
+
+def with_defaults(group: Group, defaults: Group) -> Group:
+    """The group's checked options. Its own prior, in either form, replaces the default one."""
+    options = defaults | group
+    if "weight_decay" in group and "prior_std" not in group:
+        options["prior_std"] = None
+    if group.get("prior_std") is not None and "weight_decay" not in group:
+        options["weight_decay"] = 0.0
+    if options["num_data"] is None:
+        raise ValueError(
+            "num_data is required: pass the number of training examples, as in "
+            "num_data=len(train_set), or num_data=1 if the loss is a sum over all the data"
+        )
+    for name in _CHECKS.keys() & options.keys():
+        options[name] = _CHECKS[name](name, options[name])
+    if options["prior_std"] is not None:
+        options["prior_std"] = _checks.positive("prior_std", options["prior_std"])
+        if options["weight_decay"]:
+            raise ValueError(
+                "give prior_std or weight_decay, not both: "
+                "prior_std=s means weight_decay=1/(num_data*s**2)"
+            )
+    return options
+
+
+def check_dtype(name: str, param: torch.Tensor) -> None:
+    if param.dtype not in _DTYPES:
+        hint = ": store it with torch.view_as_real" if param.is_complex() else ""
+        raise ValueError(
+            f"{name} has dtype {param.dtype}, but samplers need real 16, 32 or 64-bit floats{hint}"
+        )
+
+
+def weight_decay(group: Group) -> float:
+    if group["prior_std"] is None:
+        return float(group["weight_decay"])
+    return 1 / (group["num_data"] * group["prior_std"] ** 2)
+
+
+def scheduled(group: Group) -> tuple[float, float, float]:
+    """The lr, momentum and temperature as they stand now; a scheduler may have rewritten any."""
+    lr, momentum = float(group["lr"]), float(group.get("momentum", 0.0))
+    temperature = float(group["temperature"])
+    # A schedule that ends at zero can miss it by a rounding error, on either side.
+    if -1e-12 < lr < 1e-30:
+        lr = 0.0
+    if not (lr >= 0 and 0 <= momentum < 1 and temperature >= 0):
+        _checks.non_negative("lr", lr)
+        _checks.fraction("momentum", momentum)
+        _checks.non_negative("temperature", temperature)
+    return lr, momentum, temperature

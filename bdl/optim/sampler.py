@@ -1,0 +1,292 @@
+"""What the samplers share: options, state, noise and the choice of path."""
+
+import functools
+import os
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from bdl._errors import DivergenceError
+from bdl._seeds import derive_seed, resolve_seed
+from bdl.optim import _generic, _layout, _options, _state, _streams
+from bdl.optim._batch import Batch
+from bdl.optim._options import Group
+from bdl.optim._rules import Coefficients, Rule
+
+
+class Settings(NamedTuple):
+    """The options that a schedule may change from one step to the next."""
+
+    lr: float
+    momentum: float
+    tau: float  # temperature / num_data
+
+
+@functools.cache
+def _fused_path() -> Any:
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
+        return None
+    from bdl.optim import _fused  # a GPU run never pays for importing numba
+
+    return _fused
+
+
+class Sampler(Optimizer):
+    """Base class of the stochastic-gradient MCMC samplers.
+
+    The loss is the mean negative log-likelihood of the batch. With U = num_data · loss - log prior,
+    the chain targets exp(-U / temperature). Every sampler takes these options, and each may differ
+    by parameter group:
+
+    - `lr`: the step size, as in `torch.optim.SGD`.
+    - `num_data`: the number of training examples. Required.
+    - `temperature`: 1 samples the posterior, 0 optimises.
+    - `prior_std` or `weight_decay`: a Gaussian prior; `weight_decay = 1 / (num_data · prior_std²)`.
+    - `seed`: fixes the noise. `None` draws one from torch's global generator.
+    - `fused`: use the compiled kernels for CPU tensors. Other devices never use them.
+    """
+
+    def __init__(self, params: ParamsT, *, seed: int | None, **options: Any) -> None:
+        # All that a run needs lives in the groups, which survive every way of saving an optimizer.
+        bookkeeping = {
+            "sampler": self._kind(),
+            "format_version": _state.FORMAT_VERSION,
+            "num_steps": 0,
+            "exploring": False,
+            "seed": resolve_seed(seed),
+            "seed_pending": seed is None,
+        }
+        self._names: dict[Tensor, str] = {}
+        super().__init__(params, options | bookkeeping)
+        first = self.param_groups[0]
+        first["seed"] = _streams.seed_for_pyro(first["seed"], first["params"])
+
+    def _rule(self, group: Group) -> Rule:
+        raise NotImplementedError
+
+    def _coefficients(self, group: Group, now: Settings, last: Settings) -> Coefficients | None:
+        """The rule's coefficients for a tensor last moved under `last`; `None` leaves it be."""
+        raise NotImplementedError
+
+    def _update(self, group: Group, now: Settings, batches: list[Batch]) -> None:
+        """Move one group. Subclasses add their metric or thermostat around this."""
+        for batch in batches:
+            on_cpu = all(w.is_cpu and type(w) in _layout.PLAIN_TYPES for w in batch.weights)
+            if on_cpu and group["fused"] and (fused := _fused_path()) is not None:
+                self._diverged += fused.apply(batch)
+            else:
+                _generic.apply(batch)
+                if on_cpu:  # elsewhere, looking would make the host wait for the device
+                    pairs = zip(batch.params, batch.weights, strict=True)
+                    self._diverged += [p for p, weight in pairs if not weight.isfinite().all()]
+
+    @property
+    def num_steps(self) -> int:
+        """Steps taken. Steps that a `GradScaler` skipped do not count."""
+        return self.param_groups[0]["num_steps"]
+
+    @property
+    def exploring(self) -> bool:
+        """Whether a schedule has marked the current steps as unfit for sampling."""
+        return any(group["exploring"] for group in self.param_groups)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step, after calling `closure` if there is one, and return its loss.
+
+        Raises `DivergenceError` if a CPU parameter stops being finite.
+        """
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        self._advance()
+        return loss
+
+    @torch._disable_dynamo
+    @torch.no_grad()
+    def _advance(self) -> None:
+        step = self.num_steps + 1
+        # Everything is checked before anything moves, so a refused step changes nothing.
+        settings = [self._settings(group) for group in self.param_groups]
+        self._check_gradients()
+        self._diverged: list[Tensor] = []
+        first_stream = 0
+        for group, now in zip(self.param_groups, settings, strict=True):
+            if group["seed_pending"]:
+                group["seed"] = _streams.seed_of_replicas(group["seed"], self._params())
+                group["seed_pending"] = False
+            batches = self._gather(group, now, derive_seed(group["seed"], step), first_stream)
+            self._update(group, now, batches)
+            for batch in batches:
+                for param, weight in zip(batch.params, batch.weights, strict=True):
+                    if weight is not param:
+                        _layout.write_back(param, self.state[param], weight)
+            group["num_steps"] = step
+            first_stream += len(group["params"])
+        if self._diverged:
+            raise self._divergence(self._diverged[0], f"at step {step}")
+
+    @staticmethod
+    def _settings(group: Group) -> Settings:
+        lr, momentum, temperature = _options.scheduled(group)
+        return Settings(lr, momentum, temperature / float(group["num_data"]))
+
+    def _check_gradients(self) -> None:
+        for group in self.param_groups:
+            for param in group["params"]:
+                if (grad := param.grad) is None:
+                    continue
+                if grad.layout is not torch.strided:
+                    raise ValueError(
+                        f"{self._name(param)} has a sparse gradient, but a sampler moves every "
+                        "weight at every step: build the layer with sparse=False"
+                    )
+                if param.dtype not in _layout.FULL_PRECISION:
+                    _options.check_dtype(self._name(param), param)
+
+    def _gather(self, group: Group, now: Settings, key: int, first_stream: int) -> list[Batch]:
+        rule = self._rule(group)
+        batches: dict[tuple[Any, ...], Batch | None] = {}
+        for stream, param in enumerate(group["params"], first_stream):
+            if (grad := param.grad) is None or not param.requires_grad:
+                continue
+            state = self.state[param]
+            if not state:
+                state.update(step=0, last_lr=0.0, last_momentum=0.0, last_tau=0.0)
+                self._init_state(group, param, state)
+            weight = _layout.working_weight(param, state)
+            last = state["last_lr"], state["last_momentum"], state["last_tau"]
+            kind = weight.device, weight.dtype, last
+            if kind not in batches:
+                k = self._coefficients(group, now, Settings(*last))
+                if k is not None:
+                    k = k._replace(weight_decay=_options.weight_decay(group), tau=now.tau)
+                batches[kind] = None if k is None else Batch(rule, k, key)
+            if (batch := batches[kind]) is None:
+                continue
+            state["step"] += 1
+            state["last_lr"], state["last_momentum"], state["last_tau"] = now
+            if weight.numel() == 0:
+                continue
+            if weight is not param:
+                stream |= _layout.shard_index(param) << 32
+                grad = _layout.local(grad)
+            batch.params.append(param)
+            batch.streams.append(stream)
+            batch.weights.append(weight)
+            batch.grads.append(_layout.matching(grad, weight))
+            if rule.momentum:
+                batch.momenta.append(_layout.state_buffer(state, "momentum_buffer", param, weight))
+        return [batch for batch in batches.values() if batch is not None and batch.weights]
+
+    def _init_state(self, group: Group, param: Tensor, state: dict[str, Any]) -> None:
+        # torch.distributed.checkpoint learns which entries to load from one step at lr = 0.
+        if self._rule(group).momentum:
+            state["momentum_buffer"] = torch.zeros_like(param, dtype=_layout.state_dtype(param))
+
+    def check_finite(self) -> None:
+        """Raise `DivergenceError` if a parameter is not finite.
+
+        `step` does this for CPU tensors. On other devices it would wait for the device, so there it
+        happens when an `Ensemble` takes a sample, or when you call this.
+        """
+        for param in self._params():
+            if param in self.state and not _layout.local(param.detach()).isfinite().all():
+                raise self._divergence(param, f"by step {self.num_steps}")
+
+    def _divergence(self, param: Tensor, when: str) -> DivergenceError:
+        group = next(g for g in self.param_groups if any(p is param for p in g["params"]))
+        inputs = "data and loss are finite"
+        if group.get("metric") is not None:
+            inputs += " and that the metric is positive"
+        return DivergenceError(
+            f"the chain diverged {when}: {self._name(param)} is no longer finite. "
+            f"Use a smaller lr (it was {group['lr']:g}), and check that the {inputs}."
+        )
+
+    def _params(self) -> list[Tensor]:
+        return [param for group in self.param_groups for param in group["params"]]
+
+    def _learn_names(self, named: Iterable[tuple[str, Tensor]]) -> None:
+        self._names.update((param, name) for name, param in named)
+
+    def _name(self, param: Tensor) -> str:
+        if param in self._names:
+            return f"parameter {self._names[param]!r}"
+        for group_index, group in enumerate(self.param_groups):
+            for index, other in enumerate(group["params"]):
+                if other is param:
+                    if "param_names" in group:
+                        return f"parameter {group['param_names'][index]!r}"
+                    return f"parameter {index} of group {group_index} (shape {list(param.shape)})"
+        return f"a parameter of shape {list(param.shape)}"
+
+    def _kind(self) -> str:
+        """The name of the built-in sampler that this is, or derives from."""
+        return next(c.__name__ for c in type(self).__mro__ if c.__module__.startswith("bdl."))
+
+    def _check_group(self, group: Group) -> None:
+        if len(set(group["params"])) < len(group["params"]):
+            raise ValueError("a parameter is listed twice, and would get twice the noise")
+        for param in group["params"]:
+            if param.requires_grad or param.is_complex():
+                _options.check_dtype(self._name(param), param)
+
+    def add_param_group(self, param_group: Group) -> None:
+        if isinstance(param_group, dict):
+            seed_pending = self.defaults["seed_pending"] and param_group.get("seed") is None
+            if param_group.get("seed") is None:
+                param_group.pop("seed", None)
+            param_group.update(_options.with_defaults(param_group, self.defaults))
+            param_group["seed_pending"] = seed_pending
+            param_group["num_steps"] = self.num_steps if self.param_groups else 0
+        super().add_param_group(param_group)
+        try:
+            self._check_group(param_group)
+        except Exception:
+            self.param_groups.pop()
+            raise
+
+    def state_dict(self) -> dict[str, Any]:
+        """The sampler's state. It opens with `torch.load(..., weights_only=True)`."""
+        saved = super().state_dict()
+        return saved | {
+            "state": {index: dict(state) for index, state in saved["state"].items()},
+            "param_groups": [_state.pack_group(group) for group in saved["param_groups"]],
+        }
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Continue the saved chain bit for bit. A state that does not fit changes nothing."""
+        saved_groups = state_dict["param_groups"]
+        saved_sizes = [len(group["params"]) for group in saved_groups]
+        sizes = [len(group["params"]) for group in self.param_groups]
+        if saved_sizes != sizes:
+            raise ValueError(
+                f"the saved groups hold {saved_sizes} parameters and this sampler's hold {sizes}: "
+                "this state belongs to another model"
+            )
+        groups = list(map(_state.unpack_group, saved_groups, self.param_groups))
+        indices = (index for group in saved_groups for index in group["params"])
+        states = {
+            param: _state.unpack_state(state_dict["state"][index], param, self._name(param))
+            for index, param in zip(indices, self._params(), strict=True)
+            if index in state_dict["state"]
+        }
+        metrics = [group.pop("metric", None) for group in groups]
+        super().load_state_dict({"state": {}, "param_groups": groups})
+        self.state.update(states)
+        if "metric" in self.defaults:  # kept out of torch's deep copy of the groups
+            for group, metric in zip(self.param_groups, metrics, strict=True):
+                group["metric"] = metric
+        # A group added later must get the seed that the unbroken run would give it.
+        self.defaults["seed"] = self.param_groups[0]["seed"]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.defaults.pop("differentiable", None)
+        self.__dict__.setdefault("_names", {})
+        for group in self.param_groups:
+            _state.check_version(group)

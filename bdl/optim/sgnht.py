@@ -1,0 +1,89 @@
+"""The stochastic-gradient Nosé-Hoover thermostat."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from bdl.optim._batch import Batch
+from bdl.optim._layout import state_dtype
+from bdl.optim._momentum import momentum_coefficients, momentum_variance
+from bdl.optim._options import Group
+from bdl.optim._rules import Coefficients, Rule, baoab
+from bdl.optim.sampler import Sampler, Settings
+
+_RULE = Rule(baoab, momentum=True, thermostat=True)
+
+# In units of (1 - momentum)². Any rate has the same target; this one settles without ringing.
+_RATE = 0.1
+# The descent at the start of a run is far hotter than any equilibrium. Without these limits it
+# would wind up a friction that takes the rest of the run to unwind.
+_MAX_EXCESS = 20.0
+_MAX_FRICTION = 3.0
+
+
+class SGNHT(Sampler):
+    """Stochastic-gradient Nosé-Hoover thermostat (Ding et al. 2014).
+
+    The `"baoab"` update of `SGHMC`, in which each tensor's momentum is damped by β·exp(-η) and not
+    by β. The extra friction η starts at zero and follows the tensor's kinetic temperature K:
+
+        η ← η + 0.1·(1 - β)²·(K / temperature - 1)
+
+    The injected noise stays fixed, so η settles where it absorbs the minibatch noise, as long as
+    that noise is of similar size throughout the tensor. At `temperature=0` the thermostat rests.
+    `Sampler` describes the target and the options.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float,
+        momentum: float = 0.9,
+        *,
+        num_data: float | None = None,
+        temperature: float = 1.0,
+        weight_decay: float = 0.0,
+        prior_std: float | None = None,
+        seed: int | None = None,
+        fused: bool = True,
+    ) -> None:
+        super().__init__(
+            params,
+            lr=lr,
+            momentum=momentum,
+            num_data=num_data,
+            temperature=temperature,
+            weight_decay=weight_decay,
+            prior_std=prior_std,
+            seed=seed,
+            fused=fused,
+        )
+
+    def _rule(self, group: Group) -> Rule:
+        return _RULE
+
+    def _coefficients(self, group: Group, now: Settings, last: Settings) -> Coefficients | None:
+        return momentum_coefficients(now, last)
+
+    def _init_state(self, group: Group, param: Tensor, state: dict[str, Any]) -> None:
+        super()._init_state(group, param, state)
+        state["thermostat"] = torch.zeros((), dtype=state_dtype(param), device=param.device)
+
+    def _update(self, group: Group, now: Settings, batches: list[Batch]) -> None:
+        for batch in batches:
+            states = [self.state[param] for param in batch.params]
+            friction = torch.stack([state["thermostat"].to(batch.weights[0]) for state in states])
+            if now.tau == 0:
+                batch.damping = torch.full_like(friction, now.momentum)
+                super()._update(group, now, [batch])
+                continue
+            batch.damping = friction.neg().exp_().mul_(now.momentum)
+            super()._update(group, now, [batch])
+            assert batch.energy is not None
+            excess = batch.energy.div_(momentum_variance(now)).sub_(1).clamp_(max=_MAX_EXCESS)
+            friction.add_(excess, alpha=_RATE * (1 - now.momentum) ** 2)
+            friction.clamp_(-_MAX_FRICTION, _MAX_FRICTION)
+            for state, value in zip(states, friction.unbind(), strict=True):
+                state["thermostat"] = value

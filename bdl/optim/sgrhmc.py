@@ -1,0 +1,62 @@
+"""Stochastic-gradient Riemannian Hamiltonian Monte Carlo."""
+
+import math
+
+from torch.optim.optimizer import ParamsT
+
+from bdl.optim._metric import Metric, RiemannianSampler
+from bdl.optim._momentum import momentum_coefficients
+from bdl.optim._options import Group
+from bdl.optim._rules import Coefficients, Rule, riemann_baoab
+from bdl.optim.sampler import Settings
+
+_RULE = Rule(riemann_baoab, momentum=True)
+
+
+class SGRHMC(RiemannianSampler):
+    """Stochastic-gradient Riemannian Hamiltonian Monte Carlo (Ma, Chen and Fox 2015).
+
+    With m the diagonal of the inverse metric and C the friction that `momentum` implies:
+
+        dθ = √m·ρ dt;   dρ = (-√m·∇U + T·∂√m/∂θ - C·m·ρ) dt + √(2·T·C·m) dB
+
+    The integrator is BAOAB, and at m = 1 the update is that of `SGHMC`. `metric` and `adapt_steps`
+    are as in `SGRLD`. `Sampler` describes the target and the other options.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float,
+        momentum: float = 0.9,
+        *,
+        metric: Metric | None = None,
+        adapt_steps: int = 1000,
+        num_data: float | None = None,
+        temperature: float = 1.0,
+        weight_decay: float = 0.0,
+        prior_std: float | None = None,
+        seed: int | None = None,
+        fused: bool = True,
+    ) -> None:
+        super().__init__(
+            params,
+            lr=lr,
+            momentum=momentum,
+            metric=metric,
+            adapt_steps=adapt_steps,
+            num_data=num_data,
+            temperature=temperature,
+            weight_decay=weight_decay,
+            prior_std=prior_std,
+            seed=seed,
+            fused=fused,
+        )
+
+    def _rule(self, group: Group) -> Rule:
+        return _RULE
+
+    def _coefficients(self, group: Group, now: Settings, last: Settings) -> Coefficients | None:
+        k = momentum_coefficients(now, last)
+        # The rule scales the noise itself, by each weight's own damping.
+        return k and k._replace(noise=k.noise / math.sqrt(1 - now.momentum**2))
