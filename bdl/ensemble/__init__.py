@@ -1,0 +1,6 @@
+"""Samples of a network's weights, and predictions from them."""
+
+from bdl.ensemble._ensemble import Ensemble
+from bdl.ensemble._predictions import ClassPrediction, RegressionPrediction
+
+__all__ = ["ClassPrediction", "Ensemble", "RegressionPrediction"]
