@@ -1,0 +1,46 @@
+"""Scores of predicted class probabilities."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bdl import _checks
+
+
+def checked_probabilities(probs: Any, labels: Any) -> tuple[Tensor, Tensor]:
+    probs = torch.as_tensor(probs).detach()
+    labels = torch.as_tensor(labels, device=probs.device)
+    if probs.ndim != 2 or labels.shape != probs.shape[:1] or len(labels) == 0:
+        raise ValueError(
+            f"probs must be [n, classes] and labels [n], with n > 0; got {list(probs.shape)} and "
+            f"{list(labels.shape)}. Average an ensemble's probabilities over its samples first."
+        )
+    probs = probs.to(torch.promote_types(probs.dtype, torch.float32))
+    if not ((probs >= 0).all() and ((probs.sum(1) - 1).abs() < 0.02).all()):
+        raise ValueError("each row of probs must be non-negative and sum to 1; is it logits?")
+    if ((labels != labels.long()) | (labels < 0) | (labels >= probs.shape[1])).any():
+        raise ValueError(f"labels must be whole numbers from 0 to {probs.shape[1] - 1}")
+    return probs.clamp(max=1), labels.long()
+
+
+def classification_metrics(probs: Any, labels: Any, *, bins: int = 15) -> dict[str, float]:
+    """`accuracy`, `nll`, `ece` and `brier` of probabilities [n, classes] against labels [n].
+
+    NLL is in nats, and counts a probability that has underflowed as the dtype's smallest. ECE uses
+    `bins` equal bins of top-class confidence. The Brier score sums over the classes.
+    """
+    from torchmetrics.functional.classification import multiclass_calibration_error
+
+    probs, labels = checked_probabilities(probs, labels)
+    of_label = probs.gather(1, labels[:, None])[:, 0]
+    # torchmetrics would give a confidence of exactly 1 a bin of its own.
+    below_one = probs.float().clamp(max=1 - 2**-24)
+    bins = _checks.integer("bins", bins, 1)
+    ece = multiclass_calibration_error(below_one, labels, probs.shape[1], bins, validate_args=False)
+    return {
+        "accuracy": (probs.argmax(1) == labels).sum().item() / len(labels),
+        "nll": -of_label.clamp(min=torch.finfo(probs.dtype).tiny).log().mean().item(),
+        "ece": ece.item(),
+        "brier": (probs.square().sum(1) - 2 * of_label + 1).mean().item(),
+    }

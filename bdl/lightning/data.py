@@ -1,0 +1,102 @@
+"""The data module for MNIST and Fashion-MNIST."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+
+from bdl import _checks
+from bdl._seeds import make_generator, resolve_seed
+from bdl.data import Images, load, load_sample
+from bdl.data.images import DATA_SETS
+from bdl.lightning._batches import OrderedBatches, ShuffledBatches
+
+
+class ImageData(LightningDataModule):
+    """MNIST or Fashion-MNIST, batched from memory as ([n, 1, 28, 28] in [0, 1], [n] labels).
+
+    Args:
+        dataset: `mnist`, `fashion`, or `fashion_sample` for the sample inside the package.
+        root: A torchvision data root, or a folder with the four idx files, gzipped or not.
+        batch_size: Training examples per step and process. An epoch's batches are evened out, so
+            they can be a little smaller.
+        val_size: Training images held out for validation, the same ones in every run.
+        eval_batch_size: Batch size for validation and testing.
+        download: Download the data set into `root` if it is not there.
+        seed: Fixes the order of the batches. The default is drawn from torch's global generator.
+    """
+
+    def __init__(
+        self,
+        dataset: str = "fashion",
+        root: str | Path = "data",
+        *,
+        batch_size: int = 200,
+        val_size: int = 5000,
+        eval_batch_size: int = 1000,
+        download: bool = True,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.dataset = _checks.choice("dataset", dataset, (*DATA_SETS, "fashion_sample"))
+        self.class_names = DATA_SETS[dataset.removesuffix("_sample")].class_names
+        self.root, self.download = root, download
+        self.batch_size = _checks.integer("batch_size", batch_size, 1)
+        self.val_size = _checks.integer("val_size", val_size, 0)
+        self.eval_batch_size = _checks.integer("eval_batch_size", eval_batch_size, 1)
+        self.seed = resolve_seed(seed)
+        self._splits: dict[str, Images] = {}
+
+    def prepare_data(self) -> None:
+        """Load the data. One process does this first, so that only one downloads."""
+        if self._splits:
+            return
+        if self.dataset == "fashion_sample":
+            train, test = load_sample()
+        else:
+            train, test = load(self.dataset, self.root, download=self.download)
+        if self.val_size >= len(train.labels):
+            raise ValueError(
+                f"val_size is {self.val_size}, but there are only {len(train.labels)} training "
+                "images: lower it"
+            )
+        order = torch.randperm(len(train.labels), generator=make_generator("split"), device="cpu")
+        for name, rows in (("val", order[: self.val_size]), ("train", order[self.val_size :])):
+            self._splits[name] = Images(train.pixels[rows], train.labels[rows])
+        self._splits["test"] = test
+
+    def setup(self, stage: str | None = None) -> None:
+        self.prepare_data()
+
+    @property
+    def num_data(self) -> int:
+        """The number of training images, without those held out."""
+        self.prepare_data()
+        return len(self._splits["train"].labels)
+
+    def _tensors(self, split: str) -> tuple[Tensor, Tensor]:
+        self.prepare_data()
+        device = None if self.trainer is None else self.trainer.strategy.root_device
+        pixels, labels = self._splits[split]
+        return pixels.to(device) / 255, labels.to(device)
+
+    def _ranks(self) -> tuple[int, int]:
+        trainer = self.trainer
+        return (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)
+
+    def train_dataloader(self) -> Any:
+        seed = self.seed if self.trainer is None else self.trainer.strategy.broadcast(self.seed)
+        batches = ShuffledBatches(self._tensors("train"), self.batch_size, seed, *self._ranks())
+        if self.trainer is not None:  # Lightning may ask for a new loader in the middle of a run
+            batches.position = self.trainer.current_epoch * len(batches)
+        return batches
+
+    def val_dataloader(self) -> Any:
+        if self.val_size == 0:
+            return []
+        return OrderedBatches(self._tensors("val"), self.eval_batch_size, *self._ranks())
+
+    def test_dataloader(self) -> Any:
+        return OrderedBatches(self._tensors("test"), self.eval_batch_size, *self._ranks())

@@ -1,0 +1,84 @@
+"""The callback that logs the state of the chain."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.utils.hooks import RemovableHandle
+
+from bdl import _checks
+from bdl._errors import DivergenceError
+from bdl.lightning._trainer import current_step, find_sampler, log_interval, log_scalars
+
+
+class MonitorSampler(Callback):
+    """Logs the loss, step size and temperature, and stops a chain that has diverged.
+
+    Args:
+        every_n_steps: Sampler steps between logs. The default is the Trainer's `log_every_n_steps`.
+    """
+
+    def __init__(self, *, every_n_steps: int | None = None) -> None:
+        if every_n_steps is not None:
+            every_n_steps = _checks.integer("every_n_steps", every_n_steps, 1)
+        self.every_n_steps = every_n_steps
+        self._hooks: list[RemovableHandle] = []
+        self._due: dict[str, float] = {}
+        self._losses: list[Tensor] = []
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        sampler = find_sampler(trainer)
+        interval = self.every_n_steps or log_interval(trainer)
+        self._losses = []
+
+        # Read at the step itself: by the end of the batch, a scheduler has set the next lr.
+        def record(optimizer: Optimizer, *_: Any) -> None:
+            if (trainer.global_step + 1 if sampler is None else sampler.num_steps) % interval == 0:
+                self._due = self._settings(optimizer)
+
+        if sampler is not None:
+            sampler._learn_names(pl_module.named_parameters())
+        if optimizers := [sampler] if sampler else trainer.optimizers:
+            self._hooks.append(optimizers[0].register_step_post_hook(record))
+
+    @staticmethod
+    def _settings(optimizer: Optimizer) -> dict[str, float]:
+        groups = optimizer.param_groups
+        return {
+            f"sampler/{name}" + (f"/group{index}" if len(groups) > 1 else ""): float(group[name])
+            for index, group in enumerate(groups)
+            for name in ("lr", "temperature")
+            if name in group
+        }
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        loss = outputs.get("loss") if isinstance(outputs, Mapping) else outputs
+        if isinstance(loss, Tensor) and loss.numel() == 1:
+            self._losses.append(loss.detach())
+        if not self._due:
+            return
+        scalars, self._due = self._due, {}
+        if self._losses:
+            # Lightning hands over the loss already divided by the accumulation window.
+            mean: Any = sum(self._losses) * trainer.accumulate_grad_batches / len(self._losses)
+            scalars["sampler/loss"], self._losses = mean.item(), []
+            if not mean.isfinite():
+                self._check_finite(trainer, pl_module)
+        log_scalars(trainer, scalars)
+
+    @staticmethod
+    def _check_finite(trainer: Trainer, pl_module: LightningModule) -> None:
+        for name, param in pl_module.named_parameters():
+            if not param.isfinite().all():
+                raise DivergenceError(
+                    f"training diverged by step {current_step(trainer)}: parameter {name!r} is no "
+                    "longer finite. Use a smaller lr."
+                )
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        while self._hooks:
+            self._hooks.pop().remove()

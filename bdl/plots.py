@@ -1,0 +1,73 @@
+"""Figures. Each function returns a matplotlib `Figure` and leaves pyplot's state alone."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from bdl import _checks
+from bdl.diagnostics.calibration import checked_probabilities, classification_metrics
+
+__all__ = ["reliability_diagram", "uncertain_images"]
+
+
+def reliability_diagram(probs: Any, labels: Any, *, bins: int = 15) -> Figure:
+    """Accuracy against confidence, above a histogram of the confidence."""
+    ece = classification_metrics(probs, labels, bins=bins)["ece"]
+    probs, labels = checked_probabilities(probs, labels)
+    confidence = probs.amax(1).cpu().numpy()
+    correct = (probs.argmax(1) == labels).cpu().numpy()
+    edges = np.linspace(0, 1, bins + 1)
+    counts, confidences, hits = (
+        np.histogram(confidence, edges, weights=weights)[0]
+        for weights in (None, confidence, correct.astype(float))
+    )
+    filled = counts > 0
+
+    figure = Figure(figsize=(4.5, 5), layout="constrained")
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    top.plot([0, 1], [0, 1], "--", color="grey", label="calibrated")
+    top.plot(
+        confidences[filled] / counts[filled], hits[filled] / counts[filled], "o-", label="model"
+    )
+    top.set(ylabel="accuracy", title=f"Reliability (ECE {ece:.3f})")
+    top.legend(loc="upper left")
+    bottom.stairs(counts, edges, fill=True)
+    bottom.set(xlabel="confidence", ylabel="examples")
+    return figure
+
+
+def uncertain_images(
+    images: Tensor,
+    probs: Any,
+    labels: Any,
+    *,
+    class_names: Sequence[str] | None = None,
+    count: int = 16,
+) -> Figure:
+    """The `count` images [n, 1 or 3, height, width] with the highest predictive entropy."""
+    probs, labels = checked_probabilities(probs, labels)
+    if images.ndim != 4 or images.shape[1] not in (1, 3) or len(images) != len(probs):
+        raise ValueError(f"images must be [{len(probs)}, 1 or 3, h, w], got {list(images.shape)}")
+    count = min(_checks.integer("count", count, 1), len(probs))
+    names = class_names or [str(index) for index in range(probs.shape[1])]
+    chosen = torch.special.entr(probs).sum(1).topk(count).indices.tolist()
+
+    columns = min(count, 4)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(1.6 * columns, 1.7 * rows + 0.4))
+    figure.subplots_adjust(0.02, 0.02, 0.98, 1 - 0.8 / figure.get_figheight(), hspace=0.45)
+    figure.suptitle("Most uncertain images")
+    for position, index in enumerate(chosen, 1):
+        image = images[index].detach().float().cpu().permute(1, 2, 0)
+        image = (image - image.min()) / (image.max() - image.min()).clamp(min=1e-12)
+        best = int(probs[index].argmax())
+        title = f"{names[best]} {probs[index, best]:.0%}\nlabel: {names[int(labels[index])]}"
+        axes = figure.add_subplot(rows, columns, position)
+        axes.imshow(image.numpy(), cmap="gray_r")
+        axes.set_title(title, fontsize=9, parse_math=False)
+        axes.set_axis_off()
+    return figure
