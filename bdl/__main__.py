@@ -1,0 +1,3 @@
+from bdl.cli import main
+
+raise SystemExit(main())

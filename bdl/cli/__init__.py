@@ -1,0 +1,66 @@
+"""The `bdl` command."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import bdl
+from bdl._errors import DivergenceError
+
+__all__ = ["main"]
+
+_USER_ERRORS = (ValueError, OSError, DivergenceError, argparse.ArgumentError)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="bdl", description=bdl.__doc__)
+    parser.add_argument("--version", action="version", version=f"bdl {bdl.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    summary = "sample a small network on the Fashion-MNIST sample inside the package"
+    demo = commands.add_parser("demo", help=summary, description=summary)
+    demo.add_argument("--out", default="runs", metavar="DIR", help="default: %(default)s")
+    commands.add_parser("fit", help="train or sample from a YAML config, then test")
+    commands.add_parser("test", help="score a checkpoint's ensemble on the test set")
+    return parser
+
+
+def _format_warning(message: Any, *args: Any, **kwargs: Any) -> str:
+    return f"bdl: warning: {message}\n"
+
+
+def _dispatch(args: list[str]) -> None:
+    # Lightning takes seconds to import, so help and typos are answered before it is.
+    if args and args[0] in ("fit", "test"):
+        from bdl.cli._run import run
+
+        run(args)
+    else:
+        options = _parser().parse_args(args)
+        from bdl.cli._demo import demo
+
+        demo(options.out)
+
+
+def main(args: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status. Set `BDL_TRACEBACK=1` to see tracebacks."""
+    original_format = warnings.formatwarning
+    try:
+        with warnings.catch_warnings():
+            warnings.formatwarning = _format_warning
+            _dispatch(list(sys.argv[1:] if args is None else args))
+    except KeyboardInterrupt:
+        return 130
+    except Exception as error:
+        if os.environ.get("BDL_TRACEBACK"):
+            raise
+        message = str(error)
+        if not isinstance(error, _USER_ERRORS):
+            message = f"{type(error).__name__}: {message} (BDL_TRACEBACK=1 shows where)"
+        print(f"bdl: error: {message}", file=sys.stderr)
+        return 1
+    finally:
+        warnings.formatwarning = original_format
+    return 0

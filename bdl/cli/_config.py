@@ -1,0 +1,111 @@
+"""The options of `bdl fit` and `bdl test`, from YAML files and flags."""
+
+import difflib
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+import yaml
+from jsonargparse import Namespace
+from lightning.pytorch import Trainer
+from lightning.pytorch.cli import LightningArgumentParser
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+from bdl.lightning import Classifier, CollectSamples, EvaluateClassifier, ImageData, MonitorSampler
+
+_MAX_CONFIG_BYTES = 2**20
+_SECTIONS = {
+    "data": ImageData,
+    "collect": CollectSamples,
+    "monitor": MonitorSampler,
+    "evaluate": EvaluateClassifier,
+}
+
+
+class _Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        # The default prints a page of usage before the one line that matters.
+        message = " ".join(message.split())
+        if unknown := re.search(r"option '([\w.]+)'|arguments: --([\w.]+)", message, re.IGNORECASE):
+            name = (unknown[1] or unknown[2]).rpartition(".")[2]
+            known = {action.dest.rpartition(".")[2]: action.dest for action in self._actions}
+            for close in difflib.get_close_matches(name, known, 1, 0.75):
+                message += f" (did you mean {known[close]}?)"
+        raise ValueError(f"{message}. `{self.prog} --help` lists the options.")
+
+
+def build_parser(command: str) -> LightningArgumentParser:
+    parser = _Parser(prog=f"bdl {command}", description="Flags override the config file.")
+    parser.add_argument("-c", "--config", action="config", help="A YAML file of these options.")
+    parser.add_argument("--name", type=str, default="run", help="Names the run's folder.")
+    parser.add_argument(
+        "--seed_everything", type=int | None, help="Fixes the whole run. The default is random."
+    )
+    parser.add_argument("--ckpt_path", type=str | None, help="The checkpoint to resume or test.")
+    parser.add_class_arguments(Classifier, "model", skip={"optimizer", "lr_scheduler"})
+    for key, base, skip in (
+        ("optimizer", Optimizer, "params"),
+        ("lr_scheduler", LRScheduler, "optimizer"),
+    ):
+        parser.add_subclass_arguments(base, key, skip={skip}, instantiate=False, fail_untyped=False)
+    for key, section in _SECTIONS.items():
+        parser.add_class_arguments(section, key)
+    parser.add_class_arguments(Trainer, "trainer", instantiate=False, fail_untyped=False)
+    parser.set_defaults(
+        {
+            "trainer.default_root_dir": "runs",
+            "trainer.devices": 1,
+            "trainer.enable_model_summary": False,
+            "trainer.num_sanity_val_steps": 0,
+            "collect.on_disk": True,
+        }
+    )
+    return parser
+
+
+def _read_config(name: str) -> str:
+    """The file's text, checked. The YAML parser decodes it, so a BOM or UTF-16 is no obstacle."""
+    path = Path(name).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no config file {path}")
+    if path.stat().st_size > _MAX_CONFIG_BYTES:
+        raise ValueError(f"{path} is too large for a config; the limit is 1 MiB")
+    content = path.read_bytes()
+    try:
+        root = yaml.compose(content, yaml.SafeLoader)
+    except yaml.reader.ReaderError:
+        raise ValueError(f"{path} is not UTF-8 or UTF-16 text; save it as UTF-8") from None
+    except yaml.YAMLError as error:
+        problem = " ".join(str(error).replace('"<byte string>"', "the file").split())
+        raise ValueError(f"{path} is not valid YAML: {problem}") from None
+    if not isinstance(root, yaml.MappingNode):
+        raise ValueError(f"{path} must hold `key: value` settings")
+    _check_keys(root, path, set())
+    return yaml.serialize(root)
+
+
+def _check_keys(node: yaml.MappingNode, path: Path, visited: set[int]) -> None:
+    visited.add(id(node))
+    names = set()
+    for key, value in node.value:
+        if str(key.value) in names:  # YAML would keep the last and say nothing
+            line = key.start_mark.line + 1
+            raise ValueError(f"{path} sets {key.value!r} a second time on line {line}; keep one")
+        names.add(str(key.value))
+        if isinstance(value, yaml.MappingNode) and id(value) not in visited:
+            _check_keys(value, path, visited)
+
+
+def parse(parser: LightningArgumentParser, args: list[str]) -> Namespace:
+    expanded: list[str] = []
+    for arg in args:
+        expanded += arg.split("=", 1) if arg.startswith(("--config=", "-c=")) else [arg]
+    for index, arg in enumerate(expanded[:-1]):
+        if arg in ("--config", "-c"):
+            expanded[index + 1] = _read_config(expanded[index + 1])
+    config: Any = parser.parse_args(expanded)
+    config.pop("config", None)
+    if not re.fullmatch(r"\w[\w.+ -]*", config.name):
+        raise ValueError(f"name {config.name!r} cannot name a folder; use letters, digits and _.-")
+    return config
