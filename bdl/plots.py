@@ -27,7 +27,8 @@ def reliability_diagram(probs: Any, labels: Any, *, bins: int = 15) -> Figure:
     )
     filled = counts > 0
 
-    figure = Figure(figsize=(4.5, 5), layout="constrained")
+    figure = Figure(figsize=(4.5, 5))
+    figure.subplots_adjust(0.17, 0.1, 0.96, 0.93, hspace=0.08)
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
     top.plot([0, 1], [0, 1], "--", color="grey", label="calibrated")
     top.plot(
@@ -58,16 +59,19 @@ def uncertain_images(
 
     columns = min(count, 4)
     rows = -(-count // columns)
-    figure = Figure(figsize=(1.6 * columns, 1.7 * rows + 0.4))
-    figure.subplots_adjust(0.02, 0.02, 0.98, 1 - 0.8 / figure.get_figheight(), hspace=0.45)
-    figure.suptitle("Most uncertain images")
-    for position, index in enumerate(chosen, 1):
+    figure = Figure(figsize=(1.5 * columns, 1.6 * rows + 0.4))
+    # One pair of axes for all the images: a pair for each takes several times as long to draw.
+    axes = figure.add_axes((0, 0, 1, 1 - 0.4 / figure.get_figheight()))
+    for position, index in enumerate(chosen):
         image = images[index].detach().float().cpu().permute(1, 2, 0)
         image = (image - image.min()) / (image.max() - image.min()).clamp(min=1e-12)
         best = int(probs[index].argmax())
         title = f"{names[best]} {probs[index, best]:.0%}\nlabel: {names[int(labels[index])]}"
-        axes = figure.add_subplot(rows, columns, position)
-        axes.imshow(image.numpy(), cmap="gray_r")
-        axes.set_title(title, fontsize=9, parse_math=False)
-        axes.set_axis_off()
+        y, x = divmod(position, columns)
+        extent = (x + 0.14, x + 0.86, y + 0.96, y + 0.28)
+        axes.imshow(image.numpy(), "gray_r", aspect="auto", extent=extent, interpolation="nearest")
+        axes.text(x + 0.5, y + 0.25, title, ha="center", fontsize=9, parse_math=False)
+    axes.set(xlim=(0, columns), ylim=(rows, 0))
+    axes.set_axis_off()
+    figure.suptitle("Most uncertain images")
     return figure

@@ -34,9 +34,9 @@ def _format_warning(message: Any, *args: Any, **kwargs: Any) -> str:
 def _dispatch(args: list[str]) -> None:
     # Lightning takes seconds to import, so help and typos are answered before it is.
     if args and args[0] in ("fit", "test"):
-        from bdl.cli._run import run
+        from bdl.cli._commands import fit_or_test
 
-        run(args)
+        fit_or_test(args[0], args[1:])
     else:
         options = _parser().parse_args(args)
         from bdl.cli._demo import demo

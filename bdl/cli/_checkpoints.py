@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from bdl._files import atomic_path
@@ -36,3 +38,24 @@ class SafeCheckpoints(TorchCheckpointIO):
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return read_checkpoint(path)
+
+
+class LastCheckpoint(Checkpoint):
+    """Keeps the newest checkpoint, from the end of an epoch or from the run's last step."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._saved_step: int | None = None
+
+    def save(self, trainer: Trainer) -> None:
+        if trainer.global_step != self._saved_step and not trainer.fast_dev_run:
+            trainer.save_checkpoint(self.path, weights_only=False)
+            self._saved_step = trainer.global_step
+
+    def on_train_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
+        # A moment later, Lightning would record the epoch that max_steps cut short as complete.
+        if trainer.global_step == trainer.max_steps and not trainer.is_last_batch:
+            self.save(trainer)
+
+    def on_train_epoch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
+        self.save(trainer)

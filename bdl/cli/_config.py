@@ -1,6 +1,8 @@
 """The options of `bdl fit` and `bdl test`, from YAML files and flags."""
 
 import difflib
+import os
+import random
 import re
 from pathlib import Path
 from typing import Any, NoReturn
@@ -12,6 +14,8 @@ from lightning.pytorch.cli import LightningArgumentParser
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
+from bdl import _checks
+from bdl.cli._folder import is_first_rank
 from bdl.lightning import Classifier, CollectSamples, EvaluateClassifier, ImageData, MonitorSampler
 
 _MAX_CONFIG_BYTES = 2**20
@@ -42,7 +46,11 @@ def build_parser(command: str) -> LightningArgumentParser:
     parser.add_argument(
         "--seed_everything", type=int | None, help="Fixes the whole run. The default is random."
     )
-    parser.add_argument("--ckpt_path", type=str | None, help="The checkpoint to resume or test.")
+    parser.add_argument(
+        "--ckpt_path", type=str | None, help="The checkpoint, or run folder, to resume or test."
+    )
+    parser.add_argument("--chains", type=int, default=1, help="Independent chains to merge.")
+    parser.add_argument("--workers", type=int, default=1, help="Chains to run at the same time.")
     parser.add_class_arguments(Classifier, "model", skip={"optimizer", "lr_scheduler"})
     for key, base, skip in (
         ("optimizer", Optimizer, "params"),
@@ -108,4 +116,22 @@ def parse(parser: LightningArgumentParser, args: list[str]) -> Namespace:
     config.pop("config", None)
     if not re.fullmatch(r"\w[\w.+ -]*", config.name):
         raise ValueError(f"name {config.name!r} cannot name a folder; use letters, digits and _.-")
+    _checks.integer("chains", config.chains, 1)
+    _checks.integer("workers", config.workers, 1)
+    if config.ckpt_path is not None:
+        config.ckpt_path = os.path.expanduser(config.ckpt_path)
+    if config.seed_everything is None:
+        # Processes that Lightning starts inherit the seed through the environment.
+        inherited = None if is_first_rank() else os.environ.get("PL_GLOBAL_SEED")
+        config.seed_everything = int(inherited or random.SystemRandom().getrandbits(31))
     return config
+
+
+def check_complete(command: str, config: Namespace) -> None:
+    if command == "test":
+        if config.ckpt_path is None:
+            raise ValueError("bdl test needs --ckpt_path, such as a run's checkpoints/last.ckpt")
+    elif config.optimizer is None:
+        raise ValueError("no optimizer is set: give --config with a file such as those in configs/")
+    elif config.trainer.max_epochs is None and config.trainer.max_steps == -1:
+        raise ValueError("set trainer.max_epochs or trainer.max_steps")

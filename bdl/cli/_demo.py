@@ -6,18 +6,21 @@ import torch
 import torch.nn.functional as F
 
 from bdl.cli import _report
-from bdl.cli._run import prepare
+from bdl.cli._commands import configure
+from bdl.cli._run import Run
 from bdl.diagnostics import classification_metrics
 from bdl.ensemble import Ensemble
 from bdl.lightning import Classifier, ImageData
 
 # Chosen on validation images, like the sampler's settings.
-_SGD_EPOCHS, _SGD_OPTIONS = 20, {"lr": 0.03, "momentum": 0.9, "weight_decay": 5e-3}
+_SGD_EPOCHS, _SGD_LR, _SGD_DECAY = 20, 0.03, 5e-3
 
 
 def _train_with_sgd(model: Classifier, data: ImageData, device: torch.device) -> None:
     batches = data.train_dataloader()
-    optimizer = torch.optim.SGD(model.to(device).parameters(), **_SGD_OPTIONS)  # type: ignore[arg-type]
+    optimizer = torch.optim.SGD(
+        model.to(device).parameters(), _SGD_LR, 0.9, weight_decay=_SGD_DECAY
+    )
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, _SGD_EPOCHS * len(batches))
     for _ in range(_SGD_EPOCHS):
         for images, labels in batches:
@@ -41,13 +44,16 @@ def demo(out: str) -> None:
         flush=True,
     )
     config = Path(__file__).with_name("demo.yaml")
-    job = prepare("fit", ["--config", str(config), f"--trainer.default_root_dir={out}"])
+    parser, settings = configure("fit", ["--config", str(config)])
+    settings.trainer.default_root_dir = out
+    job = Run(parser, settings)
     metrics = job.fit()
     baseline = Classifier(**job.model.hparams)
     _train_with_sgd(baseline, job.data, job.trainer.strategy.root_device)
+    temperature = settings.optimizer.init_args.temperature
     _report.print_scores(
         {
-            _report.describe(metrics): metrics,
+            f"{_report.describe(metrics)}, temperature {temperature:g}": metrics,
             "single network, the last sample": _score(job.model, job.data),
             "single network, trained by SGD": _score(baseline, job.data),
         }

@@ -1,4 +1,4 @@
-"""What the command prints."""
+"""What the command says about a run."""
 
 import os
 import shlex
@@ -9,6 +9,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from bdl.diagnostics import Reading, Verdict, check_chain
+from bdl.ensemble import Ensemble
+from bdl.lightning import ImageData
+
+_IMAGES_JUDGED = 200
 _COLUMNS = {"accuracy": "accuracy", "nll": "NLL", "ece": "ECE", "brier": "Brier"}
 
 
@@ -18,6 +23,28 @@ def on_terminal() -> bool:
 
 def describe(metrics: Mapping[str, Any]) -> str:
     return f"ensemble of {metrics['samples']} samples" if metrics["samples"] else "final weights"
+
+
+def judge(ensemble: Ensemble, data: ImageData, readings: Mapping[str, Reading]) -> dict[str, Any]:
+    """The entries of metrics.json that say whether the chain can be trusted."""
+    # The verdict guides tuning, so it must not look at the test set.
+    images, labels = data._splits["val" if data.val_size else "train"]
+    images, labels = (t[:_IMAGES_JUDGED].to(ensemble._network.device) for t in (images, labels))
+    verdict = check_chain(
+        ensemble,
+        images / 255,
+        readings,
+        transform=lambda logits: logits.log_softmax(-1)[:, range(len(labels)), labels],
+    )
+    return {
+        "verdict": {"problems": verdict.problems, "checked": verdict.checked},
+        "temperatures": {name: reading._asdict() for name, reading in readings.items()},
+    }
+
+
+def print_verdict(metrics: Mapping[str, Any]) -> None:
+    if "verdict" in metrics:
+        print(f"\n{Verdict(**metrics['verdict'])}")
 
 
 def print_scores(rows: Mapping[str, Mapping[str, Any]]) -> None:

@@ -1,5 +1,23 @@
 """Checks of a chain, and scores of its predictions."""
 
-from bdl.diagnostics.calibration import classification_metrics
+from bdl.diagnostics.calibration import classification_metrics, ood_auroc
+from bdl.diagnostics.mixing import Convergence, autocorrelation, convergence, ess, mcse, r_hat
+from bdl.diagnostics.stein import kernel_stein_discrepancy
+from bdl.diagnostics.temperature import Reading, Thermometer
+from bdl.diagnostics.verdict import Verdict, check_chain
 
-__all__ = ["classification_metrics"]
+__all__ = [
+    "Convergence",
+    "Reading",
+    "Thermometer",
+    "Verdict",
+    "autocorrelation",
+    "check_chain",
+    "classification_metrics",
+    "convergence",
+    "ess",
+    "kernel_stein_discrepancy",
+    "mcse",
+    "ood_auroc",
+    "r_hat",
+]

@@ -44,3 +44,19 @@ def classification_metrics(probs: Any, labels: Any, *, bins: int = 15) -> dict[s
         "ece": ece.item(),
         "brier": (probs.square().sum(1) - 2 * of_label + 1).mean().item(),
     }
+
+
+def ood_auroc(familiar: Any, unfamiliar: Any) -> float:
+    """The chance that an out-of-distribution input gets a higher uncertainty than a familiar one.
+
+    Each argument holds one uncertainty per input, such as the `entropy` of `Ensemble.classify`.
+    """
+    from torchmetrics.functional.classification import binary_auroc
+
+    inside, outside = (torch.as_tensor(s).detach().cpu().double() for s in (familiar, unfamiliar))
+    if any(s.ndim != 1 or len(s) == 0 or s.isnan().any() for s in (inside, outside)):
+        raise ValueError("each argument must be a non-empty vector of uncertainties, with no NaN")
+    # torchmetrics would squash values outside [0, 1] with a sigmoid, and large ones would tie.
+    ranks = torch.cat([inside, outside]).unique(return_inverse=True)[1]
+    is_outside = torch.arange(len(ranks), device="cpu") >= len(inside)
+    return binary_auroc(ranks.double() / len(ranks), is_outside.long()).item()

@@ -19,6 +19,16 @@ from bdl.ensemble._predictions import ClassAverage, ClassPrediction, RegressionP
 from bdl.ensemble._store import Sample, Store
 
 
+def _renumbered(parts: Iterable[Iterable[_archive.Entry]]) -> Iterator[_archive.Entry]:
+    """The entries of several ensembles, with no chain number used by two of them."""
+    unused = 0
+    for entries in parts:
+        first = unused
+        for weights, chain, step in entries:
+            unused = max(unused, first + chain + 1)
+            yield weights, first + chain, step
+
+
 class Ensemble:
     """Snapshots of a model's parameters and buffers, which predict together.
 
@@ -259,16 +269,18 @@ class Ensemble:
         """One ensemble with the samples of all, which keeps their chains apart."""
         if not ensembles:
             raise ValueError("merge needs at least one ensemble")
-
-        def entries() -> Iterator[_archive.Entry]:
-            first_chain = 0
-            for ensemble in ensembles:
-                for weights, chain, step in ensemble._entries():
-                    yield weights, first_chain + chain, step
-                first_chain += max(ensemble.chains, default=-1) + 1
-
+        entries = _renumbered(ensemble._entries() for ensemble in ensembles)
         model = ensembles[0]._network.module
-        return cls._from_entries(entries(), model, directory, "one of the ensembles")
+        return cls._from_entries(entries, model, directory, "one of the ensembles")
+
+    def gather(self) -> Self:
+        """Merge the ensembles of all `torch.distributed` ranks, each an independent chain.
+
+        Every rank must call it, and every rank gets all the samples, in memory.
+        """
+        ranks: list[Any] = [None] * dist.get_world_size()
+        dist.all_gather_object(ranks, list(self._entries()))
+        return self._from_entries(_renumbered(ranks), self._network.module, None, "another rank")
 
     def state_dict(self) -> dict[str, Any]:
         """State for a `weights_only` checkpoint. Samples on disk are referred to, not copied."""

@@ -12,28 +12,28 @@ from torch.optim import Optimizer
 
 from bdl.optim import Sampler
 
-Recipe = Callable[..., Any] | dict[str, Any]
+Factory = Callable[..., Any] | dict[str, Any]
 
 
-def as_partial(recipe: Recipe) -> functools.partial[Any]:
-    if callable(recipe):
-        return functools.partial(recipe)
-    if "class_path" not in recipe or recipe.keys() - {"class_path", "init_args"}:
-        raise ValueError(f"expected the keys class_path and init_args, got {list(recipe)}")
+def as_partial(factory: Factory) -> functools.partial[Any]:
+    if callable(factory):
+        return functools.partial(factory)
+    if "class_path" not in factory or factory.keys() - {"class_path", "init_args"}:
+        raise ValueError(f"expected the keys class_path and init_args, got {list(factory)}")
     return functools.partial(
-        pkgutil.resolve_name(recipe["class_path"]), **recipe.get("init_args", {})
+        pkgutil.resolve_name(factory["class_path"]), **factory.get("init_args", {})
     )
 
 
-def makes_sampler(recipe: Recipe) -> bool:
-    maker = as_partial(recipe).func
+def makes_sampler(factory: Factory) -> bool:
+    maker = as_partial(factory).func
     return inspect.isclass(maker) and issubclass(maker, Sampler)
 
 
-def build_optimizer(recipe: Recipe, params: Iterable[Tensor], num_data: int | None) -> Optimizer:
+def build_optimizer(factory: Factory, params: Iterable[Tensor], num_data: int | None) -> Optimizer:
     """Build the optimizer, and tell a sampler the size of the training set if that is known."""
-    make = as_partial(recipe)
-    if not makes_sampler(recipe) or num_data is None:
+    make = as_partial(factory)
+    if not makes_sampler(factory) or num_data is None:
         return make(params)
     if (given := make.keywords.get("num_data")) is None:
         return make(params, num_data=num_data)

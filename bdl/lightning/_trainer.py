@@ -1,12 +1,18 @@
 """What the callbacks ask of a Trainer."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import torch.distributed as dist
 from lightning.pytorch import Trainer
 
 from bdl.optim import Sampler
+
+Kind = TypeVar("Kind")
+
+
+def find_callback(trainer: Trainer, kind: type[Kind]) -> Kind | None:
+    return next((c for c in getattr(trainer, "callbacks", []) if isinstance(c, kind)), None)
 
 
 def find_sampler(trainer: Trainer) -> Sampler | None:

@@ -7,7 +7,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from bdl import _checks, models
-from bdl.lightning._factories import Recipe, as_partial, build_optimizer
+from bdl.lightning._factories import Factory, as_partial, build_optimizer
 from bdl.lightning._trainer import log_interval
 
 _CHECKPOINT_VERSION = 1
@@ -35,8 +35,8 @@ class Classifier(LightningModule):
         hidden: list[int] | None = None,
         input_mean: float = 0.0,
         input_std: float = 1.0,
-        optimizer: Recipe | None = None,
-        lr_scheduler: Recipe | None = None,
+        optimizer: Factory | None = None,
+        lr_scheduler: Factory | None = None,
         scheduler_interval: str = "step",
     ) -> None:
         super().__init__()

@@ -48,6 +48,8 @@ class ImageData(LightningDataModule):
         self.eval_batch_size = _checks.integer("eval_batch_size", eval_batch_size, 1)
         self.seed = resolve_seed(seed)
         self._splits: dict[str, Images] = {}
+        self._batches: ShuffledBatches | None = None
+        self._position = 0
 
     def prepare_data(self) -> None:
         """Load the data. One process does this first, so that only one downloads."""
@@ -69,6 +71,16 @@ class ImageData(LightningDataModule):
 
     def setup(self, stage: str | None = None) -> None:
         self.prepare_data()
+        if stage == "fit":
+            self._batches, self._position = None, 0
+
+    def state_dict(self) -> dict[str, int]:
+        if self._batches is not None:
+            return self._batches.state_dict()
+        return {"seed": self.seed, "position": self._position}
+
+    def load_state_dict(self, state_dict: dict[str, int]) -> None:
+        self._batches, self.seed, self._position = None, state_dict["seed"], state_dict["position"]
 
     @property
     def num_data(self) -> int:
@@ -87,10 +99,11 @@ class ImageData(LightningDataModule):
         return (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)
 
     def train_dataloader(self) -> Any:
-        seed = self.seed if self.trainer is None else self.trainer.strategy.broadcast(self.seed)
-        batches = ShuffledBatches(self._tensors("train"), self.batch_size, seed, *self._ranks())
-        if self.trainer is not None:  # Lightning may ask for a new loader in the middle of a run
-            batches.position = self.trainer.current_epoch * len(batches)
+        batches = ShuffledBatches(self._tensors("train"), self.batch_size, 0, *self._ranks())
+        # A new loader goes on where the last one, or the checkpoint, left off.
+        state = self.state_dict()
+        batches.load_state_dict(self.trainer.strategy.broadcast(state) if self.trainer else state)
+        self._batches = batches
         return batches
 
     def val_dataloader(self) -> Any:

@@ -12,7 +12,7 @@ from bdl import _checks
 from bdl.diagnostics import classification_metrics
 from bdl.ensemble import Ensemble
 from bdl.ensemble._predictions import ClassAverage, split_batch
-from bdl.lightning._trainer import current_step, from_all_ranks
+from bdl.lightning._trainer import current_step, find_callback, from_all_ranks
 from bdl.lightning.collect import CollectSamples
 
 if TYPE_CHECKING:
@@ -52,9 +52,10 @@ class EvaluateClassifier(Callback):
         self._uncertain: list[tuple[Tensor, Tensor, Tensor]] = []
 
     def _begin(self, trainer: Trainer) -> None:
-        callbacks: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]
-        found = (c.ensemble for c in callbacks if isinstance(c, CollectSamples) and len(c.ensemble))
-        self._ensemble = None if trainer.sanity_checking else next(found, None)
+        collect = find_callback(trainer, CollectSamples)
+        self._ensemble = None
+        if collect is not None and len(collect.ensemble) and not trainer.sanity_checking:
+            self._ensemble = collect.ensemble
         self._predictions, self._uncertain = [], []
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

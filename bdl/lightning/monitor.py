@@ -10,11 +10,22 @@ from torch.utils.hooks import RemovableHandle
 
 from bdl import _checks
 from bdl._errors import DivergenceError
-from bdl.lightning._trainer import current_step, find_sampler, log_interval, log_scalars
+from bdl.diagnostics import Thermometer
+from bdl.lightning._trainer import (
+    current_step,
+    find_callback,
+    find_sampler,
+    log_interval,
+    log_scalars,
+)
+from bdl.lightning.collect import CollectSamples
 
 
 class MonitorSampler(Callback):
-    """Logs the loss, step size and temperature, and stops a chain that has diverged.
+    """Logs the loss, the step size and each tensor's temperatures, and stops a diverged run.
+
+    `self.thermometer` holds the temperatures since the `burn_in` of `CollectSamples`, for
+    `bdl.diagnostics.check_chain`.
 
     Args:
         every_n_steps: Sampler steps between logs. The default is the Trainer's `log_every_n_steps`.
@@ -24,14 +35,15 @@ class MonitorSampler(Callback):
         if every_n_steps is not None:
             every_n_steps = _checks.integer("every_n_steps", every_n_steps, 1)
         self.every_n_steps = every_n_steps
-        self._hooks: list[RemovableHandle] = []
+        self.thermometer: Thermometer | None = None
+        self._hooks: list[RemovableHandle | Thermometer] = []
         self._due: dict[str, float] = {}
         self._losses: list[Tensor] = []
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         sampler = find_sampler(trainer)
         interval = self.every_n_steps or log_interval(trainer)
-        self._losses = []
+        self._losses, self.thermometer = [], None
 
         # Read at the step itself: by the end of the batch, a scheduler has set the next lr.
         def record(optimizer: Optimizer, *_: Any) -> None:
@@ -39,7 +51,10 @@ class MonitorSampler(Callback):
                 self._due = self._settings(optimizer)
 
         if sampler is not None:
-            sampler._learn_names(pl_module.named_parameters())
+            collect = find_callback(trainer, CollectSamples)
+            burn_in = 0 if collect is None else collect.burn_in
+            self.thermometer = Thermometer(sampler, pl_module, every=interval, burn_in=burn_in)
+            self._hooks.append(self.thermometer)
         if optimizers := [sampler] if sampler else trainer.optimizers:
             self._hooks.append(optimizers[0].register_step_post_hook(record))
 
@@ -68,6 +83,9 @@ class MonitorSampler(Callback):
             scalars["sampler/loss"], self._losses = mean.item(), []
             if not mean.isfinite():
                 self._check_finite(trainer, pl_module)
+        if self.thermometer is not None:
+            for kind, values in self.thermometer.latest().items():
+                scalars |= {f"{kind}_temperature/{name}": value for name, value in values.items()}
         log_scalars(trainer, scalars)
 
     @staticmethod

@@ -1,5 +1,7 @@
 """Stochastic-gradient MCMC samplers with the interface of `torch.optim`."""
 
+from bdl.optim.control_variates import SVRG, ControlVariate
+from bdl.optim.recipe import Recipe
 from bdl.optim.sampler import Sampler
 from bdl.optim.schedules import CyclicalLR, PolynomialDecayLR
 from bdl.optim.sghmc import SGHMC
@@ -14,7 +16,10 @@ __all__ = [
     "SGNHT",
     "SGRHMC",
     "SGRLD",
+    "SVRG",
+    "ControlVariate",
     "CyclicalLR",
     "PolynomialDecayLR",
+    "Recipe",
     "Sampler",
 ]

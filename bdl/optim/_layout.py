@@ -38,6 +38,19 @@ def shard_index(param: Any) -> int:
     return index + 1
 
 
+def mean_over_shards(param: Any, own_mean: Tensor | None) -> Tensor:
+    """A mean over all of `param`, from each rank's mean over its own, perhaps empty, part."""
+    if own_mean is None:
+        own_mean = torch.zeros((), dtype=state_dtype(param), device=param.device)
+    if not is_sharded(param):
+        return own_mean
+    total = own_mean * (local(param).numel() / param.numel())
+    for dim, placement in enumerate(param.placements):
+        if not placement.is_replicate():
+            torch.distributed.all_reduce(total, group=param.device_mesh.get_group(dim))
+    return total
+
+
 def is_dense(tensor: Tensor) -> bool:
     """Whether the elements fill one run of memory, in any order of the dimensions."""
     if tensor.is_contiguous():

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from bdl.optim import _layout
 from bdl.optim._batch import Batch
-from bdl.optim._options import Group
-from bdl.optim.sampler import Sampler, Settings
+from bdl.optim._options import Group, Settings
+from bdl.optim.sampler import Sampler
 
 Metric = Callable[[Tensor], Tensor]
 

@@ -2,8 +2,8 @@
 
 import math
 
+from bdl.optim._options import Settings
 from bdl.optim._rules import Coefficients
-from bdl.optim.sampler import Settings
 
 
 def momentum_variance(settings: Settings, integrator: str = "baoab") -> float:

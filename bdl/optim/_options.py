@@ -1,7 +1,7 @@
 """Validates the options of a parameter group."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -20,6 +20,14 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "integrator": lambda name, value: _checks.choice(name, value, ("baoab", "euler")),
 }
 _DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
+
+
+class Settings(NamedTuple):
+    """The options that a schedule may change from one step to the next."""
+
+    lr: float
+    momentum: float
+    tau: float  # temperature / num_data
 
 
 def with_defaults(group: Group, defaults: Group) -> Group:
@@ -60,7 +68,7 @@ def weight_decay(group: Group) -> float:
     return 1 / (group["num_data"] * group["prior_std"] ** 2)
 
 
-def scheduled(group: Group) -> tuple[float, float, float]:
+def scheduled(group: Group) -> Settings:
     """The lr, momentum and temperature as they stand now; a scheduler may have rewritten any."""
     lr, momentum = float(group["lr"]), float(group.get("momentum", 0.0))
     temperature = float(group["temperature"])
@@ -71,4 +79,4 @@ def scheduled(group: Group) -> tuple[float, float, float]:
         _checks.non_negative("lr", lr)
         _checks.fraction("momentum", momentum)
         _checks.non_negative("temperature", temperature)
-    return lr, momentum, temperature
+    return Settings(lr, momentum, temperature / float(group["num_data"]))

@@ -2,27 +2,22 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
+from torch.utils.hooks import RemovableHandle
 
 from bdl._errors import DivergenceError
 from bdl._seeds import derive_seed, resolve_seed
 from bdl.optim import _generic, _layout, _options, _state, _streams
 from bdl.optim._batch import Batch
-from bdl.optim._options import Group
+from bdl.optim._options import Group, Settings
+from bdl.optim._probe import Probe, probe
 from bdl.optim._rules import Coefficients, Rule
-
-
-class Settings(NamedTuple):
-    """The options that a schedule may change from one step to the next."""
-
-    lr: float
-    momentum: float
-    tau: float  # temperature / num_data
 
 
 @functools.cache
@@ -60,6 +55,7 @@ class Sampler(Optimizer):
             "seed_pending": seed is None,
         }
         self._names: dict[Tensor, str] = {}
+        self._watchers: OrderedDict[int, Callable[[int], None]] = OrderedDict()
         super().__init__(params, options | bookkeeping)
         first = self.param_groups[0]
         first["seed"] = _streams.seed_for_pyro(first["seed"], first["params"])
@@ -110,8 +106,10 @@ class Sampler(Optimizer):
     def _advance(self) -> None:
         step = self.num_steps + 1
         # Everything is checked before anything moves, so a refused step changes nothing.
-        settings = [self._settings(group) for group in self.param_groups]
+        settings = [_options.scheduled(group) for group in self.param_groups]
         self._check_gradients()
+        for watcher in self._watchers.values():
+            watcher(step)
         self._diverged: list[Tensor] = []
         first_stream = 0
         for group, now in zip(self.param_groups, settings, strict=True):
@@ -129,10 +127,17 @@ class Sampler(Optimizer):
         if self._diverged:
             raise self._divergence(self._diverged[0], f"at step {step}")
 
-    @staticmethod
-    def _settings(group: Group) -> Settings:
-        lr, momentum, temperature = _options.scheduled(group)
-        return Settings(lr, momentum, temperature / float(group["num_data"]))
+    def _watch(self, watcher: Callable[[int], None]) -> RemovableHandle:
+        """Call `watcher(step)` once gradients are ready; torch's pre-hooks precede a closure."""
+        handle = RemovableHandle(self._watchers)
+        self._watchers[handle.id] = watcher
+        return handle
+
+    def _probes(self) -> Iterator[Probe]:
+        for group in self.param_groups:
+            for param in group["params"]:
+                if param.grad is not None and param.requires_grad and _layout.local(param).numel():
+                    yield probe(param, group, self.state.get(param, {}))
 
     def _check_gradients(self) -> None:
         for group in self.param_groups:
@@ -213,16 +218,21 @@ class Sampler(Optimizer):
     def _learn_names(self, named: Iterable[tuple[str, Tensor]]) -> None:
         self._names.update((param, name) for name, param in named)
 
-    def _name(self, param: Tensor) -> str:
+    def _label(self, param: Tensor) -> str:
+        """The parameter's name if that is known, or else its place."""
         if param in self._names:
-            return f"parameter {self._names[param]!r}"
-        for group_index, group in enumerate(self.param_groups):
+            return self._names[param]
+        for number, group in enumerate(self.param_groups):
             for index, other in enumerate(group["params"]):
                 if other is param:
-                    if "param_names" in group:
-                        return f"parameter {group['param_names'][index]!r}"
-                    return f"parameter {index} of group {group_index} (shape {list(param.shape)})"
-        return f"a parameter of shape {list(param.shape)}"
+                    names = group.get("param_names")
+                    return names[index] if names else f"parameter {index} of group {number}"
+        raise KeyError("not one of this sampler's parameters")
+
+    def _name(self, param: Tensor) -> str:
+        if (label := self._label(param)).startswith("parameter "):
+            return f"{label} (shape {list(param.shape)})"
+        return f"parameter {label!r}"
 
     def _kind(self) -> str:
         """The name of the built-in sampler that this is, or derives from."""
@@ -288,5 +298,6 @@ class Sampler(Optimizer):
         super().__setstate__(state)
         self.defaults.pop("differentiable", None)
         self.__dict__.setdefault("_names", {})
+        self.__dict__.setdefault("_watchers", OrderedDict())
         for group in self.param_groups:
             _state.check_version(group)

@@ -3,9 +3,9 @@
 from torch.optim.optimizer import ParamsT
 
 from bdl.optim._momentum import momentum_coefficients
-from bdl.optim._options import Group
+from bdl.optim._options import Group, Settings
 from bdl.optim._rules import Coefficients, Rule, baoab, euler
-from bdl.optim.sampler import Sampler, Settings
+from bdl.optim.sampler import Sampler
 
 _RULES = {"baoab": Rule(baoab, momentum=True), "euler": Rule(euler, momentum=True)}
 

@@ -4,9 +4,9 @@ import math
 
 from torch.optim.optimizer import ParamsT
 
-from bdl.optim._options import Group
+from bdl.optim._options import Group, Settings
 from bdl.optim._rules import Coefficients, Rule, langevin
-from bdl.optim.sampler import Sampler, Settings
+from bdl.optim.sampler import Sampler
 
 _RULE = Rule(langevin)
 

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from bdl.optim import _layout
 from bdl.optim._batch import Batch
-from bdl.optim._layout import state_dtype
 from bdl.optim._momentum import momentum_coefficients, momentum_variance
-from bdl.optim._options import Group
+from bdl.optim._options import Group, Settings
 from bdl.optim._rules import Coefficients, Rule, baoab
-from bdl.optim.sampler import Sampler, Settings
+from bdl.optim.sampler import Sampler
 
 _RULE = Rule(baoab, momentum=True, thermostat=True)
 
@@ -69,21 +69,37 @@ class SGNHT(Sampler):
 
     def _init_state(self, group: Group, param: Tensor, state: dict[str, Any]) -> None:
         super()._init_state(group, param, state)
-        state["thermostat"] = torch.zeros((), dtype=state_dtype(param), device=param.device)
+        state["thermostat"] = torch.zeros((), dtype=_layout.state_dtype(param), device=param.device)
+
+    def _frictions(self, params: list[Tensor]) -> Tensor:
+        device, dtype = params[0].device, _layout.state_dtype(params[0])
+        return torch.stack([self.state[param]["thermostat"].to(device, dtype) for param in params])
 
     def _update(self, group: Group, now: Settings, batches: list[Batch]) -> None:
-        for batch in batches:
-            states = [self.state[param] for param in batch.params]
-            friction = torch.stack([state["thermostat"].to(batch.weights[0]) for state in states])
-            if now.tau == 0:
-                batch.damping = torch.full_like(friction, now.momentum)
-                super()._update(group, now, [batch])
-                continue
-            batch.damping = friction.neg().exp_().mul_(now.momentum)
-            super()._update(group, now, [batch])
+        frictions = [self._frictions(batch.params) for batch in batches]
+        for batch, friction in zip(batches, frictions, strict=True):
+            batch.damping = friction.mul(-1.0 if now.tau else 0.0).exp_().mul_(now.momentum)
+        super()._update(group, now, batches)
+        if now.tau == 0 or now.lr == 0:
+            return
+        sharded = [p for p in group["params"] if _layout.is_sharded(p) and p.grad is not None]
+        own_energy: dict[Tensor, Tensor] = {}
+        for batch, friction in zip(batches, frictions, strict=True):
             assert batch.energy is not None
-            excess = batch.energy.div_(momentum_variance(now)).sub_(1).clamp_(max=_MAX_EXCESS)
-            friction.add_(excess, alpha=_RATE * (1 - now.momentum) ** 2)
-            friction.clamp_(-_MAX_FRICTION, _MAX_FRICTION)
-            for state, value in zip(states, friction.unbind(), strict=True):
-                state["thermostat"] = value
+            if sharded:
+                own_energy.update(zip(batch.params, batch.energy, strict=True))
+            else:
+                self._regulate(batch.params, friction, batch.energy, now)
+        # Shards share one thermostat, so that every rank holds the same state.
+        for param in dict.fromkeys([*sharded, *own_energy]):
+            energy = _layout.mean_over_shards(param, own_energy.get(param))
+            self._regulate([param], self._frictions([param]), energy[None], now)
+
+    def _regulate(
+        self, params: list[Tensor], friction: Tensor, energy: Tensor, now: Settings
+    ) -> None:
+        excess = (energy / momentum_variance(now)).sub_(1).clamp_(max=_MAX_EXCESS)
+        friction.add_(excess, alpha=_RATE * (1 - now.momentum) ** 2)
+        friction.clamp_(-_MAX_FRICTION, _MAX_FRICTION)
+        for param, value in zip(params, friction.unbind(), strict=True):
+            self.state[param]["thermostat"] = value

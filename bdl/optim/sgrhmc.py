@@ -6,9 +6,8 @@ from torch.optim.optimizer import ParamsT
 
 from bdl.optim._metric import Metric, RiemannianSampler
 from bdl.optim._momentum import momentum_coefficients
-from bdl.optim._options import Group
+from bdl.optim._options import Group, Settings
 from bdl.optim._rules import Coefficients, Rule, riemann_baoab
-from bdl.optim.sampler import Settings
 
 _RULE = Rule(riemann_baoab, momentum=True)
 

@@ -3,9 +3,8 @@
 from torch.optim.optimizer import ParamsT
 
 from bdl.optim._metric import Metric, RiemannianSampler
-from bdl.optim._options import Group
+from bdl.optim._options import Group, Settings
 from bdl.optim._rules import Coefficients, Rule, riemann_langevin
-from bdl.optim.sampler import Settings
 from bdl.optim.sgld import langevin_coefficients
 
 _RULE = Rule(riemann_langevin)

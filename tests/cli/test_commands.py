@@ -5,6 +5,8 @@ import torch
 
 import bdl
 from bdl.cli import _config, main
+from bdl.cli._commands import configure
+from bdl.cli._run import Run
 from tests.cli.support import TINY, bdl_run, final_weights, metrics
 from tests.helpers import ROOT
 from tests.lightning.support import events
@@ -63,14 +65,12 @@ def test_the_resolved_config_repeats_an_unseeded_run(tmp_path):
 
 @pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.stem)
 def test_every_shipped_config_trains(path, tmp_path):
-    from bdl.cli._run import prepare
-
     flags = ["--data.dataset=fashion_sample", "--data.val_size=0", "--trainer.max_steps=3"]
     flags += ["--trainer.enable_checkpointing=false", f"--trainer.default_root_dir={tmp_path}"]
     config = _config.parse(_config.build_parser("fit"), ["--config", str(path)])
     assert config.name == path.stem
     assert path.stem.startswith(config.data.dataset)
-    job = prepare("fit", ["--config", str(path), *flags])
+    job = Run(*configure("fit", ["--config", str(path), *flags]))
     job.trainer.fit(job.model, job.data)
     assert type(job.trainer.optimizers[0]).__name__.lower() in path.stem.split("_")
     assert job.trainer.global_step == 3

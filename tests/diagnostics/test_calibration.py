@@ -2,8 +2,10 @@ import math
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
-from bdl.diagnostics import classification_metrics
+from bdl.diagnostics import classification_metrics, ood_auroc
 
 
 def test_scores_worked_by_hand():
@@ -36,3 +38,10 @@ def test_full_confidence_belongs_to_the_top_bin():
 def test_bad_input(probs, labels, message):
     with pytest.raises(ValueError, match=message):
         classification_metrics(probs, labels)
+
+
+@given(*[st.lists(st.integers(-5, 5), min_size=1, max_size=8)] * 2)
+def test_auroc_counts_pairs(familiar, unfamiliar):
+    wins = [(b > a) + (b == a) / 2 for a in familiar for b in unfamiliar]
+    result = ood_auroc([1000 + a for a in familiar], [1000 + b for b in unfamiliar])
+    assert result == pytest.approx(sum(wins) / len(wins), abs=1e-6)

@@ -1,0 +1,127 @@
+"""R-hat, effective sample size, Monte Carlo error and autocorrelation, through ArviZ.
+
+The functions take draws [chain, draw, *shape] and give one value per element of `shape`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bdl import _checks
+from bdl.ensemble import Ensemble
+
+MIN_DRAWS = 8
+
+
+def _apply(compute: Callable[[Any, np.ndarray], Any], draws: Any) -> Tensor:
+    from arviz_stats.base import array_stats
+
+    draws = torch.as_tensor(draws).detach()
+    if draws.ndim < 2 or draws.shape[0] == 0 or draws.shape[1] < MIN_DRAWS:
+        raise ValueError(
+            f"draws must be [chain, draw, ...] with at least {MIN_DRAWS} draws, got "
+            f"{list(draws.shape)}; for one chain, pass draws[None]"
+        )
+    if not draws.isfinite().all():
+        raise ValueError("the draws hold NaN or infinity, so the chain has diverged")
+    with np.errstate(divide="ignore", invalid="ignore"):
+        result = compute(array_stats, draws.cpu().double().movedim((0, 1), (-2, -1)).numpy())
+    dtype = torch.promote_types(draws.dtype, torch.float32)
+    return torch.as_tensor(np.array(result), dtype=dtype, device=draws.device)
+
+
+def _standardised(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    # ArviZ takes any range below 1e-15 for a constant.
+    scale = values.std((-2, -1), keepdims=True)
+    centred = values - values.mean((-2, -1), keepdims=True)
+    return centred / np.where(scale > 0, scale, 1), scale[..., 0, 0]
+
+
+def r_hat(draws: Any, *, method: str = "rank") -> Tensor:
+    """Rank-normalised split R-hat, or with `method="classic"` that of Gelman and Rubin (1992).
+
+    A single chain is compared with itself, its halves standing in for two chains. A quantity that
+    never varies gets 1.
+    """
+    name = {"rank": "rank", "classic": "identity"}[
+        _checks.choice("method", method, ("rank", "classic"))
+    ]
+
+    def compute(stats: Any, values: np.ndarray) -> Any:
+        if values.shape[-2] == 1:
+            values = values[..., values.shape[-1] % 2 :].reshape(*values.shape[:-2], 2, -1)
+        result = stats.rhat(values, method=name)
+        # 0/0 arises where every chain is constant: either they all agree or they never will.
+        return np.where(np.isnan(result), np.where(np.ptp(values, (-2, -1)) > 0, np.inf, 1), result)
+
+    return _apply(compute, draws)
+
+
+def ess(draws: Any, *, method: str = "bulk") -> Tensor:
+    """Effective sample size for the `"bulk"`, the `"tail"` (5% and 95%) or the `"mean"`."""
+    _checks.choice("method", method, ("bulk", "tail", "mean"))
+    options = {"prob": (0.05, 0.95)} if method == "tail" else {}
+    return _apply(lambda stats, x: stats.ess(_standardised(x)[0], method=method, **options), draws)
+
+
+def mcse(draws: Any) -> Tensor:
+    """Monte Carlo standard error of the mean."""
+
+    def compute(stats: Any, values: np.ndarray) -> Any:
+        standard, scale = _standardised(values)
+        return stats.mcse(standard, method="mean") * scale
+
+    return _apply(compute, draws)
+
+
+def autocorrelation(draws: Any) -> Tensor:
+    """Autocorrelation [lag, *shape], averaged over the chains. A constant chain gets 1."""
+
+    def compute(stats: Any, values: np.ndarray) -> Any:
+        per_chain = np.nan_to_num(stats.autocorr(values, axis=-1), nan=1.0)
+        return np.moveaxis(per_chain.mean(-2), -1, 0)
+
+    return _apply(compute, draws)
+
+
+def predictions_by_chain(
+    ensemble: Ensemble, inputs: Any, transform: Callable[[Tensor], Tensor] | None
+) -> Tensor:
+    """The ensemble's outputs as [chain, draw, ...]. Longer chains lose their first samples."""
+    outputs = ensemble.predict(*inputs) if isinstance(inputs, tuple) else ensemble.predict(inputs)
+    if transform is not None:
+        outputs = transform(outputs)
+    chains = torch.tensor(ensemble.chains, device=outputs.device)
+    parts = [outputs[chains == chain] for chain in chains.unique()]
+    shortest = min(map(len, parts))
+    return torch.stack([part[len(part) - shortest :] for part in parts])
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """Diagnostics of each prediction; `autocorrelation` has the lag, in samples, in front."""
+
+    r_hat: Tensor
+    ess_bulk: Tensor
+    ess_tail: Tensor
+    mcse: Tensor
+    autocorrelation: Tensor
+
+
+def convergence(
+    ensemble: Ensemble, inputs: Any, *, transform: Callable[[Tensor], Tensor] | None = None
+) -> Convergence:
+    """Diagnostics of an ensemble's predictions at `inputs`, a tensor or a tuple of arguments.
+
+    A network's weights are not identifiable, so they say little. `transform` maps the outputs
+    [sample, batch, ...] to the quantities of interest, such as `lambda out: out.softmax(-1)`.
+    """
+    draws = predictions_by_chain(ensemble, inputs, transform)
+    if draws.shape[1] < MIN_DRAWS:
+        raise ValueError(f"each chain needs {MIN_DRAWS} samples, and one has {draws.shape[1]}")
+    tail = ess(draws, method="tail")
+    return Convergence(r_hat(draws), ess(draws), tail, mcse(draws), autocorrelation(draws))

@@ -1,0 +1,128 @@
+"""Kinetic and configurational temperature (Wenzel et al. 2020)."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from bdl import _checks
+
+if TYPE_CHECKING:
+    from bdl.optim import Sampler
+
+_MAX_HISTORY = 2048
+_MIN_HISTORY = 10
+
+
+class Reading(NamedTuple):
+    """A tensor's temperatures as multiples of the target, with their standard errors.
+
+    Both are 1 in a correct chain. A sampler without momentum has no kinetic temperature.
+    """
+
+    configurational: float
+    configurational_error: float
+    kinetic: float | None = None
+    kinetic_error: float | None = None
+
+
+def _mean_and_error(series: np.ndarray) -> tuple[float, float]:
+    means = [batch.mean() for batch in np.array_split(series, _MIN_HISTORY)]
+    return float(series.mean()), float(np.std(means, ddof=1)) / math.sqrt(len(means))
+
+
+def _prefer_centred(about_zero: np.ndarray, centred: np.ndarray) -> bool:
+    # Any fixed centre has the same expectation. Zero is noisy for weights far from it; an earlier
+    # sample reads low until the chain has forgotten it, so it must be much steadier to be chosen.
+    return bool(about_zero.std() > 3 * centred.std())
+
+
+class Thermometer:
+    """Measures each parameter tensor's temperature every `every` steps of a sampler.
+
+    The kinetic temperature is the mean squared momentum over its value at temperature 1. The
+    configurational one is num_data·⟨θ - c, g⟩ / d, for a fixed centre c and d weights. `read`
+    averages over the steps after `burn_in`. `model` supplies the names. It keeps one copy of the
+    weights, and never makes a step wait for the device.
+    """
+
+    def __init__(
+        self,
+        sampler: "Sampler",
+        model: nn.Module | None = None,
+        *,
+        every: int = 20,
+        burn_in: int = 0,
+    ) -> None:
+        if not hasattr(sampler, "_watch"):
+            raise TypeError(
+                f"a Thermometer needs a bdl.optim sampler, got {type(sampler).__name__}"
+            )
+        self._every = _checks.integer("every", every, 1)
+        self._burn_in = _checks.integer("burn_in", burn_in, 0)
+        self._sampler = sampler
+        if model is not None:
+            sampler._learn_names(model.named_parameters())
+        self._centres: dict[Tensor, Tensor] = {}
+        self._latest: dict[Tensor, Tensor] = {}
+        self._centred: dict[Tensor, bool] = {}
+        self._history: dict[Tensor, list[Tensor]] = {}
+        self._count, self._stride = 0, 1
+        self._handle = sampler._watch(self._measure)
+
+    def remove(self) -> None:
+        """Stop measuring. What has been measured can still be read."""
+        self._handle.remove()
+        self._centres = {}
+
+    def _measure(self, step: int) -> None:
+        if step % self._every:
+            return
+        if step > self._burn_in:
+            if self._count == 0:
+                self._centres = {}
+            self._count += 1
+        self._latest = {}
+        for probe in self._sampler._probes():
+            param, weight, gradient = probe.param, probe.weight, probe.gradient
+            if is_first := param not in self._centres:
+                self._centres[param] = weight.clone()
+            offset = weight - self._centres[param].to(weight)
+            virials = torch.stack([torch.dot(weight, gradient), torch.dot(offset, gradient)])
+            kinetic = weight.new_full((), math.nan) if probe.kinetic is None else probe.kinetic
+            values = torch.cat([virials * (probe.num_data / len(weight)), kinetic[None]])
+            self._latest[param] = values
+            counts = step > self._burn_in and self._count % self._stride == 0 and not is_first
+            if counts and probe.temperature > 0:
+                self._history.setdefault(param, []).append(values / probe.temperature)
+        if any(len(series) >= _MAX_HISTORY for series in self._history.values()):
+            self._history = {param: series[1::2] for param, series in self._history.items()}
+            self._stride *= 2
+
+    def latest(self) -> dict[str, dict[str, float]]:
+        """The last measurement alone, in absolute units: `{kind: {name: temperature}}`."""
+        result: dict[str, dict[str, float]] = {"kinetic": {}, "configurational": {}}
+        for param, values in self._latest.items():
+            series = self._history.get(param, [])
+            if len(series) in (_MIN_HISTORY, 10 * _MIN_HISTORY):
+                self._centred[param] = _prefer_centred(*torch.stack(series).cpu().numpy().T[:2])
+            about_zero, centred, kinetic = values.tolist()
+            name = self._sampler._label(param)
+            result["configurational"][name] = centred if self._centred.get(param) else about_zero
+            if not math.isnan(kinetic):
+                result["kinetic"][name] = kinetic
+        return result
+
+    def read(self) -> dict[str, Reading]:
+        """The average for each tensor that has been measured at least ten times."""
+        readings = {}
+        for param, series in self._history.items():
+            if len(series) >= _MIN_HISTORY:
+                about_zero, centred, kinetic = torch.stack(series).cpu().double().numpy().T
+                chosen = centred if _prefer_centred(about_zero, centred) else about_zero
+                kinetic = kinetic[~np.isnan(kinetic)]
+                motion = _mean_and_error(kinetic) if len(kinetic) >= _MIN_HISTORY else (None, None)
+                readings[self._sampler._label(param)] = Reading(*_mean_and_error(chosen), *motion)
+        return readings

@@ -1,0 +1,24 @@
+# Fashion-MNIST: a 784-400-400-10 MLP, sampled by SGRHMC with a learned metric.
+name: fashion_sgrhmc
+seed_everything: 0
+data:
+  dataset: fashion
+  batch_size: 200
+  val_size: 2000
+model:
+  network: mlp
+  input_mean: 0.286
+optimizer:
+  class_path: bdl.optim.SGRHMC
+  init_args:  # num_data is taken from the data
+    lr: 0.05
+    momentum: 0.9
+    adapt_steps: 1000
+    prior_std: 0.2
+    temperature: 1.0
+collect:  # an epoch is 290 steps
+  burn_in: 1160
+  thin: 116
+trainer:
+  accelerator: auto
+  max_epochs: 40

@@ -1,0 +1,23 @@
+# MNIST: a 784-400-400-10 MLP, sampled by SGRLD with a learned metric.
+name: mnist_sgrld
+seed_everything: 0
+data:
+  dataset: mnist
+  batch_size: 200
+  val_size: 2000
+model:
+  network: mlp
+  input_mean: 0.131
+optimizer:
+  class_path: bdl.optim.SGRLD
+  init_args:  # num_data is taken from the data
+    lr: 0.1
+    adapt_steps: 1000
+    prior_std: 0.3
+    temperature: 1.0
+collect:  # an epoch is 290 steps
+  burn_in: 1160
+  thin: 116
+trainer:
+  accelerator: auto
+  max_epochs: 40

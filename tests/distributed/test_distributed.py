@@ -1,0 +1,61 @@
+"""Two gloo processes on loopback. Starting them is slow, so each test makes many checks."""
+
+import os
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+import bdl
+from tests.cli.support import TINY, metrics
+from tests.helpers import ROOT, SAMPLERS, assert_moments, python
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1"}
+
+
+def test_ddp_fsdp_and_independent_chains(tmp_path, subtests):
+    def run(rank):
+        python("-m", "tests.distributed.ranks", tmp_path, rank, cwd=ROOT, env=LOOPBACK)
+        return torch.load(tmp_path / f"{rank}.pt", weights_only=True)
+
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(run, range(2))
+
+    for key in ("ddp", ("fsdp", True), ("fsdp", False)):
+        with subtests.test("one chain, the right variance, one writer", key=str(key)):
+            draws = first[key]["draws"].double()
+            assert first[key]["draws"].equal(second[key]["draws"])
+            assert_moments((draws.mean(0), draws.square().mean(0)), 1.0, 0.1, bias=0)
+            assert torch.corrcoef(draws[-1].reshape(2, -1))[0, 1].abs() < 4 / 4096**0.5
+            assert (first[key]["writes"], second[key]["writes"]) == (50, 0)
+
+    for name in SAMPLERS:
+        with subtests.test("unseeded replicas stay identical", sampler=name):
+            for fused in (True, False):
+                assert first["replicas", name, fused].equal(second["replicas", name, fused])
+        with subtests.test("a sharded checkpoint resumes exactly", sampler=name):
+            assert torch.equal(*first["resume", name])
+
+    assert first["chains"]["seed"] != second["chains"]["seed"]
+    assert first["chains"]["chains"] == [0, 0, 0, 1, 1, 1]
+    assert first["chains"]["outputs"].equal(second["chains"]["outputs"])
+
+
+def test_bdl_fit_on_two_processes(tmp_path):
+    (tmp_path / "c.yaml").write_text(TINY.replace("seed_everything: 3\n", ""))
+    flags = ["--config=c.yaml", "--trainer.devices=2", "--trainer.accelerator=cpu"]
+    result = python("-m", "bdl", "fit", *flags, cwd=tmp_path, env=LOOPBACK)
+    assert result.stdout.count("Results are in") == 1
+    (folder,) = (tmp_path / "runs").iterdir()
+    # Each rank scored half of the test set with its own replica's samples.
+    ensemble = bdl.Ensemble.load(
+        folder / "ensemble.safetensors", bdl.lightning.Classifier(hidden=[8])
+    )
+    _, test = bdl.data.load_sample()
+    scores = bdl.diagnostics.classification_metrics(
+        ensemble.classify(test.pixels / 255).probs, test.labels
+    )
+    assert metrics(folder)["nll"] == pytest.approx(scores["nll"])
+    assert ensemble.steps == [7, 10, 13]
