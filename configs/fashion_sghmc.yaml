@@ -11,7 +11,7 @@ model:
 optimizer:
   class_path: bdl.optim.SGHMC
   init_args:  # num_data is taken from the data
-    lr: 0.1
+    lr: 0.05
     momentum: 0.9
     prior_std: 0.2
     temperature: 1.0

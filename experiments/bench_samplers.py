@@ -4,6 +4,7 @@ python -m experiments.bench_samplers
 """
 
 import copy
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -64,7 +65,8 @@ def torch_step(model: nn.Module, make: Callable[[Any], Optimizer], x: Tensor, y:
 
 
 def posteriors_step(model: nn.Module, x: Tensor, y: Tensor) -> Any:
-    import posteriors
+    with warnings.catch_warnings(action="ignore"):
+        import posteriors
 
     # The peers get no prior term, which only flatters them.
     def log_posterior(params: dict[str, Tensor], batch: Any) -> tuple[Tensor, Tensor]:

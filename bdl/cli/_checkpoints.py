@@ -48,7 +48,7 @@ class LastCheckpoint(Checkpoint):
         self._saved_step: int | None = None
 
     def save(self, trainer: Trainer) -> None:
-        if trainer.global_step != self._saved_step and not trainer.fast_dev_run:
+        if trainer.global_step != self._saved_step:
             trainer.save_checkpoint(self.path, weights_only=False)
             self._saved_step = trainer.global_step
 

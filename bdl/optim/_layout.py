@@ -73,7 +73,7 @@ def matching(tensor: Tensor, weight: Tensor) -> Tensor:
     if (
         tensor.dtype is weight.dtype
         and tensor.stride() == weight.stride()
-        and tensor.device == weight.device
+        and ((tensor.is_cpu and weight.is_cpu) or tensor.device == weight.device)
     ):
         return tensor
     return torch.empty_like(weight).copy_(tensor)

@@ -1,8 +1,9 @@
 """Normal noise as a pure function of (key, stream, element), in a loop that LLVM vectorises.
 
 Philox4x32-7 (Salmon et al. 2011) makes the bits and Box-Muller the normals. Logarithm, sine and
-cosine are polynomials, since a call into libm would stop vectorisation. The casts keep numba from
-widening to 64 bits. Values have float32 resolution and reach 6.76 standard deviations.
+cosine are minimax polynomials (error under 1e-5), since a call into libm would stop vectorisation.
+The casts keep numba from widening to 64 bits. Values have float32 resolution and reach 6.76
+standard deviations.
 """
 
 from typing import Any
@@ -11,21 +12,22 @@ import numpy as np
 from numba.extending import register_jitable
 
 BLOCK = 1024
-_COUNTERS = BLOCK // 4
+_PAIRS, _COUNTERS = BLOCK // 2, BLOCK // 4
 
 f32, i32, u32, u64 = np.float32, np.int32, np.uint32, np.uint64
+_M0, _M1 = u64(0xD2511F53), u64(0xCD9E8D57)
 _inlined = register_jitable(error_model="numpy", fastmath={"contract"}, forceinline=True)
 
 
 @_inlined
-def philox(c0: Any, c1: Any, c2: Any, c3: Any, k0: Any, k1: Any) -> tuple[Any, Any, Any, Any]:
-    for _ in range(7):
-        first = u64(c0) * u64(0xD2511F53)
-        second = u64(c2) * u64(0xCD9E8D57)
+def philox(c0: Any, c1: Any, c2: Any, c3: Any, k0: Any, k1: Any) -> tuple[Any, Any]:
+    """The four output words as two: (c0 << 32 | c1, c2 << 32 | c3), which saves repacking lanes."""
+    for _ in range(6):
+        first, second = u64(c0) * _M0, u64(c2) * _M1
         c0, c1 = u32(u32(second >> u64(32)) ^ c1 ^ k0), u32(second)
         c2, c3 = u32(u32(first >> u64(32)) ^ c3 ^ k1), u32(first)
         k0, k1 = u32(k0 + u32(0x9E3779B9)), u32(k1 + u32(0xBB67AE85))
-    return c0, c1, c2, c3
+    return u64(c2) * _M1 ^ u64(c1 ^ k0) << u64(32), u64(c0) * _M0 ^ u64(c3 ^ k1) << u64(32)
 
 
 @_inlined
@@ -37,19 +39,19 @@ def _radius(bits: Any) -> Any:
     mantissa = i32(raw - i32(exponent << i32(23))).view(f32)
     z = (mantissa - f32(1)) / (mantissa + f32(1))
     zz = z * z
-    series = f32(4) + zz * (f32(4 / 3) + zz * (f32(4 / 5) + zz * f32(4 / 7)))
+    series = f32(4.00000047) + zz * (f32(1.33304438) + zz * f32(0.825931648))
     return np.sqrt(f32(i32(i32(32) - exponent)) * f32(1.3862943611198906) - z * series)
 
 
 @_inlined
 def normal_pair(radius_bits: Any, angle_bits: Any) -> tuple[Any, Any]:
     # The upper 31 bits give an angle in the right half-plane, and the lowest mirrors it.
-    t = f32(i32(angle_bits | u32(1))) * f32(np.pi / 2**32)
+    t = f32(i32(angle_bits | u32(1))) * f32(1 / 2**31)  # in quarter turns
     tt = t * t
-    sine = f32(1 / 362880) + tt * f32(-1 / 39916800)
-    sine = t + t * tt * (f32(-1 / 6) + tt * (f32(1 / 120) + tt * (f32(-1 / 5040) + tt * sine)))
-    cosine = f32(-1 / 720) + tt * (f32(1 / 40320) + tt * f32(-1 / 3628800))
-    cosine = f32(1) + tt * (f32(-1 / 2) + tt * (f32(1 / 24) + tt * cosine))
+    sine = f32(-0.645892841) + tt * (f32(0.0794343249) + tt * f32(-0.00433308206))
+    sine = t * (f32(1.57079101) + tt * sine)
+    cosine = f32(-1.23348447) + tt * (f32(0.252580137) + tt * f32(-0.0190956524))
+    cosine = f32(0.999993294) + tt * cosine
     mirrored = u32(f32(cosine).view(u32) ^ u32(angle_bits << u32(31))).view(f32)
     radius = _radius(radius_bits)
     return radius * sine, radius * mirrored
@@ -60,7 +62,9 @@ def fill_block(out: Any, key: int, stream: int, block: int) -> None:
     """Write the noise of elements `block * BLOCK` onwards into `out[:BLOCK]`."""
     k0, k1 = u32(key), u32(key >> 32)
     first = u32(block * _COUNTERS)
+    c1, c2 = u32(stream), u32(stream >> 32)
+    words = out.view(np.uint64)
     for i in range(_COUNTERS):
-        a, b, c, d = philox(u32(first + u32(i)), u32(stream), u32(stream >> 32), u32(0), k0, k1)
-        out[i], out[i + _COUNTERS] = normal_pair(a, b)
-        out[i + 2 * _COUNTERS], out[i + 3 * _COUNTERS] = normal_pair(c, d)
+        words[i], words[i + _COUNTERS] = philox(u32(first + u32(i)), c1, c2, u32(0), k0, k1)
+    for i in range(_PAIRS):
+        out[i], out[i + _PAIRS] = normal_pair(f32(out[i]).view(u32), f32(out[i + _PAIRS]).view(u32))

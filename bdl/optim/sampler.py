@@ -164,7 +164,7 @@ class Sampler(Optimizer):
                 self._init_state(group, param, state)
             weight = _layout.working_weight(param, state)
             last = state["last_lr"], state["last_momentum"], state["last_tau"]
-            kind = weight.device, weight.dtype, last
+            kind = weight.get_device(), weight.dtype, last
             if kind not in batches:
                 k = self._coefficients(group, now, Settings(*last))
                 if k is not None:

@@ -28,8 +28,8 @@ def draw(size, *, tensors=1, steps=1, seed=0, fused=True):
 @pytest.mark.parametrize(
     ("word", "expected"),
     [
-        (0, (0x5F6FB709, 0x0D893F64, 0x4F121F81, 0x4F730A48)),
-        (0xFFFFFFFF, (0x5207DDC2, 0x45165E59, 0x4D8EE751, 0x8C52F662)),
+        (0, (0x5F6FB709_0D893F64, 0x4F121F81_4F730A48)),
+        (0xFFFFFFFF, (0x5207DDC2_45165E59, 0x4D8EE751_8C52F662)),
     ],
 )
 def test_philox_gives_the_published_answers(word, expected):
@@ -46,7 +46,7 @@ def test_polynomials_match_box_muller():
         angle = ((angle_bits | 1) - 2**32 * (angle_bits >> 31)) * math.pi / 2**32
         expected = radius * math.sin(angle), radius * math.cos(angle) * (-1) ** (angle_bits & 1)
         got = pair(np.uint32(radius_bits), np.uint32(angle_bits))
-        assert got == pytest.approx(expected, abs=2e-6 * max(radius, 1))
+        assert got == pytest.approx(expected, abs=1e-5 * max(radius, 1))
 
 
 @both_paths
