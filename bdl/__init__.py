@@ -4,25 +4,38 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bdl import data, diagnostics, ensemble, lightning, models, optim, plots
-    from bdl._errors import DivergenceError
+    from bdl import data, diagnostics, draws, ensemble, lightning, mcmc, models, optim, plots
+    from bdl._errors import ConvergenceWarning, DivergenceError
+    from bdl.draws import Draws
     from bdl.ensemble import Ensemble
+    from bdl.target import Target
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ConvergenceWarning",
     "DivergenceError",
+    "Draws",
     "Ensemble",
+    "Target",
     "data",
     "diagnostics",
+    "draws",
     "ensemble",
     "lightning",
+    "mcmc",
     "models",
     "optim",
     "plots",
 ]
 
-_CLASS_MODULES = {"DivergenceError": "_errors", "Ensemble": "ensemble"}
+_CLASS_MODULES = {
+    "ConvergenceWarning": "_errors",
+    "DivergenceError": "_errors",
+    "Draws": "draws",
+    "Ensemble": "ensemble",
+    "Target": "target",
+}
 
 
 def __getattr__(name: str) -> Any:

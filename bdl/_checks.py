@@ -35,6 +35,12 @@ def fraction(name: str, value: Any) -> float:
     return number
 
 
+def proportion(name: str, value: Any) -> float:
+    if not 0 < (number := finite(name, value)) < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, got {value!r}")
+    return number
+
+
 def integer(name: str, value: Any, minimum: int | None = None) -> int:
     if isinstance(value, float) and value.is_integer():
         value = int(value)

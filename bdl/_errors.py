@@ -1,5 +1,9 @@
-"""Exceptions shared by the families."""
+"""Exceptions and warnings shared by the families."""
 
 
 class DivergenceError(RuntimeError):
     """A chain or an optimisation reached NaN or infinity."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A result was returned, but the diagnostics say that it may be wrong."""

@@ -1,6 +1,8 @@
 """Seeds: where they come from and how one becomes many."""
 
+import contextlib
 import hashlib
+from collections.abc import Iterator
 
 import torch
 
@@ -22,3 +24,22 @@ def derive_seed(*parts: int | str) -> int:
 
 def make_generator(*parts: int | str, device: torch.device | str = "cpu") -> torch.Generator:
     return torch.Generator(device).manual_seed(derive_seed(*parts))
+
+
+@contextlib.contextmanager
+def restoring_generators(device: torch.device) -> Iterator[None]:
+    """Put the global generators of the CPU and of `device` back as they were."""
+    with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
+        yield
+
+
+@contextlib.contextmanager
+def seeded(seed: int | None, device: torch.device) -> Iterator[int]:
+    """Seed the global generators for a while; `torch.distributions` and Pyro can use no other."""
+    seed = resolve_seed(seed)
+    with restoring_generators(device):
+        torch.set_rng_state(make_generator(seed, "global").get_state())
+        if device.type != "cpu":
+            state = make_generator(seed, "device", device=device).get_state()
+            torch.get_device_module(device).set_rng_state(state, device)
+        yield seed

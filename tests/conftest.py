@@ -37,3 +37,8 @@ def _folder_from(variable):
 @pytest.fixture
 def full_data():
     return _folder_from("BDL_DATA")
+
+
+@pytest.fixture
+def reference():
+    return _folder_from("BDL_REFERENCE")

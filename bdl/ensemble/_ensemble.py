@@ -126,9 +126,7 @@ class Ensemble:
                 f"at step {sampler.num_steps}. Choose an empty directory for a new run, or resume "
                 "from a checkpoint that includes ensemble.state_dict()."
             )
-        learning = [g for g in sampler.param_groups if g.get("metric", True) is None]
-        adapt_steps = max((group["adapt_steps"] for group in learning), default=0)
-        if max(first_step, sampler.num_steps) < adapt_steps:
+        if max(first_step, sampler.num_steps) < (adapt_steps := sampler._adapts_until()):
             warnings.warn(
                 f"the metric adapts until step {adapt_steps}, and samples taken before then are "
                 "biased: raise burn_in or lower adapt_steps",
@@ -223,7 +221,7 @@ class Ensemble:
         They describe the regression function, or a new observation if `noise_std` gives the
         likelihood's standard deviation.
         """
-        level = _checks.positive("level", _checks.fraction("level", level))
+        level = _checks.proportion("level", level)
         noise_std = _checks.non_negative("noise_std", noise_std)
         return _predictions.concatenate(
             [

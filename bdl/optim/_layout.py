@@ -16,15 +16,15 @@ def state_dtype(param: Tensor) -> torch.dtype:
 
 
 def is_sharded(tensor: Tensor) -> bool:
+    if type(tensor) in PLAIN_TYPES:
+        return False
     module = sys.modules.get("torch.distributed.tensor")
     return module is not None and isinstance(tensor, module.DTensor)
 
 
 def local(tensor: Any) -> Tensor:
     """This process's part of a tensor."""
-    if type(tensor) in PLAIN_TYPES or not is_sharded(tensor):
-        return tensor
-    return tensor.to_local()
+    return tensor.to_local() if is_sharded(tensor) else tensor
 
 
 def shard_index(param: Any) -> int:

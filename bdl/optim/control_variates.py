@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from bdl import _checks
 from bdl._errors import DivergenceError
+from bdl._seeds import restoring_generators
 
 _FORMAT_VERSION = 1
 
@@ -57,11 +58,9 @@ class ControlVariate:
         buffers = [] if self._module is None else list(self._module.buffers())
         tensors, stand_ins = [*self._params, *buffers], [*position, *(b.clone() for b in buffers)]
         originals = [tensor.data for tensor in tensors]
-        device = self._params[0].device
         # Restoring the generators gives both passes over a batch the same dropout masks.
-        accelerators = [] if device.type == "cpu" else [device]
         with (
-            torch.random.fork_rng(accelerators, device_type=device.type),
+            restoring_generators(self._params[0].device),
             getattr(self._module, "no_sync", contextlib.nullcontext)(),
             torch.enable_grad(),
         ):

@@ -212,6 +212,10 @@ class Sampler(Optimizer):
             f"Use a smaller lr (it was {group['lr']:g}), and check that the {inputs}."
         )
 
+    def _adapts_until(self) -> int:
+        """The step before which the chain does not target the posterior."""
+        return 0
+
     def _params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
 

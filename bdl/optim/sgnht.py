@@ -72,8 +72,8 @@ class SGNHT(Sampler):
         state["thermostat"] = torch.zeros((), dtype=_layout.state_dtype(param), device=param.device)
 
     def _frictions(self, params: list[Tensor]) -> Tensor:
-        device, dtype = params[0].device, _layout.state_dtype(params[0])
-        return torch.stack([self.state[param]["thermostat"].to(device, dtype) for param in params])
+        frictions = torch.stack([self.state[param]["thermostat"] for param in params])
+        return frictions.to(params[0].device, _layout.state_dtype(params[0]))
 
     def _update(self, group: Group, now: Settings, batches: list[Batch]) -> None:
         frictions = [self._frictions(batch.params) for batch in batches]

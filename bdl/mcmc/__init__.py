@@ -1,0 +1,9 @@
+"""Markov chain Monte Carlo on a `Target`. Every sampler returns `Draws`."""
+
+from bdl.mcmc._gibbs import MetropolisStep, gibbs
+from bdl.mcmc._hmc import hmc
+from bdl.mcmc._metropolis import metropolis
+from bdl.mcmc._nuts import nuts
+from bdl.mcmc._sgmcmc import sgmcmc
+
+__all__ = ["MetropolisStep", "gibbs", "hmc", "metropolis", "nuts", "sgmcmc"]

@@ -1,0 +1,151 @@
+"""Gibbs sampling, with Metropolis steps where a conditional cannot be drawn from."""
+
+import contextlib
+import random
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from bdl import _checks
+from bdl._errors import DivergenceError
+from bdl._seeds import make_generator, seeded
+from bdl._tensors import as_float, as_tensor
+from bdl.draws import Draws
+from bdl.mcmc import _driver
+from bdl.mcmc._driver import Plan, Tensors
+from bdl.mcmc._metropolis import acceptance_of, best_acceptance
+from bdl.target import Target
+from bdl.target._guards import as_scalar, validation
+from bdl.target._space import bijection, push_forward
+
+Conditional = Callable[[Tensors, torch.Generator], Any]
+
+
+@dataclass(frozen=True)
+class MetropolisStep:
+    """Stands in for a conditional of `gibbs`: a random-walk move of that one variable.
+
+    `log_prob(state)` is the joint log density, or only its terms that hold the variable. The walk
+    starts with steps of `scale` in the unconstrained space, and warm-up tunes them.
+    """
+
+    log_prob: Callable[[Tensors], Any]
+    _: KW_ONLY
+    constraint: Any = constraints.real
+    scale: float = 1.0
+
+
+class _Walk:
+    """One chain's use of a `MetropolisStep`."""
+
+    def __init__(self, name: str, block: MetropolisStep) -> None:
+        self._name, self._log_prob = name, block.log_prob
+        self._transform = bijection(name, block.constraint)
+        self._scale: Any = _checks.positive("scale", block.scale)
+        self._count = 0
+
+    def _density(self, state: Tensors, free: Tensor) -> tuple[Tensor, Tensor]:
+        value, log_jacobian = push_forward(self._transform, free)
+        return value, as_scalar(self._log_prob(state | {self._name: value}), free) + log_jacobian
+
+    def move(self, state: Tensors, warming_up: bool) -> Tensor:
+        value = state[self._name]
+        free = self._transform.inv(value)
+        _, current = self._density(state, free)
+        acceptance = free.new_zeros(())
+        with contextlib.suppress(ValueError, torch.linalg.LinAlgError):  # outside a support
+            new, log_prob = self._density(state, free + self._scale * torch.randn_like(free))
+            acceptance = acceptance_of(log_prob - current)
+            value = torch.where(torch.rand_like(acceptance) < acceptance, new, value)
+        if warming_up:
+            self._count += 1
+            excess = acceptance - best_acceptance(free.numel())
+            self._scale = self._scale * (2 * excess / self._count**0.6).exp()
+        return value
+
+
+class _GibbsKernel:
+    def __init__(
+        self, conditionals: Mapping[str, Any], init: Tensors, plan: Plan, sweep: str, seed: int
+    ) -> None:
+        self._conditionals, self._shuffled = conditionals, sweep == "random"
+        self._random = random.Random(seed)
+        self._generator = make_generator(seed, "gibbs", device=next(iter(init.values())).device)
+        self._states = [{n: v.clone() for n, v in init.items()} for _ in range(plan.chains)]
+        blocks = {n: c for n, c in conditionals.items() if isinstance(c, MetropolisStep)}
+        self._walks = [{n: _Walk(n, block) for n, block in blocks.items()} for _ in self._states]
+
+    def _draw(self, name: str, state: Tensors) -> Tensor:
+        result = self._conditionals[name](dict(state), self._generator)
+        if result is None:
+            raise ValueError(f"the conditional of {name!r} must return its new value")
+        old = state[name]
+        if isinstance(result, Distribution):
+            result = result.sample()
+        dtype = old.dtype if old.is_floating_point() else None
+        new = torch.as_tensor(result, dtype=dtype, device=old.device)
+        if new.shape != old.shape:
+            raise ValueError(
+                f"the conditional of {name!r} returned shape {list(new.shape)}, but init has "
+                f"{list(old.shape)}"
+            )
+        if not new.isfinite().all():
+            raise DivergenceError(f"the conditional of {name!r} returned NaN or infinity")
+        return new
+
+    def step(self, warming_up: bool) -> tuple[Tensors, Tensors]:
+        for state, walks in zip(self._states, self._walks, strict=True):
+            names = list(self._conditionals)
+            if self._shuffled:
+                self._random.shuffle(names)
+            for name in names:
+                if name in walks:
+                    with validation(True):
+                        state[name] = walks[name].move(state, warming_up)
+                else:
+                    state[name] = self._draw(name, state)
+        return {
+            n: torch.stack([state[n] for state in self._states]) for n in self._conditionals
+        }, {}
+
+
+def gibbs(
+    conditionals: Mapping[str, Conditional | MetropolisStep],
+    init: Mapping[str, Any],
+    num_draws: int = 1000,
+    warmup: int = 1000,
+    chains: int = 4,
+    seed: int | None = None,
+    *,
+    thin: int = 1,
+    sweep: str = "systematic",
+    progress: bool = True,
+) -> Draws:
+    """Gibbs sampling. A sweep updates every variable once, in the given or in a `"random"` order.
+
+    `conditionals` maps each name to a function of `(state, generator)` that returns the variable's
+    new value, or a torch distribution to draw it from, or to a `MetropolisStep`. `state` is one
+    chain's dict of values. The chains all start at `init` and take turns. `seed` also fixes torch's
+    global generator while they run.
+    """
+    plan = Plan(num_draws, warmup, chains, thin, progress)
+    sweep = _checks.choice("sweep", sweep, ("systematic", "random"))
+    if not init or conditionals.keys() != init.keys():
+        raise ValueError(f"conditionals has {list(conditionals)} but init has {list(init)}")
+    start = {name: as_tensor(f"init[{name!r}]", value) for name, value in init.items()}
+    for name, block in conditionals.items():
+        if isinstance(block, MetropolisStep):
+            start[name] = as_float(start[name])
+            # A Target checks the start, the constraint and the density.
+            Target(
+                lambda own, block=block: block.log_prob(start | own),  # type: ignore[misc]
+                {name: start[name]},
+                {name: block.constraint},
+            )
+    with seeded(seed, next(iter(start.values())).device) as seed:
+        kernel = _GibbsKernel(conditionals, start, plan, sweep, seed)
+        return _driver.checked(_driver.run(kernel, plan))

@@ -1,0 +1,149 @@
+"""Metropolis-Hastings."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from bdl._seeds import seeded
+from bdl.draws import Draws
+from bdl.mcmc import _adaptation, _driver, _flat
+from bdl.mcmc._driver import Plan, Tensors
+from bdl.target import Target
+from bdl.target._guards import validation
+
+Proposal = Callable[[Tensors], Mapping[str, Distribution]]
+
+
+def best_acceptance(dimension: int) -> float:
+    """The optimal rate of a random walk: 0.44 in one dimension, falling to 0.234."""
+    return 0.234 + 0.206 / dimension
+
+
+def acceptance_of(log_ratio: Tensor) -> Tensor:
+    """min(1, ratio), where a density that is NaN or infinite rejects the proposal."""
+    return log_ratio.nan_to_num(-math.inf, -math.inf, -math.inf).clamp(max=0).exp()
+
+
+class _RandomWalk:
+    def __init__(self, target: Target, plan: Plan) -> None:
+        self._density, self._x = _flat.start(target, plan.chains, gradient=False)
+        (self._log_prob,) = self._density(self._x)
+        self._dimension = self._x.shape[1]
+        self._root = torch.eye(self._dimension, dtype=self._x.dtype, device=self._x.device)
+        self._size = torch.full_like(self._log_prob, 2.38 / math.sqrt(self._dimension))
+        self._last_refit = int(0.85 * plan.warmup)
+        self._history: list[Tensor] = []
+        self._clock = 0  # the size adapts more slowly as this grows
+
+    def step(self, warming_up: bool) -> tuple[Tensors, Tensors]:
+        x = self._x.addcmul(self._size[:, None], torch.randn_like(self._x) @ self._root)
+        (log_prob,) = self._density(x)
+        acceptance = acceptance_of(log_prob - self._log_prob)
+        accepted = torch.rand_like(acceptance) < acceptance
+        self._x = torch.where(accepted[:, None], x, self._x)
+        self._log_prob = torch.where(accepted, log_prob, self._log_prob)
+        if warming_up:
+            self._adapt(acceptance)
+        return {"position": self._x}, {"acceptance_rate": acceptance, "lp": self._log_prob}
+
+    def _adapt(self, acceptance: Tensor) -> None:
+        self._clock += 1
+        excess = acceptance - best_acceptance(self._dimension)
+        self._size = self._size * (3 * excess / self._clock**0.6).exp()
+        self._history.append(self._x)
+        count = len(self._history)
+        if count > self._last_refit or count % max(20, self._last_refit // 50):
+            return
+        # The later half forgets the approach to the posterior. Refitting often lets the proposal
+        # grow quickly along a direction that the walk has only begun to explore.
+        points = _adaptation.within_chain(self._history[count // 2 :])
+        if not (spread := points.std(0)).all():
+            return
+        correlation = torch.corrcoef(points.T).reshape(self._dimension, -1)
+        weight = min(1.0, max(1e-4, self._dimension**3 / len(points) / 50))
+        correlation = correlation.lerp(torch.diag(torch.ones_like(spread)), weight)
+        root = (_adaptation.matrix_power(correlation, 0.5) * spread).to(self._x)
+        # Keep the volume of the proposal, which the acceptance rate has already tuned.
+        change = (self._root.slogdet()[1] - root.slogdet()[1]) / self._dimension
+        self._root, self._size = root, self._size * change.exp()
+        self._clock = min(self._clock, count // 10)
+
+
+class _OwnProposal:
+    def __init__(self, target: Target, plan: Plan, proposal: Proposal) -> None:
+        self._target, self._proposal = target, proposal
+        self._states = [dict(target.init) for _ in range(plan.chains)]
+        self._log_probs = [target.log_prob(target.init)] * plan.chains
+
+    def _distributions(self, state: Tensors) -> Mapping[str, Distribution]:
+        parts = self._proposal(dict(state))
+        if not isinstance(parts, Mapping) or parts.keys() != state.keys():
+            raise ValueError(
+                f"proposal must return a dict with a distribution for each of {list(state)}"
+            )
+        for name, part in parts.items():
+            if not isinstance(part, Distribution) or part._extended_shape() != state[name].shape:
+                raise ValueError(
+                    f"the proposal for {name!r} must be a torch distribution over shape "
+                    f"{list(state[name].shape)}, got {part!r}"
+                )
+        return parts
+
+    def _move(self, chain: int) -> Tensor:
+        state = self._states[chain]
+        forward = self._distributions(state)
+        new = {name: forward[name].sample().to(value.dtype) for name, value in state.items()}
+        refused = torch.zeros_like(self._log_probs[chain])
+        if self._target._violation(new) is not None:
+            return refused
+        try:
+            log_prob = self._target.log_prob(new)
+            if not log_prob.isfinite():
+                return refused
+            back = self._distributions(new)
+            correction = sum(
+                back[name].log_prob(state[name]).sum() - forward[name].log_prob(new[name]).sum()
+                for name in state
+            )
+        except (ValueError, torch.linalg.LinAlgError):  # outside a support, or with no way back
+            return refused
+        acceptance = acceptance_of(log_prob - self._log_probs[chain] + correction).to(refused)
+        if torch.rand_like(acceptance) < acceptance:
+            self._states[chain], self._log_probs[chain] = new, log_prob
+        return acceptance
+
+    def step(self, warming_up: bool) -> tuple[Tensors, Tensors]:
+        with validation(True):
+            acceptance = torch.stack([self._move(chain) for chain in range(len(self._states))])
+        states = {name: torch.stack([s[name] for s in self._states]) for name in self._states[0]}
+        return states, {"acceptance_rate": acceptance, "lp": torch.stack(self._log_probs)}
+
+
+def metropolis(
+    target: Target,
+    num_draws: int = 1000,
+    warmup: int = 1000,
+    chains: int = 4,
+    seed: int | None = None,
+    *,
+    thin: int = 1,
+    proposal: Proposal | None = None,
+    progress: bool = True,
+) -> Draws:
+    """Metropolis-Hastings, which needs no gradient.
+
+    By default it is a Gaussian random walk in the unconstrained space, whose covariance and size
+    are learned during warm-up. `proposal` replaces it: a function from the current values to a dict
+    of torch distributions, one for each variable. They may be asymmetric or discrete, and a move is
+    accepted with probability min(1, p(z*)·q(z|z*) / (p(z)·q(z*|z))). Its chains all start at
+    `init`.
+    """
+    plan = Plan(num_draws, warmup, chains, thin, progress)
+    with seeded(seed, _flat.device_of(target)):
+        if proposal is not None:
+            return _driver.checked(_driver.run(_OwnProposal(target, plan, proposal), plan))
+        draws = _driver.run(_RandomWalk(target, plan), plan, _flat.constrain(target))
+        return _driver.checked(draws)

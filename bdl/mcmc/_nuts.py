@@ -1,0 +1,116 @@
+"""The No-U-Turn sampler, through Pyro."""
+
+import dataclasses
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bdl._seeds import seeded
+from bdl.draws import Draws
+from bdl.mcmc import _driver, _flat
+from bdl.mcmc._driver import Plan, Tensors
+from bdl.mcmc._hmc import HamiltonianKernel
+from bdl.target import Target
+from bdl.target._batched import BatchedDensity
+
+
+class _Potential(torch.autograd.Function):
+    """Hands Pyro the recorded density's value and gradient."""
+
+    @staticmethod
+    def forward(context: Any, point: Tensor, density: BatchedDensity) -> Tensor:
+        log_prob, context.gradient = density(point[None])
+        return -log_prob[0]
+
+    @staticmethod
+    def backward(context: Any, incoming: Tensor) -> tuple[Tensor, None]:
+        return -incoming * context.gradient[0], None
+
+
+class _NutsKernel:
+    """HMC learns the mass, in the first three quarters of warm-up, and Pyro does the rest.
+
+    Pyro's own adaptation would spend thousands of steps a draw on a badly scaled model.
+    """
+
+    def __init__(
+        self, target: Target, plan: Plan, seed: int, mass: str, target_accept: float, max_steps: int
+    ) -> None:
+        self._target, self._hmc_steps = target, 3 * plan.warmup // 4
+        self._warmup = plan.warmup - self._hmc_steps
+        first_part = dataclasses.replace(plan, warmup=self._hmc_steps)
+        self._hmc = HamiltonianKernel(target, first_part, seed, mass, target_accept, max_steps)
+        self._options = {
+            "target_accept_prob": float(target_accept),
+            "max_tree_depth": int(math.log2(max_steps + 1)),
+            "adapt_mass_matrix": False,
+        }
+        self._kernels: list[Any] = []
+
+    def _position(self, white: Tensor) -> Tensor:
+        scale = self._hmc.scale
+        return self._hmc.position[0] + (white * scale if scale.ndim == 1 else white @ scale.T)
+
+    def _hand_over(self) -> None:
+        from pyro.infer import NUTS
+
+        scale, offsets = self._hmc.scale, self._hmc.position - self._hmc.position[0]
+        points = offsets / scale if scale.ndim == 1 else torch.linalg.solve(scale, offsets.T).T
+        density = BatchedDensity(
+            lambda white: self._target._flat_log_prob(self._position(white)),
+            points[:1],
+            gradient=True,
+        )
+        self._states = [{"z": point.clone()} for point in points]
+        for state, step_size in zip(self._states, self._hmc.step_size.tolist(), strict=True):
+            kernel = NUTS(
+                potential_fn=lambda z: _Potential.apply(z["z"], density),
+                step_size=step_size,
+                **self._options,
+            )
+            kernel.initial_params = state
+            with torch.enable_grad():
+                kernel.setup(self._warmup)
+            self._kernels.append(kernel)
+
+    def step(self, warming_up: bool) -> tuple[Tensors, Tensors]:
+        if self._hmc_steps:
+            self._hmc_steps -= 1
+            return self._hmc.step(warming_up)
+        if not self._kernels:
+            self._hand_over()
+        before = [len(kernel._divergences) for kernel in self._kernels]
+        with torch.enable_grad():
+            self._states = [k.sample(s) for k, s in zip(self._kernels, self._states, strict=True)]
+        position = self._position(torch.stack([state["z"].detach() for state in self._states]))
+        diverging = [len(k._divergences) > n for k, n in zip(self._kernels, before, strict=True)]
+        stats = {
+            "diverging": torch.tensor(diverging, device=position.device),
+            "step_size": position.new_tensor([float(kernel.step_size) for kernel in self._kernels]),
+        }
+        return {"position": position}, stats
+
+
+def nuts(
+    target: Target,
+    num_draws: int = 1000,
+    warmup: int = 1000,
+    chains: int = 4,
+    seed: int | None = None,
+    *,
+    thin: int = 1,
+    mass: str = "auto",
+    target_accept: float = 0.9,
+    max_steps: int = 1024,
+    progress: bool = True,
+) -> Draws:
+    """Pyro's No-U-Turn sampler (Hoffman and Gelman 2014). The arguments are those of `hmc`.
+
+    It chooses each path's length by itself. The chains take turns, so it is slower than `hmc`.
+    """
+    plan = Plan(num_draws, warmup, chains, thin, progress)
+    with seeded(seed, _flat.device_of(target)) as seed:
+        kernel = _NutsKernel(target, plan, seed, mass, target_accept, max_steps)
+        return _driver.checked(_driver.run(kernel, plan, _flat.constrain(target)))

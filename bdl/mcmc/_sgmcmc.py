@@ -1,0 +1,80 @@
+"""The samplers of `bdl.optim`, run on a `Target`."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from bdl import _checks
+from bdl._errors import ConvergenceWarning
+from bdl._seeds import seeded
+from bdl.draws import Draws
+from bdl.mcmc import _driver, _flat
+from bdl.mcmc._driver import Plan, Tensors
+from bdl.optim import SGHMC, Sampler
+from bdl.target import Target
+
+
+class _OptimizerKernel:
+    def __init__(
+        self, target: Target, plan: Plan, batch_size: int | None, make: Callable[[Any], Sampler]
+    ) -> None:
+        self._target, self._batch = target, (batch_size, plan.chains)
+        rows = target._draw_rows(*self._batch)
+        self._density, self._x = _flat.start(target, plan.chains, *rows, gradient=True)
+        # Views of one batch. A group for each chain keeps thermostats and metrics apart.
+        self._params = [row.requires_grad_() for row in self._x.detach().unbind()]
+        self.sampler = make([{"params": [(f"chain {k}", p)]} for k, p in enumerate(self._params)])
+
+    def step(self, warming_up: bool) -> tuple[Tensors, Tensors]:
+        log_prob, gradient = self._density(self._x, *self._target._draw_rows(*self._batch))
+        # Nothing is ever rejected, so a point with no density must stop the run.
+        gradient = torch.where(log_prob.isfinite()[:, None], gradient, torch.nan)
+        for param, row in zip(self._params, gradient / -self._target.num_data, strict=True):
+            param.grad = row
+        self.sampler.step()
+        return {"position": self._x.clone()}, {}
+
+
+def sgmcmc(
+    target: Target,
+    num_draws: int = 1000,
+    warmup: int = 1000,
+    chains: int = 4,
+    seed: int | None = None,
+    *,
+    lr: float,
+    sampler: Callable[..., Sampler] = SGHMC,
+    batch_size: int | None = None,
+    thin: int = 1,
+    progress: bool = True,
+    **options: Any,
+) -> Draws:
+    """Run a `bdl.optim` sampler in the target's unconstrained space; `options` go to the sampler.
+
+    The loss is minus the log density over `target.num_data`, so `lr` means what it does in a
+    training loop. Each chain draws its own minibatches, with replacement. `batch_size` defaults to
+    all the data, or to a Pyro plate's own `subsample_size`. No step is rejected, so the draws have
+    a bias that shrinks with `lr`.
+    """
+    plan = Plan(num_draws, warmup, chains, thin, progress)
+    if batch_size is not None:
+        batch_size = _checks.integer("batch_size", batch_size, 1)
+    if taken := options.keys() & {"num_data", "prior_std", "weight_decay"}:
+        raise ValueError(f"leave out {min(taken)}: the target holds the data and the prior")
+    with seeded(seed, _flat.device_of(target)) as seed:
+
+        def make(groups: Any) -> Sampler:
+            return sampler(groups, lr=lr, num_data=target.num_data, seed=seed, **options)
+
+        kernel = _OptimizerKernel(target, plan, batch_size, make)
+        if plan.warmup + plan.thin < (adapting := kernel.sampler._adapts_until()):
+            message = f"the metric adapts until step {adapting}: raise warmup or lower adapt_steps"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+
+        def convert(states: Tensors) -> Tensors:
+            kernel.sampler.check_finite()
+            return _flat.constrain(target)(states)
+
+        return _driver.checked(_driver.run(kernel, plan, convert))

@@ -1,0 +1,240 @@
+"""Linear regression with its conjugate prior."""
+
+import copy
+import functools
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from bdl import _checks, _tensors
+from bdl._seeds import seeded
+from bdl.draws import Draws
+from bdl.models._least_squares import LowRank, Triangular, compress
+from bdl.models._student import StudentT
+
+_BLOCK_ELEMENTS = 2**19
+
+
+def _dtype_of(value: Any) -> torch.dtype | None:
+    """The float type of an array; lists and integers leave the choice open."""
+    name = str(getattr(value, "dtype", "")).removeprefix("torch.")
+    return {"float64": torch.float64}.get(name, torch.float32 if "float" in name else None)
+
+
+def _check_symmetric(name: str, matrix: Tensor) -> None:
+    if ((matrix - matrix.T).abs() > 1e-5 * matrix.abs().max()).any():
+        raise ValueError(f"{name} must be symmetric")
+
+
+def _precision_root(precision: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """P with PᵀP = precision (a vector if diagonal), and log det; -inf if it is singular."""
+    if precision.shape not in ((), (size,), (size, size)):
+        raise ValueError(
+            f"precision must be a number, [{size}] or [{size}, {size}] like mean, got "
+            f"{list(precision.shape)}"
+        )
+    diagonal = precision.diagonal() if precision.ndim == 2 else precision.expand(size)
+    if (diagonal < 0).any():
+        raise ValueError("precision must be positive semi-definite, but has a negative diagonal")
+    if precision.ndim < 2 or precision.count_nonzero() == diagonal.count_nonzero():
+        return diagonal.sqrt(), diagonal.log().sum()
+    _check_symmetric("precision", precision)
+    scale = torch.where(diagonal > 0, diagonal, 1).sqrt()  # so that units do not decide the rank
+    values, vectors = torch.linalg.eigh(precision / scale / scale[:, None])
+    if values[0] < -1e-6:
+        raise ValueError("precision must be positive semi-definite, but has a negative eigenvalue")
+    values = torch.where(values > 1e-15 * size, values, 0)
+    return values.sqrt()[:, None] * vectors.T * scale, values.log().sum() + 2 * scale.log().sum()
+
+
+def _whitened(rows: Tensor, noise_cov: Tensor) -> tuple[Tensor, Tensor]:
+    """Rows with independent unit noise, and the log determinant of the noise covariance."""
+    count = len(rows)
+    if noise_cov.shape not in ((count,), (count, count)):
+        raise ValueError(
+            f"noise_cov must be [{count}] or [{count}, {count}], got {list(noise_cov.shape)}"
+        )
+    if noise_cov.ndim == 1:
+        if (noise_cov <= 0).any():
+            raise ValueError("noise_cov must be positive")
+        return rows / noise_cov.sqrt()[:, None], noise_cov.log().sum()
+    _check_symmetric("noise_cov", noise_cov)
+    root, failed = torch.linalg.cholesky_ex(noise_cov)
+    if failed:
+        raise ValueError("noise_cov must be positive definite: add a little to its diagonal")
+    return torch.linalg.solve_triangular(root, rows, upper=False), 2 * root.diagonal().log().sum()
+
+
+class LinearRegression:
+    """y ~ N(Xβ, σ²·V_y), with β ~ N(mean, σ²·precision⁻¹) and σ² ~ InvGamma(a, b).
+
+    `precision` is a number, a diagonal [p] or a matrix [p, p]; zeros make the prior flat. The
+    object is a Normal-Inverse-Gamma distribution, and `update` returns the posterior as a new one.
+    It adds no intercept. It computes in float64, and answers in float32 only if all arrays given
+    were.
+    """
+
+    def __init__(self, mean: Any, precision: Any, a: float, b: float) -> None:
+        self._prior_mean = _tensors.as_tensor("mean", mean, torch.float64).clone()
+        if self._prior_mean.ndim != 1 or len(self._prior_mean) == 0:
+            raise ValueError("mean must be a vector with one entry for each column of X")
+        self._size = len(self._prior_mean)
+        matrix = _tensors.as_tensor("precision", precision, torch.float64)
+        self._root, log_det = _precision_root(matrix.to(self._prior_mean.device), self._size)
+        self._prior_log_det = log_det.item()
+        self._prior_a, self._prior_b = _checks.finite("a", a), _checks.non_negative("b", b)
+        self._dtypes = frozenset((_dtype_of(mean), _dtype_of(precision)))
+        # All that the rows seen so far can tell, in at most p + 1 rows.
+        self._data = self._prior_mean.new_zeros(0, self._size + 1)
+        self._noise_log_det, self._epsilon = 0.0, 2.0**-52
+        self.num_data = 0
+
+    @classmethod
+    def flat(cls, num_features: int) -> Self:
+        """The prior p(β, σ²) ∝ 1/σ², which reproduces least squares and its intervals."""
+        size = _checks.integer("num_features", num_features, 1)
+        return cls([0.0] * size, 0.0, -size / 2, 0.0)
+
+    def update(
+        self, X: Any, y: Any, *, noise_cov: Any = None, allow_singular: bool = False
+    ) -> Self:
+        """The posterior after also seeing `X` [n, p] and `y` [n]; memory does not grow with calls.
+
+        `noise_cov` is V_y for these rows: a matrix, or its diagonal. Under a flat prior a singular
+        design is an error, unless `allow_singular` says that more rows will follow.
+        """
+        inputs = _tensors.design_matrix("X", X, self._size, None if _dtype_of(X) else torch.float64)
+        targets = _tensors.response(y, len(inputs), torch.float64).to(inputs.device)
+        new = copy.copy(self)
+        new.__dict__.pop("_solution", None)
+        new._prior_mean, new._root, new._data = (
+            part.to(inputs.device) for part in (self._prior_mean, self._root, self._data)
+        )
+        step = (
+            max(_BLOCK_ELEMENTS // self._size, 2 * self._size) if noise_cov is None else len(inputs)
+        )
+        for block, values in zip(inputs.split(step), targets.split(step), strict=True):
+            rows = torch.column_stack([block := block.double(), values - block @ new._prior_mean])
+            if noise_cov is not None:
+                covariance = _tensors.as_tensor("noise_cov", noise_cov, torch.float64)
+                rows, log_det = _whitened(rows, covariance.to(rows.device))
+                new._noise_log_det += log_det.item()
+            new._data = compress(torch.cat([new._data, rows]))
+        new.num_data += len(inputs)
+        new._dtypes |= {_dtype_of(X), _dtype_of(y)}
+        new._epsilon = max(self._epsilon, torch.finfo(_dtype_of(X) or torch.float64).eps)
+        if not allow_singular and self._prior_log_det == -math.inf:
+            _ = new._solution
+        return new
+
+    @functools.cached_property
+    def _solution(self) -> Triangular | LowRank:
+        proper = self._prior_log_det > -math.inf
+        if proper and self._root.ndim == 1 and len(self._data) < self._size:
+            return LowRank(self._data, self._root)
+        solution = Triangular(self._data, self._root)
+        tolerance = 2 * self._epsilon + 2.0**-52 * (self._size + self.num_data**0.5)
+        if not proper and (columns := solution.undetermined(tolerance)):
+            raise ValueError(
+                f"the design is singular under a flat prior: {self.num_data} rows do not determine "
+                f"the coefficients of columns {columns[:10]}. Drop a collinear column, add "
+                "rows, or give the prior a positive precision."
+            )
+        return solution
+
+    def _out(self, value: Tensor) -> Tensor:
+        single = torch.float32 in self._dtypes and torch.float64 not in self._dtypes
+        return value.float() if single else value
+
+    @property
+    def _a(self) -> Tensor:
+        return self._data.new_tensor(self._prior_a + self.num_data / 2)
+
+    @property
+    def _b(self) -> Tensor:
+        if self.num_data == 0:
+            return self._data.new_tensor(self._prior_b)
+        return self._prior_b + self._solution.residual / 2
+
+    @property
+    def _mean(self) -> Tensor:
+        return self._prior_mean + (self._solution.shift if self.num_data else 0)
+
+    @property
+    def mean(self) -> Tensor:
+        """The mean of β, [p]."""
+        return self._out(self._mean)
+
+    @property
+    def precision(self) -> Tensor:
+        """The precision of β at σ² = 1, [p, p]."""
+        root = self._root
+        prior = torch.diag(root.square()) if root.ndim == 1 else root.T @ root
+        return self._out(prior + self._data[:, :-1].T @ self._data[:, :-1])
+
+    @property
+    def a(self) -> Tensor:
+        """The shape of σ²'s inverse gamma."""
+        return self._out(self._a)
+
+    @property
+    def b(self) -> Tensor:
+        """The scale of σ²'s inverse gamma."""
+        return self._out(self._b)
+
+    @property
+    def log_evidence(self) -> Tensor:
+        """log p(y | X) of all the rows seen since the prior."""
+        a, b = self._prior_a, self._prior_b
+        if a <= 0 or b == 0 or self._prior_log_det == -math.inf:
+            raise ValueError(
+                "an improper prior has no evidence: give positive a and b, and a positive "
+                "definite precision"
+            )
+        log_dets = self._prior_log_det - self._solution.log_det - self._noise_log_det
+        gammas = a * math.log(b) - math.lgamma(a) - self._a * self._b.log() + self._a.lgamma()
+        return self._out(gammas + (log_dets - self.num_data * math.log(2 * math.pi)) / 2)
+
+    def _noise_scale(self) -> Tensor:
+        if self._a <= 0 or self._b <= 0:
+            raise ValueError(
+                f"the noise variance is not determined (a = {self._a:g}, b = {self._b:g}): "
+                "add rows that the model does not fit exactly, or give the prior positive a and b"
+            )
+        return self._b / self._a
+
+    def _student(self, centre: Tensor, variance: Tensor) -> StudentT:
+        scale = (variance * self._noise_scale()).sqrt()
+        # Unchecked, since a row of zeros predicts its mean with a scale of zero.
+        df, centre, scale = map(self._out, (2 * self._a, centre, scale))
+        return StudentT(df, centre, scale, validate_args=False)
+
+    def _new_inputs(self, X: Any) -> Tensor:
+        return _tensors.design_matrix("X_new", X, self._size, torch.float64).to(self._data.device)
+
+    def coefficients(self) -> StudentT:
+        """Each coefficient's marginal: a torch Student-t that also has `interval(level)`."""
+        return self._student(self._mean, self._solution.variances())
+
+    def predict(self, X_new: Any, *, noise: bool = True) -> StudentT:
+        """The marginal of a new y at each row, or of Xβ if not `noise`, as in `coefficients`."""
+        inputs = self._new_inputs(X_new)
+        variance = self._solution.times_root(inputs).square().sum(1) + bool(noise)
+        return self._student(inputs @ self._mean, variance)
+
+    def sample(self, n: int, X_new: Any = None, *, seed: int | None = None) -> Draws:
+        """`n` independent draws of `"sigma2"`, then `"beta"`, then a new `"y"` if given `X_new`."""
+        n = _checks.integer("n", n, 1)
+        self._noise_scale()
+        with seeded(seed, self._data.device):
+            variance = 1 / torch.distributions.Gamma(self._a, self._b).sample((n,))
+            std = variance.sqrt()[:, None]
+            standard = self._data.new_empty(self._size, n).normal_()
+            beta = self._mean + std * self._solution.root_times(standard).T
+            values = {"beta": beta, "sigma2": variance}
+            if X_new is not None:
+                centre = beta @ self._new_inputs(X_new).T
+                values["y"] = centre + std * torch.randn_like(centre)
+        return Draws({name: self._out(value)[None] for name, value in values.items()})

@@ -1,0 +1,157 @@
+"""The `ShallowNet` class."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bdl import _checks, _tensors
+from bdl._seeds import seeded
+from bdl.draws import Draws
+from bdl.mcmc import _driver, _flat
+from bdl.mcmc._driver import Plan
+from bdl.mcmc._hmc import HamiltonianKernel
+from bdl.models.shallow import _model
+from bdl.models.shallow._model import ShallowPrior, Tensors
+from bdl.models.shallow._sweep import Sweep
+
+_POINTS_WATCHED = 20
+
+
+def _with_ones(x: Tensor) -> Tensor:
+    return torch.nn.functional.pad(x, (1, 0), value=1.0)
+
+
+class _Units:
+    """The data as the samplers see them, and the way back to the user's units."""
+
+    def __init__(self, x: Tensor, y: Tensor, standardize: bool) -> None:
+        table = torch.column_stack([x, y])
+        std, mean = torch.std_mean(table, 0, correction=0)
+        self._std = torch.where((std > 1e-14 * mean.abs()) & standardize, std, 1)
+        self._mean = mean * standardize
+        table = (table - self._mean) / self._std
+        self.design, self.y = _with_ones(table[:, :-1]), table[:, -1].contiguous()
+
+    def restore(self, values: Tensors) -> Tensors:
+        to_inputs = torch.diag(torch.nn.functional.pad(1 / self._std[:-1], (1, 0), value=1.0))
+        to_inputs[1:, 0] = -self._mean[:-1] / self._std[:-1]
+        in_y = ("beta", "sigma", "mu_beta", "sigma_beta")
+        result = {name: values[name] * self._std[-1] for name in in_y if name in values}
+        result |= {
+            name: values[name] @ to_inputs for name in ("gamma", "mu_gamma") if name in values
+        }
+        if "gamma_root" in values:
+            result["cov_gamma"] = (
+                to_inputs.T @ torch.cholesky_inverse(values["gamma_root"]) @ to_inputs
+            )
+        return result | {"offset": self._mean[-1].repeat(values["beta"].shape[:2])}
+
+
+class ShallowNet:
+    """One hidden layer of logistic units under a hierarchical prior (Müller and Ríos Insua 1998).
+
+        y = offset + Σⱼ βⱼ·ψ(γⱼ₀ + xᵀγⱼ) + N(0, σ²);   βⱼ ~ N(μ_β, σ_β²);   γⱼ ~ N(μ_γ, S_γ)
+
+    With `standardize`, the prior applies to standardised x and y, and `offset` is the mean of y;
+    otherwise it is 0. Draws are float64 and in the data's own units: `beta`, `gamma`, `sigma`,
+    `mu_beta`, `sigma_beta`, `mu_gamma`, `cov_gamma` and `offset`. Units can swap places, so the
+    convergence warning looks at the regression function and σ, not at the weights.
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        hidden: int,
+        *,
+        prior: ShallowPrior | None = None,
+        standardize: bool = True,
+    ) -> None:
+        self.in_features = _checks.integer("in_features", in_features, 1)
+        self.hidden = _checks.integer("hidden", hidden, 1)
+        self.prior, self.standardize = prior or ShallowPrior(), bool(standardize)
+
+    def _prepare(self, x: Any, y: Any) -> tuple[Tensor, _Units]:
+        inputs = _tensors.design_matrix("x", x, self.in_features, torch.float64)
+        targets = _tensors.response(y, len(inputs), torch.float64).to(inputs.device)
+        if len(inputs) == 0:
+            raise ValueError("x has no rows")
+        return inputs, _Units(inputs, targets, self.standardize)
+
+    def _watched(self, draws: Draws, x: Tensor) -> Tensors:
+        watched = {"the fit at x": self.predict(draws, x[:: -(-len(x) // _POINTS_WATCHED)])}
+        return watched | ({"sigma": draws["sigma"]} if "sigma" in draws else {})
+
+    def gibbs(
+        self,
+        x: Any,
+        y: Any,
+        num_draws: int = 1000,
+        warmup: int = 1000,
+        chains: int = 4,
+        seed: int | None = None,
+        *,
+        thin: int = 1,
+        progress: bool = True,
+    ) -> Draws:
+        """Sample by sweeps: Metropolis on each γⱼ with β integrated out, then β, then the rest."""
+        plan, (inputs, units) = Plan(num_draws, warmup, chains, thin, progress), self._prepare(x, y)
+        with seeded(seed, inputs.device):
+            sweep = Sweep(units.design, units.y.expand(plan.chains, -1), self.hidden, self.prior)
+            draws = _driver.run(sweep, plan, units.restore)
+        return _driver.checked(draws, self._watched(draws, inputs))
+
+    def hmc(
+        self,
+        x: Any,
+        y: Any,
+        num_draws: int = 1000,
+        warmup: int = 1000,
+        chains: int = 4,
+        seed: int | None = None,
+        *,
+        thin: int = 1,
+        precisions: Sequence[float] | None = None,
+        target_accept: float = 0.9,
+        max_steps: int = 64,
+        progress: bool = True,
+    ) -> Draws:
+        """Sample by HMC, as in `bdl.mcmc.hmc`.
+
+        `precisions`, the three numbers (τ_β, τ_γ, τ), replaces the hierarchy by zero-mean priors
+        and noise of these fixed precisions. The draws then hold `beta`, `gamma` and `offset`.
+        """
+        plan, (inputs, units) = Plan(num_draws, warmup, chains, thin, progress), self._prepare(x, y)
+        if precisions is None:
+            target = _model.hierarchy_target(units.design, units.y, self.hidden, self.prior)
+        elif len(precisions) == 3:
+            fixed = [_checks.positive("each of precisions", value) for value in precisions]
+            target = _model.fixed_target(units.design, units.y, self.hidden, fixed)
+        else:
+            raise ValueError("precisions must be three numbers: those of beta, gamma and the noise")
+
+        def convert(states: Tensors) -> Tensors:
+            values = _flat.constrain(target)(states)
+            if precisions is None:
+                values["gamma_root"] = _model.precision_root(values)
+            return units.restore(values)
+
+        with seeded(seed, inputs.device) as seed:
+            # Chains order their units differently, so they could not share a dense mass.
+            kernel = HamiltonianKernel(target, plan, seed, "diagonal", target_accept, max_steps)
+            draws = _driver.run(kernel, plan, convert)
+        return _driver.checked(draws, self._watched(draws, inputs))
+
+    def predict(self, draws: Draws, x_new: Any) -> Tensor:
+        """The regression function of each draw, [chain, draw, point]."""
+        beta, gamma = draws["beta"], draws["gamma"]
+        if gamma.shape[2:] != (self.hidden, self.in_features + 1):
+            raise ValueError(
+                f"these draws have gamma of shape {list(gamma.shape[2:])}, and this network needs "
+                f"{[self.hidden, self.in_features + 1]}"
+            )
+        inputs = _tensors.design_matrix("x_new", x_new, self.in_features, gamma.dtype)
+        blocks = _with_ones(inputs.to(gamma.device)).split(max(1, 2**23 // beta.numel()))
+        fit = torch.cat([_model.regression(block, beta, gamma) for block in blocks], -1)
+        return fit + draws["offset"][..., None]
