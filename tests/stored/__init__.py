@@ -1,0 +1,4 @@
+"""One small file of each format version. Never rewrite one: add a folder for a new version.
+
+`python -m tests.stored FOLDER` writes the current formats into a new folder.
+"""

@@ -1,0 +1,65 @@
+"""Files from every released format version still open, and runs continue as they would have."""
+
+from pathlib import Path
+
+import pytest
+import torch
+
+import bdl
+from tests.cli.support import bdl_run, final_weights, metrics
+from tests.helpers import VARIANTS, small_loss, small_net, train
+
+V1 = Path(__file__).with_name("v1")
+
+
+def load(name):
+    return torch.load(V1 / f"{name}.pt", weights_only=True)
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_sampler_state(name):
+    model = small_net()
+    model.load_state_dict(load(name)["model"])
+    sampler = VARIANTS[name](model.parameters(), 1.0, num_data=1)
+    sampler.load_state_dict(load(name)["sampler"])
+    torch.testing.assert_close(train(model, sampler, 4), load("expected")[name])
+
+
+def test_ensembles():
+    restored = bdl.Ensemble(small_net())
+    restored.load_state_dict(load("ensemble_state"))
+    for ensemble in (
+        restored,
+        bdl.Ensemble.load(V1 / "ensemble.safetensors", small_net()),
+        bdl.Ensemble(small_net(), directory=V1 / "directory"),
+    ):
+        assert ensemble.steps == [2, 4, 6]
+        torch.testing.assert_close(
+            ensemble.predict(torch.ones(1, 4)), load("expected")["predictions"]
+        )
+
+
+def test_control_variate():
+    model = small_net()
+    reduced = bdl.optim.ControlVariate(model, lambda _: small_loss(model), [])
+    reduced.load_state_dict(load("control_variate"))
+    gradients = (
+        torch.autograd.grad(loss, model.parameters()) for loss in (reduced(0), small_loss(model))
+    )
+    torch.testing.assert_close(*gradients)
+
+
+def test_run(tmp_path):
+    config = (V1 / "run/config.yaml").read_text()
+    _, folder = bdl_run(
+        tmp_path, "--ckpt_path", V1 / "run", "--trainer.accelerator=cpu", config=config
+    )
+    torch.testing.assert_close(final_weights(folder), load("expected")["run"], rtol=0, atol=1e-4)
+    assert metrics(folder)["samples"] == 5
+
+
+def test_draws():
+    draws = bdl.Draws.load(V1 / "draws.safetensors")
+    assert list(draws) == ["w", "k"]
+    assert draws["w"].equal(torch.arange(12.0).reshape(2, 3, 2))
+    assert draws.stats["diverging"].equal(torch.eye(2, 3).bool())
