@@ -4,7 +4,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bdl import data, diagnostics, draws, ensemble, lightning, mcmc, models, optim, plots
+    from bdl import data, diagnostics, draws, ensemble, lightning, mcmc, models, optim, plots, vi
     from bdl._errors import ConvergenceWarning, DivergenceError
     from bdl.draws import Draws
     from bdl.ensemble import Ensemble
@@ -27,6 +27,7 @@ __all__ = [
     "models",
     "optim",
     "plots",
+    "vi",
 ]
 
 _CLASS_MODULES = {

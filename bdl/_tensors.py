@@ -21,7 +21,8 @@ def as_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor
         tensor = torch.as_tensor(value, dtype=dtype).detach()
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers ({error})") from None
-    if not (finite := tensor.isfinite()).all():
+    # The sum is the quick test; only overflow or a bad value makes it fail.
+    if not tensor.sum().isfinite() and not (finite := tensor.isfinite()).all():
         where = f" at index {(~finite).nonzero()[0].tolist()}" if tensor.ndim else ""
         raise ValueError(f"{name} holds NaN or infinity{where}: remove or impute such values")
     return tensor

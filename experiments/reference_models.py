@@ -5,7 +5,6 @@ python -m experiments.reference_models FOLDER compares HMC with the summaries in
 
 import json
 import sys
-import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -108,33 +107,39 @@ MODELS = {
 }
 
 
-def compare(folder: str, name: str, seed: int = 0) -> dict[str, float]:
-    """The worst errors of the mean (in reference sds) and of the sd, and the least bulk ESS."""
+def load(folder: str, name: str) -> tuple[bdl.Target, Callable[[bdl.Draws], Tensor]]:
+    """The target, and a function that gives its draws in reference units, [chain, draw, element].
+
+    In those units each element of the reference posterior has mean 0 and sd 1.
+    """
     reference = json.loads(Path(folder, f"{name}.json").read_text())
-    build, num_draws = MODELS[name]
-    target, derived = build(_init(**reference["data"]))
-    draws = bdl.mcmc.hmc(target, num_draws, seed=seed)
-    values = dict(draws) | {key: draws.predict(function) for key, function in derived.items()}
-    rows = []
-    for label, expected in reference["posterior"].items():
-        key, _, index = label.rstrip("]").partition("[")
-        series = values[key][..., int(index) - 1] if index else values[key]
-        mean_error = abs(series.mean() - expected["mean"]) / expected["sd"]
-        rows.append(
-            (mean_error, abs(series.std() / expected["sd"] - 1), bdl.diagnostics.ess(series))
-        )
-    mean_errors, sd_errors, sizes = zip(*rows, strict=True)
+    target, derived = MODELS[name][0](_init(**reference["data"]))
+
+    def standardise(draws: bdl.Draws) -> Tensor:
+        values = dict(draws) | {key: draws.predict(function) for key, function in derived.items()}
+        columns = []
+        for label, expected in reference["posterior"].items():
+            key, _, index = label.rstrip("]").partition("[")
+            series = values[key][..., int(index) - 1] if index else values[key]
+            columns.append((series - expected["mean"]) / expected["sd"])
+        return torch.stack(columns, -1)
+
+    return target, standardise
+
+
+def compare(folder: str, name: str) -> dict[str, float]:
+    """HMC's worst errors of the mean (in reference sds) and of the sd, and its least bulk ESS."""
+    target, standardise = load(folder, name)
+    series = standardise(draws := bdl.mcmc.hmc(target, MODELS[name][1], seed=0))
     return {
-        "mean": max(mean_errors).item(),
-        "sd": max(sd_errors).item(),
-        "ess": min(sizes).item(),
-        "steps": draws.stats["n_steps"].double().mean().item(),
+        "mean": series.mean((0, 1)).abs().max().item(),
+        "sd": (series.std((0, 1)) - 1).abs().max().item(),
+        "ess": bdl.diagnostics.ess(series).min().item(),
         "divergences": draws.stats["diverging"].sum().item(),
     }
 
 
 if __name__ == "__main__":
-    for model in sys.argv[2:] or MODELS:
-        start = time.perf_counter()
-        result = compare(sys.argv[1], model) | {"seconds": time.perf_counter() - start}
+    for model in MODELS:
+        result = compare(sys.argv[1], model)
         print(f"{model:18}", *(f"{key} {value:.4g}" for key, value in result.items()), sep="  ")

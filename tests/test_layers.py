@@ -7,7 +7,7 @@ from tests.helpers import ROOT
 
 LAYERS = [
     {"ensemble", "diagnostics", "plots", "target", "draws"},
-    {"optim", "mcmc"},
+    {"optim", "mcmc", "vi"},
     {"models", "data"},
     {"lightning"},
     {"cli", "__main__"},

@@ -66,6 +66,9 @@ ORDINARY = {
         -(v["m"][DATA.long() % 2] - DATA).square().sum() * torch.where(v["s"] > 1, v["s"], 1)
     ),
     "in place": in_place,
+    "branches on data": lambda v: (
+        -v["m"].square().sum() * DATA.max().item() - v["s"] * DATA[DATA > 1].sum()
+    ),
 }
 
 

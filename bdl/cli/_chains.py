@@ -132,7 +132,7 @@ class Chains:
         probs, labels = prediction.probs, prediction.targets
         metrics: dict[str, Any] = classification_metrics(probs, labels)
         metrics |= {"dataset": self.data.dataset, "samples": len(merged), "chains": len(results)}
-        if all(result["samples"] for result in results):
+        if all("verdict" in result for result in results):
             readings = {
                 f"{name} in chain {chain}": Reading(**fields)
                 for chain, result in enumerate(results)

@@ -4,6 +4,7 @@ import difflib
 import os
 import random
 import re
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -25,6 +26,21 @@ _SECTIONS = {
     "monitor": MonitorSampler,
     "evaluate": EvaluateClassifier,
 }
+
+
+@dataclass
+class _Variational:
+    """Train a `VariationalClassifier`.
+
+    Args:
+        prior_std: Standard deviation of every weight's prior.
+        init_std: Standard deviation at which every weight's posterior starts.
+        num_samples: Size of the ensemble that is scored and saved.
+    """
+
+    prior_std: float = 1.0
+    init_std: float = 0.01
+    num_samples: int = 30
 
 
 class _Parser(LightningArgumentParser):
@@ -52,6 +68,7 @@ def build_parser(command: str) -> LightningArgumentParser:
     parser.add_argument("--chains", type=int, default=1, help="Independent chains to merge.")
     parser.add_argument("--workers", type=int, default=1, help="Chains to run at the same time.")
     parser.add_class_arguments(Classifier, "model", skip={"optimizer", "lr_scheduler"})
+    parser.add_argument("--variational", type=_Variational | None, help="Mean-field VI, if set.")
     for key, base, skip in (
         ("optimizer", Optimizer, "params"),
         ("lr_scheduler", LRScheduler, "optimizer"),

@@ -14,8 +14,16 @@ from bdl._errors import DivergenceError
 from bdl.cli import _folder, _report
 from bdl.cli._checkpoints import LastCheckpoint, SafeCheckpoints, read_checkpoint
 from bdl.ensemble import Ensemble
-from bdl.lightning import Classifier, CollectSamples, EvaluateClassifier, ImageData, MonitorSampler
+from bdl.lightning import (
+    Classifier,
+    CollectSamples,
+    EvaluateClassifier,
+    ImageData,
+    MonitorSampler,
+    VariationalClassifier,
+)
 from bdl.lightning._factories import makes_sampler
+from bdl.lightning.evaluate import ensemble_of
 
 
 def _as_list(value: Any) -> list[Any]:
@@ -40,7 +48,13 @@ class Run:
         recipes = {
             key: config[key] and config[key].as_dict() for key in ("optimizer", "lr_scheduler")
         }
-        self.model = Classifier(**config.model.as_dict(), **recipes)
+        self.model = (
+            Classifier(**config.model.as_dict(), **recipes)
+            if config.variational is None
+            else VariationalClassifier(
+                **config.model.as_dict(), **recipes, **config.variational.as_dict()
+            )
+        )
         self.data = ImageData(**config.data.as_dict())
         self.evaluate = EvaluateClassifier(**config.evaluate.as_dict())
         self.monitor = MonitorSampler(**config.monitor.as_dict())
@@ -64,6 +78,11 @@ class Run:
                     f"{self.config.ckpt_path} was made with model.{key} {saved}, but the config "
                     f"says {given}; use the config.yaml in that run's folder"
                 )
+        if checkpoint["state_dict"].keys() != self.model.state_dict().keys():
+            raise ValueError(
+                f"{self.config.ckpt_path} holds another kind of model; use the config.yaml in "
+                "that run's folder"
+            )
 
     def _build_trainer(self) -> Trainer:
         built = self.parser.instantiate(Namespace(trainer=self.config.trainer), False)
@@ -90,9 +109,7 @@ class Run:
         return Trainer(**options)
 
     def save_ensemble(self) -> Ensemble:
-        if self.collect is not None and len(self.collect.ensemble):
-            ensemble = self.collect.ensemble
-        else:
+        if (ensemble := ensemble_of(self.trainer, self.model)) is None:
             ensemble = Ensemble(self.model)
             ensemble.add()
         if self.trainer.is_global_zero:
@@ -121,7 +138,7 @@ class Run:
         (last,) = self.trainer.test(self.model, self.data, ckpt_path, verbose=False)
         metrics: dict[str, Any] = self.evaluate.metrics | {
             "dataset": self.data.dataset,
-            "samples": 0 if self.collect is None else len(self.collect.ensemble),
+            "samples": len(ensemble_of(self.trainer, self.model) or ()),
             "last_weights": {name: last[f"test/{name}"] for name in ("accuracy", "nll")},
             "seconds": round(time.perf_counter() - self.started, 1),
         }

@@ -8,23 +8,16 @@ import torch
 from torch import Tensor, nn
 
 from bdl._errors import DivergenceError
+from bdl._modules import substituted, unwrap
 
 Weights = dict[str, Tensor]
-
-
-def _unwrap(model: nn.Module) -> nn.Module:
-    """The model inside DDP and `torch.compile`, whose names are the ones that files should hold."""
-    if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
-        return _unwrap(model.module)
-    inner = model._modules.get("_orig_mod")
-    return model if inner is None else _unwrap(inner)
 
 
 class Network:
     def __init__(self, model: nn.Module) -> None:
         if not isinstance(model, nn.Module):
             raise TypeError(f"an Ensemble needs a torch.nn.Module, got {type(model).__name__}")
-        self.module = _unwrap(model)
+        self.module = unwrap(model)
         # Masks and running minima are infinite by design.
         self._may_be_infinite = {
             name
@@ -112,17 +105,11 @@ class Network:
         }
         modules = list(self.module.modules())
         modes = [module.training for module in modules]
-        tables: list[Any] = [table for m in modules for table in (m._parameters, m._buffers)]
-        slots = [(t, key, old) for t in tables for key, old in t.items() if id(old) in replacements]
         try:
             for module in modules:
                 module.training = False
-            for table, key, old in slots:
-                table[key] = replacements[id(old)]
-            with torch.no_grad():
+            with substituted(self.module, replacements), torch.no_grad():
                 yield self.module
         finally:
-            for table, key, old in slots:
-                table[key] = old
             for module, mode in zip(modules, modes, strict=True):
                 module.training = mode

@@ -5,5 +5,13 @@ from bdl.lightning.collect import CollectSamples
 from bdl.lightning.data import ImageData
 from bdl.lightning.evaluate import EvaluateClassifier
 from bdl.lightning.monitor import MonitorSampler
+from bdl.lightning.variational import VariationalClassifier
 
-__all__ = ["Classifier", "CollectSamples", "EvaluateClassifier", "ImageData", "MonitorSampler"]
+__all__ = [
+    "Classifier",
+    "CollectSamples",
+    "EvaluateClassifier",
+    "ImageData",
+    "MonitorSampler",
+    "VariationalClassifier",
+]

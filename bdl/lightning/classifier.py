@@ -1,5 +1,6 @@
 """A LightningModule that classifies MNIST-like images with any optimizer or sampler."""
 
+import inspect
 from typing import Any
 
 import torch.nn.functional as F
@@ -40,24 +41,48 @@ class Classifier(LightningModule):
         scheduler_interval: str = "step",
     ) -> None:
         super().__init__()
-        self.save_hyperparameters("network", "hidden", "input_mean", "input_std", logger=False)
+        architecture = {
+            "network": network,
+            "hidden": hidden,
+            "input_mean": input_mean,
+            "input_std": input_std,
+        }
+        self.save_hyperparameters(architecture, logger=False)
         build: Any = getattr(models, _checks.choice("network", network, ("mlp", "lenet")))
-        self.network = build() if hidden is None else build(hidden)
+        self.network: Any = build() if hidden is None else build(hidden)
         self.input_mean = _checks.finite("input_mean", input_mean)
         self.input_std = _checks.positive("input_std", input_std)
         self._optimizer, self._scheduler = optimizer, lr_scheduler
         self._interval = _checks.choice("scheduler_interval", scheduler_interval, ("step", "epoch"))
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this some forty times a step, and nn.Module's checks add up.
+        if name == "_current_fx_name":
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
+
     def forward(self, images: Tensor) -> Tensor:
-        return self.network((images - self.input_mean).mul_(1 / self.input_std))
+        if self.input_mean != 0:
+            images = images - self.input_mean
+        return self.network(images if self.input_std == 1 else images * (1 / self.input_std))
 
     def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
-        images, labels = batch
-        loss = F.cross_entropy(self(images), labels)
+        loss, scalars = self._loss(*batch, batch_idx)
         # Lightning would drop the other steps' values, after charging for them.
         if (self.global_step + 1) % log_interval(self.trainer) == 0:
             self.log("train/loss", loss, prog_bar=True)
+            self.log_dict(scalars)
         return loss
+
+    # Lightning inspects the signature at every step.
+    training_step.__signature__ = inspect.signature(training_step)  # type: ignore[attr-defined]
+
+    def _loss(
+        self, images: Tensor, labels: Tensor, batch_idx: int
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        """The loss, and anything else to log."""
+        return F.cross_entropy(self(images), labels), {}
 
     def _evaluate(self, batch: tuple[Tensor, Tensor], split: str) -> None:
         images, labels = batch

@@ -14,11 +14,20 @@ from bdl.ensemble import Ensemble
 from bdl.ensemble._predictions import ClassAverage, split_batch
 from bdl.lightning._trainer import current_step, find_callback, from_all_ranks
 from bdl.lightning.collect import CollectSamples
+from bdl.lightning.variational import VariationalClassifier
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _IMAGES_SHOWN = 16
+
+
+def ensemble_of(trainer: Trainer, pl_module: LightningModule) -> Ensemble | None:
+    """The run's posterior samples, if it has any."""
+    if isinstance(pl_module, VariationalClassifier):
+        return pl_module.ensemble()
+    collect = find_callback(trainer, CollectSamples)
+    return collect.ensemble if collect is not None and len(collect.ensemble) else None
 
 
 @dataclass
@@ -31,7 +40,7 @@ class _Running:
 
 
 class EvaluateClassifier(Callback):
-    """Scores the ensemble of `CollectSamples` during validation and testing.
+    """Scores the ensemble of `CollectSamples` or `VariationalClassifier` in validation and tests.
 
     The module's `forward` must return logits, and batches must be (inputs, labels). It logs
     `ensemble/{val,test}_{accuracy,nll,ece,brier}`, a reliability diagram and the most uncertain
@@ -51,18 +60,15 @@ class EvaluateClassifier(Callback):
         self._predictions: list[tuple[Tensor, Tensor]] = []
         self._uncertain: list[tuple[Tensor, Tensor, Tensor]] = []
 
-    def _begin(self, trainer: Trainer) -> None:
-        collect = find_callback(trainer, CollectSamples)
-        self._ensemble = None
-        if collect is not None and len(collect.ensemble) and not trainer.sanity_checking:
-            self._ensemble = collect.ensemble
+    def _begin(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._ensemble = None if trainer.sanity_checking else ensemble_of(trainer, pl_module)
         self._predictions, self._uncertain = [], []
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._begin(trainer)
+        self._begin(trainer, pl_module)
 
     def on_test_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._begin(trainer)
+        self._begin(trainer, pl_module)
         if self._ensemble is None:
             self._ensemble = Ensemble(pl_module)
             self._ensemble.add()

@@ -139,6 +139,8 @@ def gibbs(
     start = {name: as_tensor(f"init[{name!r}]", value) for name, value in init.items()}
     for name, block in conditionals.items():
         if isinstance(block, MetropolisStep):
+            if getattr(block.constraint, "is_discrete", False):
+                raise ValueError(f"{name!r} is discrete, and a MetropolisStep is continuous")
             start[name] = as_float(start[name])
             # A Target checks the start, the constraint and the density.
             Target(

@@ -12,6 +12,7 @@ from bdl.draws import Draws
 from bdl.mcmc import _adaptation, _driver, _flat
 from bdl.mcmc._driver import Plan, Tensors
 from bdl.target import Target
+from bdl.target._use import device_of
 
 _DIVERGENT_ERROR = 1000
 _MAX_DENSE = 100  # the dimension up to which mass="auto" is dense
@@ -127,6 +128,6 @@ def hmc(
     steps.
     """
     plan = Plan(num_draws, warmup, chains, thin, progress)
-    with seeded(seed, _flat.device_of(target)) as seed:
+    with seeded(seed, device_of(target)) as seed:
         kernel = HamiltonianKernel(target, plan, seed, mass, target_accept, max_steps)
         return _driver.checked(_driver.run(kernel, plan, _flat.constrain(target)))

@@ -13,6 +13,7 @@ from bdl.mcmc import _adaptation, _driver, _flat
 from bdl.mcmc._driver import Plan, Tensors
 from bdl.target import Target
 from bdl.target._guards import validation
+from bdl.target._use import device_of
 
 Proposal = Callable[[Tensors], Mapping[str, Distribution]]
 
@@ -142,7 +143,7 @@ def metropolis(
     `init`.
     """
     plan = Plan(num_draws, warmup, chains, thin, progress)
-    with seeded(seed, _flat.device_of(target)):
+    with seeded(seed, device_of(target)):
         if proposal is not None:
             return _driver.checked(_driver.run(_OwnProposal(target, plan, proposal), plan))
         draws = _driver.run(_RandomWalk(target, plan), plan, _flat.constrain(target))

@@ -14,6 +14,7 @@ from bdl.mcmc._driver import Plan, Tensors
 from bdl.mcmc._hmc import HamiltonianKernel
 from bdl.target import Target
 from bdl.target._batched import BatchedDensity
+from bdl.target._use import device_of
 
 
 class _Potential(torch.autograd.Function):
@@ -111,6 +112,6 @@ def nuts(
     It chooses each path's length by itself. The chains take turns, so it is slower than `hmc`.
     """
     plan = Plan(num_draws, warmup, chains, thin, progress)
-    with seeded(seed, _flat.device_of(target)) as seed:
+    with seeded(seed, device_of(target)) as seed:
         kernel = _NutsKernel(target, plan, seed, mass, target_accept, max_steps)
         return _driver.checked(_driver.run(kernel, plan, _flat.constrain(target)))

@@ -14,6 +14,7 @@ from bdl.mcmc import _driver, _flat
 from bdl.mcmc._driver import Plan, Tensors
 from bdl.optim import SGHMC, Sampler
 from bdl.target import Target
+from bdl.target._use import device_of
 
 
 class _OptimizerKernel:
@@ -63,7 +64,7 @@ def sgmcmc(
         batch_size = _checks.integer("batch_size", batch_size, 1)
     if taken := options.keys() & {"num_data", "prior_std", "weight_decay"}:
         raise ValueError(f"leave out {min(taken)}: the target holds the data and the prior")
-    with seeded(seed, _flat.device_of(target)) as seed:
+    with seeded(seed, device_of(target)) as seed:
 
         def make(groups: Any) -> Sampler:
             return sampler(groups, lr=lr, num_data=target.num_data, seed=seed, **options)

@@ -1,7 +1,16 @@
 """Ready models."""
 
 from bdl.models.linear import LinearRegression
+from bdl.models.mixture import GaussianMixture, MixtureFit
 from bdl.models.networks import lenet, mlp
 from bdl.models.shallow import ShallowNet, ShallowPrior
 
-__all__ = ["LinearRegression", "ShallowNet", "ShallowPrior", "lenet", "mlp"]
+__all__ = [
+    "GaussianMixture",
+    "LinearRegression",
+    "MixtureFit",
+    "ShallowNet",
+    "ShallowPrior",
+    "lenet",
+    "mlp",
+]

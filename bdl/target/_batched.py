@@ -38,19 +38,27 @@ class BatchedDensity:
 
     `route` is "recorded" (vectorised, and replayed without Python), "vectorised" or "loop". Where
     the density cannot be computed, as when a Cholesky factorisation fails, it is minus infinity.
+    A recording serves only inputs shaped like `points` and `rows`; `fixed_shapes=False` makes none.
     """
 
     def __init__(
-        self, log_prob: Callable[..., Tensor], points: Tensor, *rows: Tensor, gradient: bool
+        self,
+        log_prob: Callable[..., Tensor],
+        points: Tensor,
+        *rows: Tensor,
+        gradient: bool,
+        fixed_shapes: bool = True,
     ) -> None:
         self._log_prob, self._gradient = log_prob, gradient
         self.route, self._evaluate = "loop", self._loop
         # Two sets of points, so that a recording is tested on one that it has not seen.
-        others = points.roll(1, 0) * (1 - 1e-3), *(part.flip(0, 1) for part in rows)
+        others = points, *rows
+        if fixed_shapes:
+            others = points.roll(1, 0) * (1 - 1e-3), *(part.flip(0, 1) for part in rows)
         expected = self._loop(*others)
         with _trying():
             self._adopt("vectorised", self._vectorised, others, expected)
-        if self.route == "vectorised":
+        if self.route == "vectorised" and fixed_shapes:
             with _trying():
                 from bdl.target._graph import record
 

@@ -27,6 +27,9 @@ _METHODS = """
 """
 _FAST_CALLS = {operator.attrgetter(name)(aten): name.partition(".")[0] for name in _METHODS.split()}
 
+# vmap has already refused any branch on the inputs, so a value that is read belongs to the data.
+_trace = functools.partial(make_fx, _error_on_data_dependent_ops=False)
+
 
 def _mutates(node: fx.Node) -> bool:
     return isinstance(node.target, torch._ops.OpOverload) and node.target._schema.is_mutable
@@ -70,9 +73,9 @@ def _simplify(module: fx.GraphModule, inputs: tuple[Tensor, ...]) -> None:
 
 def record(function: Callable[..., Any], *inputs: Tensor) -> Callable[..., Any]:
     """A fast copy of a pure function whose operations do not depend on its inputs' values."""
-    module = make_fx(function)(*inputs)
+    module = _trace(function)(*inputs)
     if any(map(_mutates, module.graph.nodes)):
-        module = make_fx(torch.func.functionalize(module))(*inputs)
+        module = _trace(torch.func.functionalize(module))(*inputs)
     if not any(map(_mutates, module.graph.nodes)):
         with torch.no_grad():
             _simplify(module, inputs)

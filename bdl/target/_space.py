@@ -1,6 +1,7 @@
 """Maps between named, constrained values and one flat, unconstrained vector."""
 
 import functools
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,6 +23,8 @@ def bijection(name: str, constraint: Any) -> Transform:
             f"the constraint of {name!r} must be one of torch.distributions.constraints, or a "
             f"bijective Transform; got {constraint!r}"
         )
+    if constraint.is_discrete:
+        return torch.distributions.identity_transform
     try:
         return biject_to(constraint)
     except NotImplementedError:
@@ -57,6 +60,11 @@ class Layout:
             name: piece.reshape(shape).to(dtype)
             for (name, (shape, dtype)), piece in zip(self._parts.items(), pieces, strict=True)
         }
+
+    def slices(self) -> dict[str, slice]:
+        ends = itertools.accumulate(self.sizes)
+        spans = zip(self._parts, self.sizes, ends, strict=True)
+        return {name: slice(end - size, end) for name, size, end in spans}
 
     def names(self) -> list[str]:
         return [e for name, (shape, _) in self._parts.items() for e in element_names(name, shape)]

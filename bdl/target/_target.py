@@ -41,9 +41,7 @@ class Target:
             n for n, c in self.constraints.items() if getattr(c, "is_discrete", False)
         ]
         self._transforms: dict[str, Transform] = {
-            name: bijection(name, self.constraints.get(name, supports.real))
-            for name in init
-            if name not in self._discrete
+            name: bijection(name, self.constraints.get(name, supports.real)) for name in init
         }
         given = {name: as_tensor(f"init[{name!r}]", value) for name, value in init.items()}
         # Plain numbers have no device of their own, so they follow the tensors.
@@ -145,14 +143,14 @@ class Target:
 
     @functools.cached_property
     def _layout(self) -> Layout:
-        if self._discrete:
-            raise ValueError(
-                f"{self._discrete[0]!r} is discrete, and this method needs continuous variables: "
-                "sum it out of the density, or use gibbs, or metropolis with your own proposal"
-            )
         return Layout(self._free_init())
 
-    def _flat_init(self) -> Tensor:
+    def _flat_init(self, *, allow_discrete: bool = False) -> Tensor:
+        if self._discrete and not allow_discrete:
+            raise ValueError(
+                f"{self._discrete[0]!r} is discrete, and this method needs continuous variables: "
+                "sum it out of the density, or use gibbs, bbvi, or metropolis with a proposal"
+            )
         return self._layout.pack(self._free_init())
 
     def _push_forward(self, flat: Tensor) -> tuple[Values, Any]:

@@ -72,7 +72,8 @@ def test_every_shipped_config_trains(path, tmp_path):
     assert path.stem.startswith(config.data.dataset)
     job = Run(*configure("fit", ["--config", str(path), *flags]))
     job.trainer.fit(job.model, job.data)
-    assert type(job.trainer.optimizers[0]).__name__.lower() in path.stem.split("_")
+    method = "vi" if config.variational else type(job.trainer.optimizers[0]).__name__.lower()
+    assert method in path.stem.split("_")
     assert job.trainer.global_step == 3
 
 

@@ -1,11 +1,14 @@
 """The built wheel, run from outside the checkout."""
 
+import contextlib
 import os
 import shutil
 import zipfile
 
+import bdl
 from tests.cli.support import metrics
 from tests.helpers import ROOT, python
+from tests.test_docs import blocks
 
 
 def test_demo_runs_from_the_wheel(tmp_path):
@@ -30,3 +33,10 @@ def test_demo_runs_from_the_wheel(tmp_path):
     ):
         assert words in result.stdout
     assert metrics(tmp_path / "my runs/demo_0")["accuracy"] >= 0.82
+
+    # The manual's example of loading a run needs this one.
+    (tmp_path / "my runs").rename(tmp_path / "runs")
+    (example,) = blocks(ROOT / "docs/command-line.md", "py")
+    with contextlib.chdir(tmp_path):
+        exec(example, namespace := {"bdl": bdl})
+    assert len(namespace["ensemble"]) == metrics(tmp_path / "runs/demo_0")["samples"]

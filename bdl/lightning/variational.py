@@ -1,0 +1,86 @@
+"""The classifier, trained by mean-field variational inference."""
+
+from typing import Any
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from bdl import _checks
+from bdl._seeds import derive_seed, resolve_seed, seeded
+from bdl.ensemble import Ensemble
+from bdl.lightning._factories import makes_sampler
+from bdl.lightning.classifier import Classifier
+from bdl.vi import MeanField
+
+
+class VariationalClassifier(Classifier):
+    """A `Classifier` whose network is a `bdl.vi.MeanField`, trained on mean NLL + KL / num_data.
+
+    It logs `train/elbo`, `train/kl` and `train/log_likelihood`, each per training example. The
+    other arguments are those of `Classifier`.
+
+    Args:
+        prior_std: Standard deviation of every weight's prior.
+        init_std: Standard deviation at which every weight's posterior starts.
+        num_samples: Size of the ensemble that `ensemble` draws.
+        num_data: The number of training examples. The default is the data module's.
+        seed: Fixes the noise. The default is drawn from torch's global generator.
+    """
+
+    def __init__(
+        self,
+        network: str = "mlp",
+        *,
+        prior_std: float = 1.0,
+        init_std: float = 0.01,
+        num_samples: int = 30,
+        num_data: int | None = None,
+        seed: int | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(network, **options)
+        if self._optimizer and makes_sampler(self._optimizer):
+            raise ValueError(
+                "variational inference needs a plain optimizer, such as torch.optim.Adam"
+            )
+        self._architecture = dict(self.hparams)
+        self.hparams.update(prior_std=prior_std, num_samples=num_samples)
+        self.network = MeanField(self.network, prior_std, init_std=init_std)
+        self.num_samples = _checks.integer("num_samples", num_samples, 1)
+        self._num_data = None if num_data is None else _checks.integer("num_data", num_data, 1)
+        self._seed = resolve_seed(seed)
+
+    def _loss(
+        self, images: Tensor, labels: Tensor, batch_idx: int
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        num_data = self._num_data or getattr(
+            getattr(self.trainer, "datamodule", None), "num_data", None
+        )
+        if num_data is None:
+            raise ValueError("num_data is required: pass the number of training examples")
+        # Noise that depends on the step alone lets a resumed run repeat the unbroken one.
+        with seeded(
+            derive_seed(self._seed, self.global_step, batch_idx, self.global_rank), self.device
+        ):
+            nll = F.cross_entropy(self(images), labels)
+        kl = self.network.kl() / num_data
+        loss = nll + kl
+        return loss, {"train/elbo": -loss, "train/kl": kl, "train/log_likelihood": -nll}
+
+    def ensemble(self) -> Ensemble:
+        """`num_samples` draws of the weights, for a plain `Classifier` of the same architecture."""
+        with seeded(self._seed, self.device):
+            plain = Classifier(**self._architecture).to(self.device, self.dtype)
+            ensemble = Ensemble(plain)
+            for _ in range(self.num_samples):
+                self.network._draw_into(plain.network)
+                ensemble.add()
+        return ensemble
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["bdl_seed"] = self._seed
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self._seed = checkpoint["bdl_seed"]

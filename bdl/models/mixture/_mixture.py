@@ -1,0 +1,183 @@
+"""The `GaussianMixture` class."""
+
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bdl import _checks, _tensors, vi
+from bdl._errors import ConvergenceWarning, DivergenceError
+from bdl._progress import progress_bar
+from bdl._seeds import seeded
+from bdl.draws import Draws
+from bdl.mcmc import _driver
+from bdl.models.mixture._centres import find_centres, sample_size
+from bdl.models.mixture._factors import Factors, GibbsSweep
+from bdl.vi._svi import passes
+
+_CHUNK = 2**14
+
+
+@dataclass(frozen=True)
+class MixtureFit:
+    """q(μₖ) = N(means[k], variances[k]·I). `history` is the ELBO: exact for CAVI, noisy for SVI."""
+
+    means: Tensor  # [K], or [K, d]
+    variances: Tensor  # [K]
+    history: list[float]
+    converged: bool
+
+
+def _checked(x: Any) -> Tensor:
+    data = _tensors.as_tensor("x", x, None if hasattr(x, "dtype") else torch.float64)
+    if data.ndim not in (1, 2):
+        raise ValueError(f"x must be [n] or [n, d], got {list(data.shape)}")
+    if data.numel() == 0:
+        raise ValueError("x is empty")
+    return _tensors.as_float(data)
+
+
+def _points(data: Tensor) -> Tensor:
+    return data.reshape(len(data), -1).double()
+
+
+def _random_batches(data: Tensor, size: int) -> Iterator[Tensor]:
+    while True:  # many batches at a time, since the cost is in the calls
+        rows = torch.randint(len(data), (size * max(1, _CHUNK // size),), device=data.device)
+        yield from _points(data[rows]).split(size)
+
+
+def _streamed(batches: Iterable[Any], like: Tensor) -> Iterator[Tensor]:
+    for batch in map(_checked, batches):
+        if batch.shape[1:] != like.shape[1:]:
+            raise ValueError(f"x has batches of shapes {list(like.shape)} and {list(batch.shape)}")
+        yield _points(batch)
+
+
+def _result(natural: Tensor, like: Tensor, history: list[float], converged: bool) -> MixtureFit:
+    means = (natural[:, :-1] / natural[:, -1:]).reshape(-1, *like.shape[1:])
+    return MixtureFit(means.to(like.dtype), (1 / natural[:, -1]).to(like.dtype), history, converged)
+
+
+class GaussianMixture:
+    """xᵢ ~ N(μ_zᵢ, I), with zᵢ uniform over the components and μₖ ~ N(0, prior_std²·I).
+
+    `x` is [n] or [n, d]. Components start in order of their first coordinate.
+    """
+
+    def __init__(self, num_components: int, prior_std: float) -> None:
+        self.num_components = _checks.integer("num_components", num_components, 1)
+        self.prior_std = _checks.positive("prior_std", prior_std)
+
+    def _centres(self, data: Tensor) -> Tensor:
+        if len(data) < self.num_components:
+            raise ValueError(
+                f"there are more components ({self.num_components}) than points ({len(data)}): "
+                "lower num_components"
+            )
+        if len(data) > (size := sample_size(self.num_components)):
+            data = data[torch.randint(len(data), (size,), device=data.device)]
+        return find_centres(_points(data), self.num_components)
+
+    def _elbo(self, factors: Factors, natural: Tensor, data: Tensor) -> float:
+        parts = (factors.expected_log_likelihood(natural, _points(c)) for c in data.split(_CHUNK))
+        return (sum(parts) - factors.kl(natural)).item()
+
+    def elbo(self, x: Any, fit: MixtureFit) -> float:
+        """The exact ELBO of a fit on all of `x`."""
+        data, means, precision = _checked(x), _points(fit.means), 1 / _points(fit.variances)
+        natural = torch.cat([means * precision, precision], 1)
+        return self._elbo(Factors(means, self.prior_std), natural, data)
+
+    def cavi(
+        self,
+        x: Any,
+        seed: int | None = None,
+        *,
+        tolerance: float = 1e-5,
+        max_steps: int = 1000,
+        progress: bool = True,
+    ) -> MixtureFit:
+        """Coordinate ascent (Blei et al. 2017), until no mean moves by more than `tolerance`."""
+        data, tolerance = _checked(x), _checks.positive("tolerance", tolerance)
+        with seeded(seed, data.device):
+            centres = self._centres(data)
+        factors, history = Factors(centres, self.prior_std), list[float]()
+        natural, converged = factors.around(centres, len(data)), False
+        for step in progress_bar(
+            range(_checks.integer("max_steps", max_steps, 1)), "fitting", progress
+        ):
+            parts = (len(c) * factors.statistics(natural, _points(c)) for c in data.split(_CHUNK))
+            previous, natural = natural, sum(parts, factors.prior)
+            if not natural.isfinite().all():
+                raise DivergenceError(f"the means are not finite at step {step + 1}: rescale x")
+            history.append(self._elbo(factors, natural, data))
+            moved = (factors.estimates(natural) - factors.estimates(previous)).abs().max()
+            if converged := bool(moved < tolerance):
+                break
+        else:
+            message = f"the means still moved by {moved:.2g} at step {max_steps}: raise max_steps"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return _result(natural, data, history, converged)
+
+    def svi(
+        self,
+        x: Any,
+        batch_size: int = 256,
+        seed: int | None = None,
+        *,
+        num_data: int | None = None,
+        **options: Any,
+    ) -> MixtureFit:
+        """Stochastic variational inference; `options`, such as `tolerance`, go to `bdl.vi.svi`.
+
+        If `num_data` is given, `x` is a stream of batches, in random order, from that many points.
+        """
+        batch_size = _checks.integer("batch_size", batch_size, 1)
+        if num_data is None:
+            if not hasattr(x, "__array__") and not isinstance(x, list | tuple):
+                raise ValueError("a stream of batches needs num_data, the number of points in it")
+            data = _checked(x)
+            num_data, batches = len(data), _random_batches(data, batch_size)
+        else:
+            num_data = _checks.integer("num_data", num_data, 1)
+            stream, head, count = passes([x] if hasattr(x, "__array__") else x), [], 0
+            while count < min(num_data, sample_size(self.num_components)):
+                if (batch := next(stream, None)) is None:
+                    break
+                head.append(_checked(batch))
+                count += len(head[-1])
+            data = _checked(torch.cat(head) if head else [])
+            batches = _streamed(itertools.chain(head, stream), data)
+        with seeded(seed, data.device):
+            centres = self._centres(data)
+            factors = Factors(centres, self.prior_std)
+            fit = vi.svi(factors, batches, num_data, factors.around(centres, num_data), **options)
+        return _result(fit.natural, data, fit.history, fit.converged)
+
+    def gibbs(
+        self,
+        x: Any,
+        num_draws: int = 1000,
+        warmup: int = 1000,
+        chains: int = 4,
+        seed: int | None = None,
+        *,
+        thin: int = 1,
+        progress: bool = True,
+    ) -> Draws:
+        """Exact draws of `"means"`. In one dimension each draw is sorted, as labels can swap."""
+        plan, data = _driver.Plan(num_draws, warmup, chains, thin, progress), _checked(x)
+
+        def convert(states: dict[str, Tensor]) -> dict[str, Tensor]:
+            means = states["means"].to(data.dtype)
+            means = means.sort(2).values if means.shape[3] == 1 else means
+            return {"means": means.reshape(*means.shape[:3], *data.shape[1:])}
+
+        with seeded(seed, data.device):
+            sweep = GibbsSweep(_points(data), self._centres(data), self.prior_std, plan.chains)
+            return _driver.checked(_driver.run(sweep, plan, convert))

@@ -1,0 +1,77 @@
+"""Automatic differentiation variational inference."""
+
+import torch
+from torch import Tensor
+
+from bdl import _checks
+from bdl._seeds import seeded
+from bdl.target import Target
+from bdl.target._use import check_gradient, device_of
+from bdl.vi._fit import Approximation, Fit, checked
+from bdl.vi._fixed_noise import fit_gaussian
+from bdl.vi._flow import fit_flow
+from bdl.vi._gaussians import Diagonal, FullRank, LowRank
+from bdl.vi._joint import Joint
+
+_MAX_FULL_RANK = 1000
+
+
+def _first_scale(loc: Tensor, joint: Joint) -> Tensor:
+    """A small spread around `init`, within which the density is finite."""
+    scale = torch.full_like(loc, 0.1)
+    for _ in range(8):
+        z = loc + 2 * scale * loc.new_empty(16, len(loc)).normal_()
+        if all(part.isfinite().all() for part in joint(z)):
+            break
+        scale = scale / 10
+    return scale
+
+
+def advi(
+    target: Target,
+    family: str = "meanfield",
+    seed: int | None = None,
+    *,
+    rank: int = 5,
+    batch_size: int | None = None,
+    max_steps: int = 5000,
+    progress: bool = True,
+) -> Fit:
+    """Maximise the ELBO over a family in the unconstrained space (Kucukelbir et al. 2017).
+
+    `family` is `"meanfield"`, `"lowrank"` (diagonal plus `rank`), `"fullrank"` or `"flow"`; the
+    last two take up to 1,000 dimensions. There is no step size to choose, and it stops when
+    converged. `batch_size` defaults to all the data, or to a Pyro plate's own `subsample_size`.
+    """
+    family = _checks.choice("family", family, ("meanfield", "lowrank", "fullrank", "flow"))
+    rank, max_steps = _checks.integer("rank", rank, 1), _checks.integer("max_steps", max_steps, 1)
+    if batch_size is not None:
+        batch_size = _checks.integer("batch_size", batch_size, 1)
+    with seeded(seed, device_of(target)), torch.no_grad():
+        loc = target._flat_init()
+        if family in ("fullrank", "flow") and len(loc) > _MAX_FULL_RANK:
+            raise ValueError(
+                f"{family!r} takes up to {_MAX_FULL_RANK:,} dimensions, and this target has "
+                f"{len(loc):,}: use 'lowrank'"
+            )
+        check_gradient(target, loc)
+        joint = Joint(target, loc, batch_size, gradient=True)
+        scale = _first_scale(loc, joint)
+        start = (
+            Diagonal(loc, scale)
+            if family in ("meanfield", "lowrank")
+            else FullRank(loc, torch.diag(scale))
+        )
+        history: list[float] = []
+        gaussian, converged = fit_gaussian(start, joint, max_steps, history, progress)
+        if family == "lowrank" and converged:
+            # Grown out of the mean-field fit, the factor avoids optima in which one scale
+            # collapses. It cannot start at zero, which is a saddle point.
+            factor = loc.new_empty(len(loc), min(rank, len(loc))).normal_(std=0.1)
+            start = LowRank(gaussian.loc, gaussian.scale, gaussian.scale[:, None] * factor)
+            gaussian, converged = fit_gaussian(start, joint, max_steps, history, progress)
+        joint.move_anchor(gaussian.loc)
+        q: Approximation = gaussian
+        if family == "flow":
+            q, converged = fit_flow(gaussian, joint, max_steps, history, progress)
+        return checked(Fit(target, q, joint, history, converged))

@@ -1,0 +1,135 @@
+"""Black-box variational inference, which needs no gradient of the density."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Categorical, Normal, Poisson, constraints
+
+from bdl import _checks
+from bdl._seeds import seeded
+from bdl.target import Target
+from bdl.target._use import device_of
+from bdl.vi._ascent import ascend
+from bdl.vi._fit import Fit, checked
+from bdl.vi._joint import Joint
+
+_LR = 0.1
+
+
+class _Continuous:
+    def __init__(self, start: Tensor) -> None:
+        self._loc, self._unit = start.clone(), torch.ones_like(start)
+        self.params = start.new_zeros(2, len(start)).requires_grad_()  # shift and log scale
+
+    def distribution(self) -> Any:
+        loc = self._loc + self._unit * self.params[0]
+        return Normal(loc, self.params[1].exp(), validate_args=False)
+
+    def draw(self, count: int) -> tuple[Tensor, Tensor]:
+        values = (q := self.distribution()).sample((count,))
+        return values, q.log_prob(values).sum(1)
+
+    def rescale(self) -> None:
+        """Measure further shifts in current standard deviations, so one step size suits all."""
+        self._loc, self._unit = self.distribution().loc, self.params[1].exp()
+        self.params[0] = 0
+
+
+class _Finite(_Continuous):
+    def __init__(self, start: Tensor, low: int, high: int) -> None:
+        self._low, self.params = low, start.new_zeros(len(start), high - low + 1).requires_grad_()
+
+    def distribution(self) -> Any:
+        return Categorical(logits=self.params, validate_args=False)
+
+    def draw(self, count: int) -> tuple[Tensor, Tensor]:
+        index, log_q = super().draw(count)
+        return index.to(log_q) + self._low, log_q
+
+    def rescale(self) -> None:
+        pass
+
+
+class _Count(_Finite):
+    def __init__(self, start: Tensor, low: int) -> None:
+        self._low, self.params = low, (start - low).clamp(min=1).log().requires_grad_()
+
+    def distribution(self) -> Any:
+        return Poisson(self.params.exp(), validate_args=False)
+
+
+def _factor(name: str, constraint: Any, start: Tensor) -> _Continuous:
+    while isinstance(constraint, constraints.independent):
+        constraint = constraint.base_constraint
+    if not getattr(constraint, "is_discrete", False):
+        return _Continuous(start)
+    if constraint is constraints.boolean:
+        return _Finite(start, 0, 1)
+    low, high = (getattr(constraint, end, None) for end in ("lower_bound", "upper_bound"))
+    if low is None or any(
+        torch.as_tensor(b).unique().numel() > 1 for b in (low, high) if b is not None
+    ):
+        raise ValueError(
+            f"{name!r} has the constraint {constraint}; bbvi takes booleans, and integers whose "
+            "elements share their bounds"
+        )
+    low = int(torch.as_tensor(low).max())
+    return (
+        _Count(start, low)
+        if high is None
+        else _Finite(start, low, int(torch.as_tensor(high).max()))
+    )
+
+
+class _Product:
+    def __init__(self, target: Target, start: Tensor) -> None:
+        spans = target._layout.slices().items()
+        self.factors = [_factor(n, target.constraints.get(n), start[span]) for n, span in spans]
+
+    def draw(self, count: int) -> tuple[Tensor, Tensor]:
+        values, log_qs = zip(*(factor.draw(count) for factor in self.factors), strict=True)
+        return torch.cat(values, 1), torch.stack(log_qs).sum(0)
+
+
+def bbvi(
+    target: Target,
+    seed: int | None = None,
+    *,
+    num_particles: int = 256,
+    batch_size: int | None = None,
+    max_steps: int = 5000,
+    progress: bool = True,
+) -> Fit:
+    """Mean-field inference by score-function gradients (Ranganath et al. 2014).
+
+    Each element gets its own factor: categorical for a boolean or a bounded integer, Poisson for a
+    count, and otherwise Gaussian in the unconstrained space. Each particle's baseline is the mean
+    of the others. The noise grows with the dimension, so prefer `advi` where it applies.
+    """
+    count = _checks.integer("num_particles", num_particles, 2)
+    max_steps = _checks.integer("max_steps", max_steps, 1)
+    if batch_size is not None:
+        batch_size = _checks.integer("batch_size", batch_size, 1)
+    with seeded(seed, device_of(target)), torch.no_grad():
+        start = target._flat_init(allow_discrete=True)
+        joint, q = Joint(target, start, batch_size, gradient=False), _Product(target, start)
+        history: list[float] = []
+
+        def estimate() -> float:
+            with torch.enable_grad():
+                z, log_q = q.draw(count)
+                joint.check(z, results := joint(z), len(history) + 1)
+                signal = results[0] - log_q.detach()
+                # Centring and dividing by count - 1 is the leave-one-out baseline.
+                (-(signal - signal.mean()) @ log_q / (count - 1)).backward()
+            return signal.mean().item()
+
+        def between_windows() -> None:
+            for factor in q.factors:
+                factor.rescale()
+            joint.move_anchor(q.draw(1)[0][0])
+
+        params = [factor.params for factor in q.factors]
+        converged = ascend(params, estimate, _LR, max_steps, history, progress, between_windows)
+        return checked(Fit(target, q, joint, history, converged))

@@ -1,0 +1,115 @@
+"""The result of variational inference on a target."""
+
+import math
+import warnings
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bdl import _checks
+from bdl._errors import ConvergenceWarning
+from bdl._seeds import seeded
+from bdl.draws import Draws
+from bdl.target import Target
+from bdl.target._use import constrained
+from bdl.vi._joint import Joint
+
+_EVALUATION_DRAWS, _AT_A_TIME = 4096, 512
+_MAX_PARETO_K = 0.7
+_MAX_CURVATURE_SIZE = 200
+
+
+class Approximation(Protocol):
+    def draw(self, count: int) -> tuple[Tensor, Tensor]:
+        """Points [count, d] of the unconstrained space, and their log densities."""
+
+
+def pareto_k(log_weights: Tensor) -> float:
+    """The tail index of importance weights (Vehtari et al. 2024); 0 if they hardly vary."""
+    from arviz_stats.base import array_stats
+
+    weights = log_weights.cpu().double().softmax(0).numpy()
+    # The index ignores scale, so the slightest skew in an almost exact fit would look alarming.
+    if 1 / np.square(weights).sum() > 0.95 * len(weights):
+        return 0.0
+    try:
+        with np.errstate(all="ignore"):
+            k = array_stats.pareto_khat(weights[None] / weights.max(), r_eff=1, tail="right")
+    except ValueError:  # the largest weights are all equal, as with few discrete states
+        return 0.0
+    return float(k) if np.isfinite(k) else math.inf
+
+
+def least_curvature(points: Tensor, gradients: Tensor) -> float:
+    """The target's mean curvature along its flattest direction, where that of the draws is 1.
+
+    By Stein's identity it is 1 for exact draws. For Gaussians it is one minus the true Pareto k,
+    which a few thousand weights underestimate when only one direction is too narrow.
+    """
+    points, gradients = (t.cpu().double() - t.cpu().double().mean(0) for t in (points, gradients))
+    white, root = torch.linalg.qr(points)
+    curvature = -white.T @ gradients @ root.T / len(points)
+    return torch.linalg.eigvalsh(curvature + curvature.T)[0].item() / 2
+
+
+class Fit:
+    """A fitted approximation to a target.
+
+    - `elbo`: the evidence lower bound, from 4,096 fresh draws; `elbo_error` is its standard error.
+    - `history`: the estimate of the ELBO at each step.
+    - `pareto_k`: the tail index of the ratios p/q. Above 0.7 the approximation is poor. It is 0
+      if they hardly vary, with an effective size above 95%.
+    - `converged`: whether optimisation stopped before `max_steps`.
+    """
+
+    def __init__(
+        self, target: Target, q: Approximation, joint: Joint, history: list[float], converged: bool
+    ) -> None:
+        self._target, self._q, self.history, self.converged = target, q, history, converged
+        with torch.no_grad():
+            parts, pairs = [], []
+            for _ in range(_EVALUATION_DRAWS // _AT_A_TIME):
+                z, log_q = q.draw(_AT_A_TIME)
+                log_p, *gradients = joint.precise(z, len(history))
+                parts.append(log_p - log_q)
+                if gradients and z.shape[1] <= _MAX_CURVATURE_SIZE:
+                    pairs.append((z, gradients[0]))
+        log_weights = torch.cat(parts)
+        self._least_curvature = 1.0
+        if pairs:
+            self._least_curvature = least_curvature(*map(torch.cat, zip(*pairs, strict=True)))
+        self.elbo: float = log_weights.mean().item()
+        self.elbo_error: float = log_weights.std().item() / math.sqrt(len(log_weights))
+        self.pareto_k = pareto_k(log_weights)
+        self.sample(256, seed=0)  # checks that the draws stay inside every support
+
+    def __repr__(self) -> str:
+        return f"Fit(elbo={self.elbo:.2f} ± {self.elbo_error:.2f}, pareto_k={self.pareto_k:.2f})"
+
+    def sample(self, n: int, *, seed: int | None = None) -> Draws:
+        """`n` independent draws, as one chain."""
+        n = _checks.integer("n", n, 1)
+        with seeded(seed, self._target._device), torch.no_grad():
+            values = constrained(self._target, self._q.draw(n)[0])
+        return Draws({name: value[None] for name, value in values.items()})
+
+
+def checked(fit: Fit) -> Fit:
+    sentences = []
+    if not fit.converged:
+        sentences.append(
+            f"the ELBO had not converged after {len(fit.history)} steps: raise max_steps, "
+            "or use float64"
+        )
+    if fit.pareto_k > _MAX_PARETO_K or fit._least_curvature < 1 - _MAX_PARETO_K:
+        reason = f"Pareto k is {fit.pareto_k:.2f}"
+        if fit._least_curvature < 1 - _MAX_PARETO_K:
+            reason += ", and in some direction it has about half the posterior's width or less"
+        sentences.append(
+            f"the approximation is poor ({reason}): use a richer family, or bdl.mcmc.hmc"
+        )
+    if sentences:
+        warnings.warn("; ".join(sentences), ConvergenceWarning, stacklevel=3)
+    return fit

@@ -1,0 +1,91 @@
+"""A target's log density at many particles, on all the data or on minibatches."""
+
+import torch
+from torch import Tensor
+
+from bdl._errors import DivergenceError
+from bdl.target import Target
+from bdl.target._batched import BatchedDensity, Results
+
+_CHUNK_CELLS = 2**21  # particles times rows evaluated at once
+_PRECISE_ROWS = 10_000
+
+
+class Joint:
+    """With minibatches, each estimate is corrected by how far its batch errs at an anchor.
+
+    The correction has mean zero, and removes the value's and the gradient's noise to first order.
+    """
+
+    def __init__(
+        self, target: Target, start: Tensor, batch_size: int | None, gradient: bool
+    ) -> None:
+        self._target, self._batch_size = target, batch_size
+        pair = start.expand(2, -1)
+        rows = self.draw_rows(2)
+        self.minibatches = bool(rows)
+        self._density = BatchedDensity(
+            target._flat_log_prob, pair, *rows, gradient=gradient, fixed_shapes=False
+        )
+        self._anchor = start
+        self._exact: Results = ()
+        self.move_anchor(start)
+
+    def draw_rows(self, count: int) -> Results:
+        return self._target._draw_rows(self._batch_size, count)
+
+    def move_anchor(self, point: Tensor) -> None:
+        self._anchor = point.detach().clone()
+        if self.minibatches:
+            self._exact = self._density._one(self._anchor)
+
+    def _evaluate(self, z: Tensor, *rows: Tensor) -> Results:
+        width = max((part.shape[1] for part in rows), default=self._target.num_data)
+        size = min(256, max(1, _CHUNK_CELLS // width))
+        chunks = zip(*(tensor.split(size) for tensor in (z, *rows)), strict=True)
+        return tuple(map(torch.cat, zip(*(self._density(*c) for c in chunks), strict=True)))
+
+    def correction(self, *rows: Tensor) -> Results:
+        """What to add, for these minibatches, to the value and gradient at the anchor."""
+        if not rows:
+            return ()
+        noisy = self._evaluate(self._anchor.expand(len(rows[0]), -1), *rows)
+        return tuple(exact - part for exact, part in zip(self._exact, noisy, strict=True))
+
+    def __call__(self, z: Tensor, rows: Results | None = None, correction: Results = ()) -> Results:
+        """Values [n] and, if asked for, gradients [n, d]. By default it draws new minibatches."""
+        if rows is None:
+            correction = self.correction(*(rows := self.draw_rows(len(z))))
+        results = self._evaluate(z := z.detach(), *rows)
+        if len(correction) < 2:
+            return (results[0] + correction[0],) if correction else results
+        value = results[0] + correction[0] + ((z - self._anchor) * correction[1]).sum(1)
+        return value, results[1] + correction[1]
+
+    def precise(self, z: Tensor, step: int) -> Results:
+        """Results with so little minibatch noise that they can give importance weights."""
+        rows: Results = ()
+        if self.minibatches and self._target.num_data > _PRECISE_ROWS:
+            rows = self._target._draw_rows(_PRECISE_ROWS, len(z))
+        results = self(z, rows, self.correction(*rows))
+        self.check(z, results[:1], step)
+        return results
+
+    def check(self, z: Tensor, results: Results, step: int) -> None:
+        """Stop if a particle's density is not finite, and name the variable to blame."""
+        if (finite := torch.column_stack(results).isfinite().all(1)).all():
+            return
+        bad, spans = z[~finite][0].detach(), self._target._layout.slices()
+        # To blame is a variable that spoils the starting point when it alone takes its bad value.
+        start, culprits = self._target._flat_init(allow_discrete=True), []
+        for name, span in spans.items():
+            point = start.clone()
+            point[span] = bad[span]
+            if not all(part.isfinite().all() for part in self._density._one(point)):
+                culprits.append(name)
+        raise DivergenceError(
+            f"the ELBO is not finite at step {step}, because of "
+            f"{' and '.join(map(repr, culprits or spans))}: the density or its gradient must be "
+            "finite wherever constraints allow a variable to be. Add the missing constraint, or "
+            "give the variable a proper prior."
+        )
