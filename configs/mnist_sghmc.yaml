@@ -20,4 +20,4 @@ collect:  # an epoch is 290 steps
   thin: 100
 trainer:
   accelerator: auto
-  max_epochs: 40
+  max_epochs: 56
