@@ -2,9 +2,9 @@
 
 python -m experiments.bench_vi
 
-Pyro is timed until its guide is within 0.1 nats of bdl's final ELBO, with the best of a grid of
-step sizes and particle counts, with and without jit. Checking its ELBO is free; bdl's time includes
-deciding to stop, and its final ELBO and Pareto k.
+Each is timed until it is within 0.1 nats of bdl's final ELBO; checking that is free. Pyro gets the
+best of a grid of step sizes and particle counts, with and without jit. bdl's whole call, which also
+decides when to stop and measures the ELBO and Pareto k, is given beside that.
 """
 
 import functools
@@ -13,6 +13,7 @@ import math
 import time
 import warnings
 from typing import Any
+from unittest import mock
 
 import pyro
 import torch
@@ -44,13 +45,28 @@ def pyro_seconds(
     seconds = 0.0
     while seconds < limit:
         start = time.perf_counter()
-        for _ in range(50):
+        for _ in range(20):
             svi.step(*data)
         seconds += time.perf_counter() - start
         with torch.no_grad():
             if -Trace_ELBO(4096, **batching).loss(model, guide, *data) > goal:
                 return seconds
     return math.inf
+
+
+def bdl_seconds(
+    model: Any, data: list[Any], family: str, max_steps: int
+) -> tuple[Any, float, float]:
+    """The fit, the time until optimisation ended, and the time of the whole call."""
+    stamps = [time.perf_counter()]
+
+    def stamped(*args: Any) -> bdl.vi.Fit:
+        stamps.append(time.perf_counter())
+        return bdl.vi.Fit(*args)
+
+    with mock.patch("bdl.vi._advi.Fit", stamped):
+        fit = bdl.vi.advi(bdl.Target.from_pyro(model, *data), family, seed=0, max_steps=max_steps)
+    return fit, stamps[1] - stamps[0], time.perf_counter() - stamps[0]
 
 
 def bench_advi() -> None:
@@ -61,17 +77,20 @@ def bench_advi() -> None:
     data = list(map(torch.from_numpy, problems()["logistic regression"][1]))
     bdl.vi.advi(bdl.Target.from_pyro(logistic, *data), max_steps=1)  # imports
     for family in GUIDES:
-        start = time.perf_counter()
-        fit = bdl.vi.advi(bdl.Target.from_pyro(logistic, *data), family, seed=0)
-        ours, best, winner = time.perf_counter() - start, 10.0, None
+        fit, _, whole = bdl_seconds(logistic, data, family, max_steps=5000)
+        for steps in itertools.count(1):
+            early, ours, _ = bdl_seconds(logistic, data, family, steps)
+            if early.elbo > fit.elbo - 0.1:
+                break
+        best, winner = 10.0, None
         with pyro.validation_enabled(False):
             for settings in itertools.product((0.05, 0.01, 0.2), (16, 64, 1), (False, True)):
                 seconds = pyro_seconds(logistic, data, family, fit.elbo - 0.1, best, *settings)
                 if seconds < best:
                     best, winner = seconds, settings
         print(
-            f"{family}: ELBO {fit.elbo:.2f} in {ours:.2f} s; Pyro {best:.2f} s with "
-            f"(lr, particles, jit) = {winner}: {best / ours:.1f}x"
+            f"{family}: bdl {ours:.3f} s (whole call {whole:.3f} s), Pyro {best:.3f} s with "
+            f"(lr, particles, jit) = {winner}: {best / ours:.1f}x ({best / whole:.1f}x)"
         )
 
 

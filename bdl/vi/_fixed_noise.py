@@ -4,6 +4,7 @@ With the noise held fixed the ELBO is deterministic, so there is no step size to
 independent noise agree only once the noise no longer matters, which is the test of convergence.
 """
 
+import contextlib
 import math
 
 import numpy as np
@@ -15,7 +16,8 @@ from bdl.vi._gaussians import Diagonal, FullRank, LowRank
 from bdl.vi._joint import Joint
 
 _FIRST_PARTICLES, _MOST_PARTICLES = 32, 8192
-_STEPS_PER_ROUND, _PATIENCE, _MOST_STALLS = 150, 10, 5
+_STEPS_PER_ROUND, _MOST_STALLS, _MOST_IDLE_CALLS = 150, 5, 3
+_LEAST_GAIN, _PATIENCE = 1e-4, 10  # nats, and the steps in which they must be gained
 # KL divergence between two rounds, per dimension: 3% in every sd, or 0.045 sd in every mean.
 _AGREEMENT = 1e-3
 
@@ -30,53 +32,72 @@ def _balanced_noise(count: int, q: Diagonal) -> Tensor:
     return torch.cat([half, -half])
 
 
-def _round(
-    q: Diagonal, joint: Joint, count: int, most: int, history: list[float]
-) -> tuple[Diagonal, bool]:
-    """The best Gaussian for one set of particles, and whether L-BFGS got there in `most` steps."""
-    from scipy import optimize
+class _NoProgress(Exception):
+    pass
 
-    joint.move_anchor(q.loc)
-    noise = _balanced_noise(count, q)
-    rows = tuple(part.repeat(2, 1) for part in joint.draw_rows(count // 2))
-    correction = joint.correction(*rows)
-    first = joint(z := q.transform(noise), rows, correction)
-    joint.check(z, first, len(history) + 1)
-    # Measured from the start, a large ELBO does not drown small gains in rounding error.
-    start = (first[0].mean() + q.entropy()).item()
-    refusal, before = 1e3 * (1 + abs(start)), len(history)
-    refused: list[tuple[Tensor, Tensor, Tensor]] = []
-    # A low-rank factor has nearly flat directions, along which it would creep for ever.
-    least_gain = 2e-3 if isinstance(q, LowRank) else 1e-4
 
-    def loss(change: np.ndarray) -> tuple[float, np.ndarray]:
+class _Round:
+    """The ELBO on one fixed set of particles, as a function of a change to `q`."""
+
+    def __init__(self, q: Diagonal, joint: Joint, count: int, history: list[float]) -> None:
+        self._q, self._joint, self._history, self._first_step = q, joint, history, len(history)
+        joint.move_anchor(q.loc)
+        self._noise = _balanced_noise(count, q)
+        rows = tuple(part.repeat(2, 1) for part in joint.draw_rows(count // 2))
+        self._minibatches = rows, joint.correction(*rows)
+        self._at_start = joint(z := q.transform(self._noise), *self._minibatches)
+        joint.check(z, self._at_start, len(history) + 1)
+        self._start = (self._at_start[0].mean() + q.entropy()).item()
+        self._best = (-math.inf, np.zeros(q.num_params), np.zeros(1))  # gain, change, slope
+        self._refused: tuple[Tensor, ...] = ()
+        self._idle_calls = 0
+
+    def _loss(self, change: np.ndarray) -> tuple[float, np.ndarray]:
+        q, moving = self._q, change.any()
         with torch.enable_grad():
             tracked = q.loc.new_tensor(change, requires_grad=True)
-            z, entropy = (moved := q.moved(tracked)).transform(noise), moved.entropy()
-            values, gradients = joint(z, rows, correction)
-            (slope,) = torch.autograd.grad([z, entropy], tracked, [gradients / count, None])
-        gain = ((values - first[0]).mean() + (entropy.detach() - q.entropy())).item()
-        if not (-refusal < gain < math.inf and slope.isfinite().all()):  # the line search backs off
-            refused[:] = [(z, values, gradients)]
+            z, entropy = (moved := q.moved(tracked)).transform(self._noise), moved.entropy()
+            values, gradients = self._joint(z, *self._minibatches) if moving else self._at_start
+            (slope,) = torch.autograd.grad((z * gradients).sum() / len(z) + entropy, tracked)
+        # Measured from the start, a large ELBO does not drown small gains in rounding error.
+        gain = ((values - self._at_start[0]).mean() + (entropy.detach() - q.entropy())).item()
+        refusal = 1e3 * (1 + abs(self._start))
+        if not (-refusal < gain < math.inf and slope.isfinite().all()):  # the search backs off
+            self._refused = z.detach(), values, gradients
             return refusal, np.zeros_like(change)
-        return -gain, -slope.cpu().double().numpy()
+        # Within rounding error of the best, a line search would thrash to its limit.
+        rounding = torch.finfo(values.dtype).eps * abs(self._start + gain)
+        self._idle_calls = self._idle_calls + 1 if abs(gain - self._best[0]) < rounding else 0
+        direction = slope.cpu().double().numpy()
+        if gain > self._best[0]:
+            self._best = gain, change.copy(), direction
+        if self._idle_calls == _MOST_IDLE_CALLS:
+            raise _NoProgress
+        return -gain, -direction
 
-    def note(intermediate_result: optimize.OptimizeResult) -> None:
-        history.append(start - intermediate_result.fun)
-        if len(history) > before + _PATIENCE and history[-1] - history[-1 - _PATIENCE] < least_gain:
-            raise StopIteration
+    def _note_step(self, change: np.ndarray) -> None:
+        self._history.append(self._start + self._best[0])
+        recent = self._history[self._first_step :][-1 - _PATIENCE :]
+        # A low-rank factor has nearly flat directions, along which it would creep for ever.
+        least_gain = _LEAST_GAIN * (20 if isinstance(self._q, LowRank) else 1)
+        if len(recent) > _PATIENCE and recent[-1] - recent[0] < least_gain:
+            raise _NoProgress
 
-    options = {"maxiter": most, "gtol": 3e-4, "ftol": 1e-9, "maxls": 12}
-    result = optimize.minimize(
-        loss, np.zeros(q.num_params), jac=True, method="L-BFGS-B", callback=note, options=options
-    )
-    if len(history) == before:
-        history.append(start)
-    steep = np.abs(result.jac).max() > 0.5
-    if steep and refused and -result.fun < least_gain:  # stopped by a wall, not by an optimum
-        z, *results = refused[0]
-        joint.check(z, (*results, z.detach()), len(history))
-    return q.moved(q.loc.new_tensor(result.x)), result.nit < most and not steep
+    def solve(self, most: int) -> tuple[Diagonal, bool]:
+        """The best Gaussian, and whether L-BFGS got there in `most` steps."""
+        from scipy.optimize import fmin_l_bfgs_b
+
+        with contextlib.suppress(_NoProgress):
+            limits = {"maxiter": most, "pgtol": 3e-4, "maxls": 12}
+            fmin_l_bfgs_b(self._loss, self._best[1], callback=self._note_step, **limits)
+        gain, change, slope = self._best
+        if len(self._history) == self._first_step:
+            self._history.append(self._start)
+        steep = np.abs(slope).max() > 0.5
+        if steep and self._refused and gain < _LEAST_GAIN:  # stopped by a wall, not an optimum
+            self._joint.check(self._refused[0], self._refused, len(self._history))
+        finished = len(self._history) - self._first_step < most and not steep
+        return self._q.moved(self._q.loc.new_tensor(change)), finished
 
 
 def _divergence(q: Diagonal, other: Diagonal) -> float:
@@ -96,7 +117,7 @@ def fit_gaussian(
         if len(history) >= max_steps:
             break
         most = min(_STEPS_PER_ROUND, max_steps - len(history))
-        previous, (q, finished) = q, _round(q, joint, count, most, history)
+        previous, (q, finished) = q, _Round(q, joint, count, history).solve(most)
         change = _divergence(q, previous) / len(q.loc)
         if change < _AGREEMENT and (finished or (stalls := stalls + 1) == _MOST_STALLS):
             return q, finished

@@ -1,6 +1,7 @@
 """The local reparameterisation of linear layers."""
 
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -30,6 +31,7 @@ class _Uses(TorchFunctionMode):
         return result
 
 
+@torch._disable_dynamo
 def find_layers(
     model: nn.Module, means: list[Tensor], inputs: Any, keyword_inputs: Any
 ) -> list[str]:
@@ -55,19 +57,65 @@ def find_layers(
         ]
 
 
+class _Noise(torch.autograd.Function):
+    """Adds N(0, x²·variancesᵀ + bias variances) to a layer's output.
+
+    The gradient is written out because autograd would make several passes over the weights.
+    """
+
+    @staticmethod
+    def forward(
+        context: Any,
+        on_backward: Callable[[], None],
+        mean: Tensor,
+        x: Tensor,
+        variance: Tensor,
+        bias: Tensor,
+        *log_variances: Tensor | None,
+    ) -> Tensor:
+        x = x.to(variance.dtype).reshape(-1, x.shape[-1])
+        with torch.autocast(x.device.type, enabled=False):
+            std = torch.addmm(bias, squares := x * x, variance.T).sqrt_()
+        noise = torch.randn_like(std)
+        output = mean.addcmul(std.view_as(mean), noise.view_as(mean)).to(mean.dtype)
+        context.save_for_backward(x, squares, variance, bias, noise.div_(std))
+        context.on_backward = on_backward
+        return output
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
+        x, squares, variance, bias, ratio = context.saved_tensors
+        context.on_backward()
+        needs_x, _, _, needs_weight, needs_bias = context.needs_input_grad[2:]
+        twice = ratio * incoming.reshape_as(ratio)  # twice the gradient of the output's variance
+        by_x = (twice @ variance).mul_(x).view(*incoming.shape[:-1], -1) if needs_x else None
+        twice.mul_(0.5)
+        by_weight = (twice.T @ squares).mul_(variance) if needs_weight else None
+        by_bias = twice.sum(0) * bias if needs_bias else None
+        return None, incoming, by_x, None, None, by_weight, by_bias
+
+
 def add_noise(
-    log_variances: dict[int, Tensor], layer: Any, inputs: Any, keywords: Any, mean: Tensor
+    on_backward: Callable[[], None],
+    log_variances: dict[int, Tensor],
+    variances: dict[int, Tensor],
+    layer: Any,
+    inputs: Any,
+    keywords: Any,
+    mean: Tensor,
 ) -> Tensor:
     """A forward hook: gives the output the variance that random weights would."""
     (x,) = inputs or keywords.values()
-    bias = log_variances.get(id(layer.bias))
-    # Small variances underflow in half precision.
-    with torch.autocast(x.device.type, enabled=False):
-        dtype = torch.promote_types(layer.weight.dtype, torch.float32)
-        weight = log_variances[id(layer.weight)].to(dtype).exp()
-        variance = F.linear(
-            x.to(dtype).square(), weight, None if bias is None else bias.to(dtype).exp()
-        )
-    if bias is None:  # the root has no gradient at zero
-        variance = variance + 1e-20
-    return mean + (variance.sqrt() * torch.randn_like(variance)).to(mean.dtype)
+    weight, bias = id(layer.weight), id(layer.bias)
+    # With no bias, a tiny variance keeps the gradient finite at an input of zero.
+    floor = variances[bias] if bias in variances else variances[weight].new_full((), 1e-20)
+    return _Noise.apply(
+        on_backward,
+        mean,
+        x,
+        variances[weight],
+        floor,
+        log_variances[weight],
+        log_variances.get(bias),
+    )

@@ -18,26 +18,39 @@ from bdl.ensemble import Ensemble
 from bdl.vi import _local
 
 
+def _variance(log_variance: Tensor) -> Tensor:
+    # Small variances underflow in half precision.
+    wide = log_variance.detach().to(torch.promote_types(log_variance.dtype, torch.float32))
+    return (wide * math.log2(math.e)).exp2_()  # on some CPUs, three times as fast as exp
+
+
 class _KL(torch.autograd.Function):
-    """KL(N(mean, exp(log_variance)) ‖ N(0, prior_variance)), summed, in few passes over memory."""
+    """KL(N(means, variances) ‖ N(0, prior_variance)), summed, in few passes over memory."""
 
     @staticmethod
-    def forward(context: Any, mean: Tensor, log_variance: Tensor, prior_variance: float) -> Tensor:
-        dtype = torch.promote_types(mean.dtype, torch.float32)
-        with torch.autocast(mean.device.type, enabled=False):
-            variance, flat = log_variance.to(dtype).exp(), mean.reshape(-1).to(dtype)
-            spread = (variance.sum() + flat.dot(flat)) / prior_variance
-        context.save_for_backward(mean, variance)
+    def forward(
+        context: Any, prior_variance: float, variances: list[Tensor], *params: Tensor
+    ) -> Tensor:
+        means, log_variances = params[: len(variances)], params[len(variances) :]
+        flat = [mean.reshape(-1).to(v.dtype) for mean, v in zip(means, variances, strict=True)]
+        with torch.autocast(flat[0].device.type, enabled=False):
+            spread = torch.stack([*(v.sum() for v in variances), *(m.dot(m) for m in flat)]).sum()
+        logs = torch.stack([v.sum(dtype=spread.dtype) for v in log_variances]).sum()
+        context.save_for_backward(*means, *variances)
         context.prior_variance = prior_variance
-        constant = mean.numel() * (math.log(prior_variance) - 1)
-        return (spread - log_variance.sum(dtype=dtype) + constant) / 2
+        constant = sum(map(len, flat)) * (math.log(prior_variance) - 1)
+        return (spread / prior_variance - logs + constant) / 2
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(context: Any, incoming: Tensor) -> tuple[Tensor, Tensor, None]:
-        mean, variance = context.saved_tensors
-        weight = incoming / context.prior_variance
-        return mean * weight, torch.addcmul(-incoming / 2, variance, weight / 2), None
+    def backward(context: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
+        saved, weight, half = context.saved_tensors, incoming / context.prior_variance, incoming / 2
+        means, variances = saved[: len(saved) // 2], saved[len(saved) // 2 :]
+        if incoming.is_cpu:  # one vectorised pass; elsewhere reading the number would wait
+            by_variance = [torch.add(-half, v, alpha=weight.item() / 2) for v in variances]
+        else:
+            by_variance = [torch.addcmul(-half, v, weight, value=0.5) for v in variances]
+        return None, None, *(mean * weight for mean in means), *by_variance
 
 
 def _chosen(model: nn.Module, layers: Any) -> list[str]:
@@ -100,6 +113,7 @@ class MeanField(nn.Module):
             torch.full_like(mean, start) for mean in self._means()
         )
         self._local: list[str] | None = None if local_reparameterization else []
+        self._recent: dict[int, tuple[int, Tensor]] = {}
         self.training = model.training
 
     def _means(self) -> list[Tensor]:
@@ -113,25 +127,51 @@ class MeanField(nn.Module):
         return mean.addcmul((log_variance / 2).exp(), torch.randn_like(mean))
 
     def forward(self, *inputs: Any, **keyword_inputs: Any) -> Any:
+        means = self._means()
         if self.training and self._local is None:
-            self._local = _local.find_layers(self.model, self._means(), inputs, keyword_inputs)
+            self._local = _local.find_layers(self.model, means, inputs, keyword_inputs)
         layers = [self.model.get_submodule(name) for name in self._local or [] if self.training]
+        log_variances = dict(zip(map(id, means), self.log_variances, strict=True))
         local = {id(param) for layer in layers for param in layer.parameters()}
-        pairs = list(self._pairs())
-        drawn = {id(mean): self._draw(mean, v) for mean, v in pairs if id(mean) not in local}
-        add_noise = functools.partial(_local.add_noise, {id(mean): v for mean, v in pairs})
+        drawn = {id(m): self._draw(m, log_variances[id(m)]) for m in means if id(m) not in local}
+        variances = {key: _variance(log_variances[key]) for key in local & log_variances.keys()}
+        self._recent = {
+            id(log_variances[key]): (log_variances[key]._version, variance)
+            for key, variance in variances.items()
+            if torch.is_grad_enabled()
+        }
+        # They expire at the backward pass, since fused optimizers leave versions unchanged.
+        add_noise = functools.partial(
+            _local.add_noise, self._recent.clear, log_variances, variances
+        )
         with contextlib.ExitStack() as stack:
             for layer in layers:
                 stack.enter_context(
                     layer.register_forward_hook(add_noise, prepend=True, with_kwargs=True)
                 )
-            stack.enter_context(substituted(self.model, drawn))
+            if drawn:
+                stack.enter_context(substituted(self.model, drawn))
             return self.model(*inputs, **keyword_inputs)
 
     def kl(self) -> Tensor:
         """The KL divergence from the prior N(0, prior_std²), summed over all random weights."""
-        terms = (_KL.apply(mean, v, self.prior_std**2) for mean, v in self._pairs())
-        return functools.reduce(torch.add, terms)
+        # The exponentials are the costly part, and the last call has most of them.
+        recent, self._recent, log_variances, variances = (
+            self._recent,
+            {},
+            list(self.log_variances),
+            [],
+        )
+        for log_variance in log_variances:
+            version, variance = recent.get(id(log_variance), (None, None))
+            variances.append(
+                variance if version == log_variance._version else _variance(log_variance)
+            )
+        return _KL.apply(self.prior_std**2, variances, *self._means(), *log_variances)
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Any:
+        self._recent = {}  # the model is changing its device or dtype
+        return super()._apply(*args, **kwargs)
 
     @torch.no_grad()
     def _draw_into(self, plain: nn.Module) -> None:

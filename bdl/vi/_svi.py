@@ -70,7 +70,7 @@ def svi(
     *,
     delay: float = 1.0,
     forgetting: float = 0.6,
-    tolerance: float = 0.003,
+    tolerance: float = 0.002,
     max_steps: int = 100_000,
     progress: bool = True,
 ) -> NaturalFit:

@@ -97,6 +97,24 @@ def test_local_noise_has_the_distribution_of_drawn_weights():
     assert not same.equal(net(x.repeat(2, 1)))
 
 
+def test_written_out_gradients_match_finite_differences():
+    net = MeanField(small_net(torch.float64), init_std=0.3)
+    x = torch.randn(5, 4, dtype=torch.float64, requires_grad=True)
+
+    def outputs(x, *params):  # gradcheck nudges the parameters in place
+        torch.manual_seed(0)
+        return net(x), net.kl()
+
+    assert torch.autograd.gradcheck(outputs, (x, *net.parameters()))
+    assert net._local == ["0", "2"]
+    net(x)
+    nn.init.constant_(net.log_variances[0], -1.0)
+    assert net.kl() == net.kl()  # the first must not use the call's stale variances
+    net(x).sum().backward()
+    torch.optim.Adam(net.parameters(), fused=True).step()
+    assert net.kl() == net.kl()
+
+
 def test_resnet_from_given_weights(tmp_path, device):
     import torchvision
 
