@@ -48,7 +48,7 @@ def main() -> None:
     left.hist(x[:100_000], 80, density=True, color="lightgrey")
     for name, method, budgets, style in (
         ("CAVI", mixture.cavi, (1, 2, 3, 4), "-"),
-        ("SVI", mixture.svi, (1, 4, 16, 64, 256, 1024, 4096), "--"),
+        ("SVI", mixture.svi, (16, 64, 256, 1024, 4096), "--"),
     ):
         runs = [timed(functools.partial(method, x, seed=0), max_steps=steps) for steps in budgets]
         gaps = [cavi.history[-1] - mixture.elbo(x, fit) for fit, _ in runs]

@@ -113,12 +113,17 @@ def _read_config(name: str) -> str:
 def _check_keys(node: yaml.MappingNode, path: Path, visited: set[int]) -> None:
     visited.add(id(node))
     names = set()
-    for key, value in node.value:
-        if str(key.value) in names:  # YAML would keep the last and say nothing
-            line = key.start_mark.line + 1
-            raise ValueError(f"{path} sets {key.value!r} a second time on line {line}; keep one")
-        names.add(str(key.value))
-        if isinstance(value, yaml.MappingNode) and id(value) not in visited:
+    for key, value in list(node.value):
+        name, line = str(key.value), key.start_mark.line + 1
+        if name in names:  # YAML would keep the last and say nothing
+            raise ValueError(f"{path} sets {name!r} a second time on line {line}; keep one")
+        names.add(name)
+        if value.value == "" and value.tag.endswith(":null"):
+            # A forgotten prior_std must not pass for a flat prior; an emptied section is harmless.
+            if name not in (*_SECTIONS, "model", "trainer", "init_args", "callbacks"):
+                raise ValueError(f"{path} gives {name!r} no value on line {line}; add one, or null")
+            node.value.remove((key, value))
+        elif isinstance(value, yaml.MappingNode) and id(value) not in visited:
             _check_keys(value, path, visited)
 
 
@@ -131,8 +136,8 @@ def parse(parser: LightningArgumentParser, args: list[str]) -> Namespace:
             expanded[index + 1] = _read_config(expanded[index + 1])
     config: Any = parser.parse_args(expanded)
     config.pop("config", None)
-    if not re.fullmatch(r"\w[\w.+ -]*", config.name):
-        raise ValueError(f"name {config.name!r} cannot name a folder; use letters, digits and _.-")
+    if not config.name or re.search(r'[\x00-\x1f/\\:*?"<>|]', config.name):
+        raise ValueError(f'name {config.name!r} cannot name a folder; leave out /\\:*?"<>|')
     _checks.integer("chains", config.chains, 1)
     _checks.integer("workers", config.workers, 1)
     if config.ckpt_path is not None:

@@ -29,12 +29,13 @@ def judge(ensemble: Ensemble, data: ImageData, readings: Mapping[str, Reading]) 
     """The entries of metrics.json that say whether the chain can be trusted."""
     # The verdict guides tuning, so it must not look at the test set.
     images, labels = data._splits["val" if data.val_size else "train"]
-    images, labels = (t[:_IMAGES_JUDGED].to(ensemble._network.device) for t in (images, labels))
+    weight = next(ensemble._network.module.parameters())
+    images, labels = (part[:_IMAGES_JUDGED].to(weight.device) for part in (images, labels))
     verdict = check_chain(
         ensemble,
-        images / 255,
+        (images / 255).to(weight.dtype),
         readings,
-        transform=lambda logits: logits.log_softmax(-1)[:, range(len(labels)), labels],
+        transform=lambda logits: logits.float().log_softmax(-1)[:, range(len(labels)), labels],
     )
     return {
         "verdict": {"problems": verdict.problems, "checked": verdict.checked},

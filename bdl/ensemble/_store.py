@@ -76,18 +76,16 @@ class Store:
 
     def offer(self, weights: Weights, chain: int, step: int | None) -> None:
         sample = Sample(self.offered + 1, chain, step, weights)
-        stride, kept = self.stride, [*self.samples, sample]
-        while True:
-            kept = [other for other in kept if other.number % stride == 0]
-            if self.max_samples is None or len(kept) <= self.max_samples:
-                break
+        stride, kept = self.stride, self.samples
+        while self.max_samples and len(kept) + (sample.number % stride == 0) > self.max_samples:
             stride *= 2
+            kept = [other for other in kept if other.number % stride == 0]
         self._delete_unwanted()
-        if kept and kept[-1] is sample:
-            kept[-1] = self._place(sample)
+        added = [self._place(sample)] if sample.number % stride == 0 else []
         if stride != self.stride or not self.samples:
             self._write_manifest(stride)
         self._unwanted = self.samples if stride != self.stride else []
+        kept += added
         self.samples, self.stride, self.offered = kept, stride, sample.number
         self._delete_unwanted()
 

@@ -1,5 +1,6 @@
 """Validates the options of a parameter group."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -59,6 +60,18 @@ def check_dtype(name: str, param: torch.Tensor) -> None:
         hint = ": store it with torch.view_as_real" if param.is_complex() else ""
         raise ValueError(
             f"{name} has dtype {param.dtype}, but samplers need real 16, 32 or 64-bit floats{hint}"
+        )
+
+
+def warn_if_rounded(group: Group) -> None:
+    halves = {p.dtype for p in group["params"] if p.requires_grad and p.element_size() == 2}
+    if halves and group["temperature"] > 0:
+        spacing = max(torch.finfo(dtype).eps for dtype in halves)
+        warnings.warn(
+            f"half-precision samples are rounded to about {spacing:.1%} of each weight, so a "
+            "narrower posterior gets the wrong spread; to avoid that, keep the weights in float32 "
+            "and use autocast",
+            stacklevel=2,
         )
 
 

@@ -248,6 +248,7 @@ class Sampler(Optimizer):
         for param in group["params"]:
             if param.requires_grad or param.is_complex():
                 _options.check_dtype(self._name(param), param)
+        _options.warn_if_rounded(group)
 
     def add_param_group(self, param_group: Group) -> None:
         if isinstance(param_group, dict):

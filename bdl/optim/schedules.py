@@ -57,7 +57,7 @@ class CyclicalLR(_Schedule):
         super().step(epoch)
         exploring = self._position() % self.cycle_steps < self.explore_steps
         for group in self.optimizer.param_groups:
-            if "temperature" in group and group["exploring"] != exploring:
+            if group.get("exploring", exploring) != exploring:
                 if exploring:
                     group["sampling_temperature"], group["temperature"] = group["temperature"], 0.0
                 else:

@@ -5,7 +5,9 @@ independent noise agree only once the noise no longer matters, which is the test
 """
 
 import contextlib
+import functools
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -30,6 +32,15 @@ def _balanced_noise(count: int, q: Diagonal) -> Tensor:
         half = half * torch.randn_like(half[0]).sign()
     half = half / half.square().mean(0).sqrt()
     return torch.cat([half, -half])
+
+
+@functools.cache
+def _scipy_threads() -> Any:
+    """SciPy's BLAS pools. Left to spin after each L-BFGS update, they halve torch's speed."""
+    from threadpoolctl import ThreadpoolController
+
+    pools = ThreadpoolController()
+    return pools.select(filepath=[p["filepath"] for p in pools.info() if "scipy" in p["filepath"]])
 
 
 class _NoProgress(Exception):
@@ -87,7 +98,7 @@ class _Round:
         """The best Gaussian, and whether L-BFGS got there in `most` steps."""
         from scipy.optimize import fmin_l_bfgs_b
 
-        with contextlib.suppress(_NoProgress):
+        with contextlib.suppress(_NoProgress), _scipy_threads().limit(limits=1):
             limits = {"maxiter": most, "pgtol": 3e-4, "maxls": 12}
             fmin_l_bfgs_b(self._loss, self._best[1], callback=self._note_step, **limits)
         gain, change, slope = self._best
@@ -111,7 +122,7 @@ def fit_gaussian(
 ) -> tuple[Diagonal, bool]:
     """Return the fit, and whether it converged. `history` gets the ELBO of each step."""
     # Fewer particles than dimensions would let a covariance grow without bound between them.
-    least = 4 * q.noise_size if isinstance(q, FullRank) or q.noise_size <= 64 else 256
+    least = 2 * q.noise_size if isinstance(q, FullRank) or q.noise_size <= 64 else 256
     count, stalls = max(_FIRST_PARTICLES, least), 0
     for _ in progress_bar(range(max_steps), "fitting", progress):
         if len(history) >= max_steps:

@@ -54,12 +54,17 @@ def passes(batches: Iterable[Any]) -> Iterator[Any]:
             return
 
 
-def _is_precise(model: ConjugateModel, blocks: list[Tensor], tolerance: float) -> bool:
-    # The first quarter is the approach. Six stretches of the rest are nearly independent.
+def _is_precise(
+    model: ConjugateModel, blocks: list[Tensor], memory: float, tolerance: float
+) -> bool:
+    """`memory` is the share of the run so far that one step remembers."""
+    # The first quarter is the approach. The rest makes six stretches of an eighth each, whose
+    # spread understates the error as far as they remember each other.
     stretches = torch.stack(blocks[len(blocks) // 4 :]).tensor_split(6)
     estimates = torch.stack([model.estimates(stretch.mean(0)) for stretch in stretches])
+    error = estimates.std(0).max() * ((1 + 2 * 8 * memory) / 6) ** 0.5
     drift = (estimates[:3].mean(0) - estimates[3:].mean(0)).abs().max()
-    return bool(estimates.std(0).max() / 6**0.5 < tolerance and drift < 3 * tolerance)
+    return bool(error < tolerance and drift < 3 * tolerance)
 
 
 def svi(
@@ -70,7 +75,7 @@ def svi(
     *,
     delay: float = 1.0,
     forgetting: float = 0.6,
-    tolerance: float = 0.002,
+    tolerance: float = 0.0025,
     max_steps: int = 100_000,
     progress: bool = True,
 ) -> NaturalFit:
@@ -98,7 +103,7 @@ def svi(
     stream = progress_bar(itertools.islice(passes(batches), max_steps), "fitting", progress)
     for step, batch in enumerate(stream, 1):
         proposed = model.prior.add(model.statistics(natural, batch), alpha=num_data)
-        natural = natural.lerp(proposed, (step + delay) ** -forgetting)
+        natural = natural.lerp(proposed, rate := (step + delay) ** -forgetting)
         total += natural
         if (filled := filled + 1) < length:
             continue
@@ -110,7 +115,9 @@ def svi(
         steps.append(step)
         if not natural.isfinite().all():
             break
-        if len(blocks) >= _BLOCKS // 2 and (converged := _is_precise(model, blocks, tolerance)):
+        if len(blocks) >= _BLOCKS // 2 and (
+            converged := _is_precise(model, blocks, 1 / (rate * step), tolerance)
+        ):
             break
         if len(blocks) == _BLOCKS:
             blocks, length = list(torch.stack(blocks).unflatten(0, (-1, 2)).mean(1)), 2 * length

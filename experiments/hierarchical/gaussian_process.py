@@ -53,7 +53,7 @@ def draw(draws: bdl.Draws) -> Figure:
     left.plot(X, Y, "k.")
     left.set(xlabel="x")
     left.legend()
-    right.loglog(draws["length"].flatten(), draws["amplitude"].flatten(), ".", markersize=2)
+    right.plot(draws["length"].flatten(), draws["amplitude"].flatten(), ".", markersize=2)
     right.set(xlabel="length scale", ylabel="amplitude")
     return figure
 

@@ -77,6 +77,15 @@ def test_every_shipped_config_trains(path, tmp_path):
     assert job.trainer.global_step == 3
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_half_precision_weights_and_a_verdict(tmp_path, capsys):
+    flags = ["--trainer.precision=bf16-true", "--collect.thin=1", "--optimizer.lr=0.5"]
+    status, folder = bdl_run(tmp_path, *flags)
+    assert status == 0
+    assert "times the target temperature" in metrics(folder)["verdict"]["problems"]["hot"]
+    assert "The chain needs attention" in capsys.readouterr().out
+
+
 def test_a_plain_optimizer_is_scored_on_its_final_weights(tmp_path, capsys):
     status, folder = bdl_run(tmp_path, "--optimizer=torch.optim.Adam", "--optimizer.lr=1e-2")
     assert status == 0
@@ -87,8 +96,13 @@ def test_a_plain_optimizer_is_scored_on_its_final_weights(tmp_path, capsys):
 
 @pytest.mark.parametrize(
     "content",
-    [TINY.encode("utf-8-sig"), TINY.encode("utf-16"), TINY.replace("\n", "\r\n").encode()],
-    ids=["bom", "utf-16", "crlf"],
+    [
+        TINY.encode("utf-8-sig"),
+        TINY.encode("utf-16"),
+        TINY.replace("\n", "\r\n").encode(),
+        TINY.encode() + b"monitor:  # nothing yet\n",
+    ],
+    ids=["bom", "utf-16", "crlf", "empty section"],
 )
 def test_ordinary_files_just_work(content, tmp_path):
     (tmp_path / "c.yaml").write_bytes(content)
@@ -115,6 +129,7 @@ def test_ordinary_files_just_work(content, tmp_path):
         ([], TINY.replace("prior_std", "prior"), "'prior'"),
         ([], TINY + "name: again\n", "'name' a second time on line 12"),
         ([], TINY + "\ta: [", "not valid YAML"),
+        ([], TINY.replace("prior_std: 1", "prior_std:"), "'prior_std' no value on line 9"),
         ([], "", "must hold `key: value`"),
         ([], "name: x", "no optimizer is set"),
         ([], "#" * 2**21, "limit is 1 MiB"),

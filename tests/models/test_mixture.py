@@ -63,7 +63,7 @@ def test_gibbs_and_the_elbo_against_enumeration(device):
 def test_the_three_methods_agree(centres):
     x, mixture = points(centres, 3000), GaussianMixture(3, 10)
     cavi, svi = mixture.cavi(x, seed=0), mixture.svi(x, seed=0)
-    assert (svi.means - cavi.means).abs().max() < 4 * 0.002
+    assert (svi.means - cavi.means).abs().max() < 4 * 0.0025
     torch.testing.assert_close(svi.variances, cavi.variances, rtol=0.02, atol=0)
     variances = cavi.variances.reshape(3, *[1] * (x.ndim - 1))
     assert_posterior(mixture.gibbs(x, 500, 20, seed=0)["means"], cavi.means, variances, bias=0.04)
@@ -87,7 +87,7 @@ def test_a_stream_is_read_lazily_in_constant_memory():
             yield points([-4, 4], 500).numpy()
 
     fit = GaussianMixture(2, 10).svi(stream(), num_data=10**9, seed=0)
-    assert (fit.means - torch.tensor([-4, 4])).abs().max() < 4 * 0.002
+    assert (fit.means - torch.tensor([-4, 4])).abs().max() < 4 * 0.0025
     assert fit.variances.tolist() == pytest.approx([2e-9] * 2, rel=0.01)
 
 

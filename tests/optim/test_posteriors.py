@@ -140,7 +140,8 @@ def test_thermostat_on_single_numbers():
 def test_half_precision_weights_keep_their_temperature(make, dtype, device):
     # A step's drift, about 0.001 here, is below the spacing of bfloat16 at 1.5 (0.008).
     theta = chains(1.5, dtype=dtype, device=device)
-    sampler = build(make, theta, 0.02, num_data=400)
+    with pytest.warns(UserWarning, match="half-precision samples are rounded"):
+        sampler = build(make, theta, 0.02, num_data=400)
     assert_moments(run_chains(sampler, theta, lambda x: x - 1.5, 600, 300), 1.5, 1 / 400)
 
 
