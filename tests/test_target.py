@@ -79,12 +79,13 @@ def density_of(target, chains=3):
 
 @pytest.mark.parametrize("name", ORDINARY)
 def test_ordinary_code_takes_the_fast_route(name):
+    validating = D.Distribution._validate_args
     density, points = density_of(Target(ORDINARY[name], START, POSITIVE))
     assert density.route == "recorded"
     first = density(points)
     density(-points)  # must not overwrite the earlier result
     torch.testing.assert_close(first, density._loop(points))
-    assert D.Distribution._validate_args
+    assert D.Distribution._validate_args is validating
 
 
 def test_branching_code_falls_back_to_a_loop():

@@ -56,15 +56,18 @@ class _RandomWalk:
         self._size = self._size * (3 * excess / self._clock**0.6).exp()
         self._history.append(self._x)
         count = len(self._history)
-        if count > self._last_refit or count % max(20, self._last_refit // 50):
+        if count > self._last_refit or count % max(10, self._last_refit // 80):
             return
         # The later half forgets the approach to the posterior. Refitting often lets the proposal
         # grow quickly along a direction that the walk has only begun to explore.
         points = _adaptation.within_chain(self._history[count // 2 :])
+        if 2 * count < self._last_refit:  # early on, the gaps between chains show the ridges
+            points = torch.cat(self._history[3 * count // 4 :]).cpu().double()
         if not (spread := points.std(0)).all():
             return
         correlation = torch.corrcoef(points.T).reshape(self._dimension, -1)
-        weight = min(1.0, max(1e-4, self._dimension**3 / len(points) / 50))
+        # A walk in d dimensions needs on the order of d³ steps to learn its correlations.
+        weight = min(1.0, max(1e-4, self._dimension**3 / len(points) / 8))
         correlation = correlation.lerp(torch.diag(torch.ones_like(spread)), weight)
         root = (_adaptation.matrix_power(correlation, 0.5) * spread).to(self._x)
         # Keep the volume of the proposal, which the acceptance rate has already tuned.

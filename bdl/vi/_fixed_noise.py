@@ -17,7 +17,7 @@ from bdl._progress import progress_bar
 from bdl.vi._gaussians import Diagonal, FullRank, LowRank
 from bdl.vi._joint import Joint
 
-_FIRST_PARTICLES, _MOST_PARTICLES = 32, 8192
+_FIRST_PARTICLES, _MOST_PARTICLES = 32, 4096
 _STEPS_PER_ROUND, _MOST_STALLS, _MOST_IDLE_CALLS = 150, 5, 3
 _LEAST_GAIN, _PATIENCE = 1e-4, 10  # nats, and the steps in which they must be gained
 # KL divergence between two rounds, per dimension: 3% in every sd, or 0.045 sd in every mean.
@@ -62,6 +62,11 @@ class _Round:
         self._best = (-math.inf, np.zeros(q.num_params), np.zeros(1))  # gain, change, slope
         self._refused: tuple[Tensor, ...] = ()
         self._idle_calls = 0
+        # The spread of the log weights: how well the ELBO can be known, and so optimised.
+        self.spread = (self._at_start[0] - q.log_prob(z)).std().item()
+        # A low-rank factor has nearly flat directions, along which it would creep for ever.
+        self._least_gain = _LEAST_GAIN * (20 if isinstance(q, LowRank) else 1)
+        self._least_gain = max(self._least_gain, 0.01 * self.spread * self.spread / count)
 
     def _loss(self, change: np.ndarray) -> tuple[float, np.ndarray]:
         q, moving = self._q, change.any()
@@ -89,10 +94,12 @@ class _Round:
     def _note_step(self, change: np.ndarray) -> None:
         self._history.append(self._start + self._best[0])
         recent = self._history[self._first_step :][-1 - _PATIENCE :]
-        # A low-rank factor has nearly flat directions, along which it would creep for ever.
-        least_gain = _LEAST_GAIN * (20 if isinstance(self._q, LowRank) else 1)
-        if len(recent) > _PATIENCE and recent[-1] - recent[0] < least_gain:
+        if len(recent) > _PATIENCE and recent[-1] - recent[0] < self._least_gain:
             raise _NoProgress
+
+    @property
+    def gain(self) -> float:
+        return self._best[0]
 
     def solve(self, most: int) -> tuple[Diagonal, bool]:
         """The best Gaussian, and whether L-BFGS got there in `most` steps."""
@@ -128,10 +135,18 @@ def fit_gaussian(
         if len(history) >= max_steps:
             break
         most = min(_STEPS_PER_ROUND, max_steps - len(history))
-        previous, (q, finished) = q, _Round(q, joint, count, history).solve(most)
+        current = _Round(q, joint, count, history)
+        previous, (q, finished) = q, current.solve(most)
         change = _divergence(q, previous) / len(q.loc)
-        if change < _AGREEMENT and (finished or (stalls := stalls + 1) == _MOST_STALLS):
+        if change < _AGREEMENT and (finished or (stalls := stalls + 1) >= _MOST_STALLS):
             return q, finished
-        if change < 1:  # until then the fit is still travelling, and precision would be wasted
-            count = max(count, min(2 * count, _MOST_PARTICLES))
+        # On a rough density the rounds may never agree; then ask only that the ELBO has settled.
+        if count >= _MOST_PARTICLES:
+            if (settled := current.gain < 0.05 * current.spread) or (
+                stalls := stalls + 1
+            ) >= _MOST_STALLS:
+                return q, settled
+        # While the fit is still travelling, precision would be wasted.
+        elif change < 1 or len(history) > 2 * _STEPS_PER_ROUND:
+            count = min(2 * count, _MOST_PARTICLES)
     return q, False

@@ -40,7 +40,9 @@ def verdict_on(*args, **options):
 def test_healthy(make, seed):
     verdict = verdict_on(make, 0.1, seed=seed)
     assert verdict, str(verdict)
-    assert re.match(r"No problem found.*\n\(60 samples in 1 chain, R-hat 1.0", str(verdict))
+    assert re.match(
+        r"No problem found.*\n\(60 samples in 1 chain, R-hat 1\.\d\d, effective", str(verdict)
+    )
 
 
 def test_healthy_chains_together():

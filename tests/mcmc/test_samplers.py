@@ -64,6 +64,18 @@ def test_adaptation_finds_the_scales():
     assert 0.88 < draws.stats["acceptance_rate"].mean() < 0.99
 
 
+def test_a_random_walk_finds_a_distant_ridge_in_the_default_warmup():
+    x = torch.linspace(80, 120, 200, dtype=torch.float64)
+    y = 26 + 0.6 * x + 18 * torch.arange(200).sin()
+    target = Target(
+        lambda v: D.Normal(v["w"][0] + v["w"][1] * x, 13).log_prob(y).sum(), {"w": np.zeros(2)}
+    )
+    design = torch.stack([x**0, x], 1)
+    covariance = (design.T @ design).inverse()
+    draws = metropolis(target, 2000, seed=0)
+    assert_posterior(draws["w"], covariance @ design.T @ y, 169 * covariance.diagonal())
+
+
 def test_pyro_model_with_a_conjugate_answer():
     def model(counts):
         rate = pyro.sample("rate", pyro.distributions.Gamma(2.0, 1.0))

@@ -7,7 +7,7 @@ import torch
 from scipy import special
 
 from bdl.optim import SGHMC, SGLD, SGNHT, SGRHMC, SGRLD
-from tests.helpers import assert_moments, every_sampler, run_chains, wavy_metric
+from tests.helpers import SAMPLERS, assert_moments, every_sampler, run_chains, wavy_metric
 
 CHAINS = 8192
 
@@ -145,10 +145,10 @@ def test_half_precision_weights_keep_their_temperature(make, dtype, device):
     assert_moments(run_chains(sampler, theta, lambda x: x - 1.5, 600, 300), 1.5, 1 / 400)
 
 
-@pytest.mark.parametrize("make", [SGHMC, SGNHT, SGRHMC])
-def test_warm_restarts_do_not_heat_the_chain(make):
+@pytest.mark.parametrize("name", ["sghmc", "sghmc_euler", "sgnht", "sgrhmc"])
+def test_warm_restarts_do_not_heat_the_chain(name):
     theta = chains()
-    sampler = make([theta], 0.05, num_data=1, seed=1)
+    sampler = SAMPLERS[name]([theta], 0.05, num_data=1, seed=1)
     schedule = torch.optim.lr_scheduler.CosineAnnealingWarmRestarts(sampler, 53)
     sampler.register_step_post_hook(lambda *_: schedule.step())
     assert_moments(run_chains(sampler, theta, torch.clone, 600, 300), 0.0, 1.0)

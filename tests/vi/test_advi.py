@@ -158,3 +158,15 @@ def test_reference_posteriors(reference):
         assert result["mean"] < 0.1
         assert 0.9 < result["least_sd"] <= result["most_sd"] < 1.1
     assert compare(reference, "kid_score", "meanfield")["least_sd"] < 0.2
+
+
+def test_a_rough_density_stops_once_the_elbo_has_settled():
+    x = torch.linspace(-2, 2, 20)[:, None]
+
+    def log_prob(v):
+        fit = D.Normal((x * v["w"] + v["b"]).relu() @ v["o"], 0.1).log_prob(x[:, 0].sin()).sum()
+        return fit - sum(part.square().sum() for part in v.values()) / 2
+
+    fit = advi(Target(log_prob, {name: torch.randn(5) / 3 for name in "wbo"}), seed=0)
+    assert fit.converged
+    assert len(fit.history) < 1000
