@@ -67,7 +67,7 @@ class _RandomWalk:
             return
         correlation = torch.corrcoef(points.T).reshape(self._dimension, -1)
         # A walk in d dimensions needs on the order of d³ steps to learn its correlations.
-        weight = min(1.0, max(1e-4, self._dimension**3 / len(points) / 8))
+        weight = min(1.0, max(1e-4, self._dimension**3 / len(points) / 50))
         correlation = correlation.lerp(torch.diag(torch.ones_like(spread)), weight)
         root = (_adaptation.matrix_power(correlation, 0.5) * spread).to(self._x)
         # Keep the volume of the proposal, which the acceptance rate has already tuned.

@@ -22,14 +22,14 @@ class Factors:
 
     def _logits(self, natural: Tensor, points: Tensor) -> Tensor:
         """[K, n]; with the few components first, a softmax vectorises over the many points."""
-        weighted, precision = natural[:, :-1], natural[:, -1:]
+        weighted, precision = natural.split_with_sizes([points.shape[1], 1], 1)
         means = weighted / precision
         squares = (means * weighted).sum(1, keepdim=True).add_(points.shape[1]).div_(precision)
         return torch.addmm(squares, means, points.T, beta=-0.5)
 
     def statistics(self, natural: Tensor, points: Tensor) -> Tensor:
         shares = self._logits(natural, points).softmax(0)
-        return torch.cat([shares @ points, shares.sum(1, keepdim=True)], 1).div_(len(points))
+        return torch.cat([shares @ points, shares.sum(1, keepdim=True)], 1).div_(points.shape[0])
 
     def expected_log_likelihood(self, natural: Tensor, points: Tensor) -> Tensor:
         """The points' part of the ELBO, summed, with their local factors at their best."""

@@ -153,7 +153,8 @@ class GaussianMixture:
                 count += len(head[-1])
             data = _checked(torch.cat(head) if head else [])
             batches = _streamed(itertools.chain(head, stream), data)
-        with seeded(seed, data.device):
+        # A step is a dozen tiny operations, so autograd's bookkeeping would be much of its cost.
+        with seeded(seed, data.device), torch.inference_mode():
             centres = self._centres(data)
             factors = Factors(centres, self.prior_std)
             fit = vi.svi(factors, batches, num_data, factors.around(centres, num_data), **options)
