@@ -16,11 +16,11 @@ _USER_ERRORS = (ValueError, OSError, DivergenceError, argparse.ArgumentError)
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="bdl", description=bdl.__doc__)
+    parser = argparse.ArgumentParser(prog="bdl", description=bdl.__doc__, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"bdl {bdl.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     summary = "sample a small network on the Fashion-MNIST sample inside the package"
-    demo = commands.add_parser("demo", help=summary, description=summary)
+    demo = commands.add_parser("demo", help=summary, description=summary, allow_abbrev=False)
     demo.add_argument("--out", default="runs", metavar="DIR", help="default: %(default)s")
     commands.add_parser("fit", help="train or sample from a YAML config, then test")
     commands.add_parser("test", help="score a checkpoint's ensemble on the test set")

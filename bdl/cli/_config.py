@@ -46,8 +46,12 @@ class _Variational:
 class _Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         # The default prints a page of usage before the one line that matters.
-        message = " ".join(message.split())
-        if unknown := re.search(r"option '([\w.]+)'|arguments: --([\w.]+)", message, re.IGNORECASE):
+        # An optional key's error also says at length that the value is not None.
+        message = re.sub(r"Does not validate against.*?Errors: - ", "", " ".join(message.split()))
+        message = re.sub(r" - Expected a <class 'NoneType'>.*", "", message)
+        message = re.sub(r"\.? `[^`]*--help` lists the options\.", "", message)
+        unknown = re.search(r"option '([\w.]+)'|arguments: --([\w.]+)", message, re.IGNORECASE)
+        if unknown and "did you mean" not in message:
             name = (unknown[1] or unknown[2]).rpartition(".")[2]
             known = {action.dest.rpartition(".")[2]: action.dest for action in self._actions}
             for close in difflib.get_close_matches(name, known, 1, 0.75):
@@ -56,7 +60,9 @@ class _Parser(LightningArgumentParser):
 
 
 def build_parser(command: str) -> LightningArgumentParser:
-    parser = _Parser(prog=f"bdl {command}", description="Flags override the config file.")
+    parser = _Parser(
+        prog=f"bdl {command}", description="Flags override the config file.", allow_abbrev=False
+    )
     parser.add_argument("-c", "--config", action="config", help="A YAML file of these options.")
     parser.add_argument("--name", type=str, default="run", help="Names the run's folder.")
     parser.add_argument(

@@ -124,6 +124,8 @@ def test_ordinary_files_just_work(content, tmp_path):
         (["--name=../up"], TINY, "cannot name a folder"),
         (["--trainer.max_epochs=null"], TINY, "set trainer.max_epochs"),
         (["--config=absent.yaml"], TINY, "no config file absent.yaml"),
+        (["--optimizer.lrr=3"], TINY, "(did you mean lr?). `bdl fit --help` lists the options.\n"),
+        (["--trainer.max_epoch=2"], TINY, "did you mean trainer.max_epochs"),
         (["--collect.burnin=3"], TINY, "did you mean collect.burn_in"),
         ([], TINY.replace("batch_size", "batchsize"), "did you mean data.batch_size"),
         ([], TINY.replace("prior_std", "prior"), "'prior'"),
@@ -144,6 +146,7 @@ def test_bad_input_gets_one_line(flags, config, message, tmp_path, capsys):
     assert error.count("\n") == 1
     assert message in error
     assert "BDL_TRACEBACK" not in error
+    assert "NoneType" not in error
 
 
 def test_checkpoint_of_another_architecture(finished, tmp_path, capsys):

@@ -7,7 +7,8 @@ from pathlib import Path
 import torch
 
 import bdl
-from tests.cli.support import TINY, bdl_run
+from tests.cli.support import TINY, bdl_run, metrics
+from tests.cli.test_variational import CONFIG
 from tests.helpers import VARIANTS, small_loss, small_net, train
 
 
@@ -56,9 +57,19 @@ def write_run():
         return torch.load(folder / "checkpoints/last.ckpt", weights_only=True)["state_dict"]
 
 
+def write_variational_run():
+    config = CONFIG.replace("[8]", "[1]")
+    with tempfile.TemporaryDirectory() as scratch:
+        _, folder = bdl_run(Path(scratch), config=config)
+        shutil.copyfile(folder / "checkpoints/last.ckpt", "variational.ckpt")
+        Path("variational.yaml").write_text(config)
+        Path("variational_nll.txt").write_text(f"{metrics(folder)['nll']}\n")
+
+
 (target := Path(sys.argv[1])).mkdir()
 with contextlib.chdir(target):
     write_control_variate()
+    write_variational_run()
     values = {"w": torch.arange(12.0).reshape(2, 3, 2), "k": torch.ones(2, 3, dtype=torch.int64)}
     bdl.Draws(values, stats={"diverging": torch.eye(2, 3).bool()}).save("draws.safetensors")
     expected = write_samplers() | {"predictions": write_ensembles(), "run": write_run()}

@@ -63,3 +63,10 @@ def test_draws():
     assert list(draws) == ["w", "k"]
     assert draws["w"].equal(torch.arange(12.0).reshape(2, 3, 2))
     assert draws.stats["diverging"].equal(torch.eye(2, 3).bool())
+
+
+def test_variational_run(tmp_path):
+    flags = ["--ckpt_path", V1 / "variational.ckpt", "--trainer.accelerator=cpu"]
+    _, folder = bdl_run(tmp_path, *flags, config=(V1 / "variational.yaml").read_text())
+    expected = float((V1 / "variational_nll.txt").read_text())
+    assert metrics(folder)["nll"] == pytest.approx(expected, abs=1e-4)
