@@ -22,7 +22,12 @@ def fit_or_test(command: str, args: list[str]) -> None:
     job = Run(parser, config) if config.chains == 1 else Chains(parser, config)
     if _folder.is_first_rank():
         print(f"Writing to {job.folder}", flush=True)
-    metrics = job.fit() if command == "fit" else job.test()
+    try:
+        metrics = job.fit() if command == "fit" else job.test()
+    except KeyboardInterrupt:
+        if _folder.is_first_rank():
+            _report.print_interruption(job.folder)
+        raise
     if _folder.is_first_rank():
         _report.print_scores({_report.describe(metrics): metrics})
         _report.print_verdict(metrics)

@@ -14,6 +14,7 @@ from bdl.ensemble import Ensemble
 from bdl.lightning import ImageData
 
 _IMAGES_JUDGED = 200
+_command_line = subprocess.list2cmdline if os.name == "nt" else shlex.join
 _COLUMNS = {"accuracy": "accuracy", "nll": "NLL", "ece": "ECE", "brier": "Brier"}
 
 
@@ -58,10 +59,16 @@ def print_scores(rows: Mapping[str, Mapping[str, Any]]) -> None:
         print(f"{name:{width}}" + "".join(cells))
 
 
+def print_interruption(folder: Path) -> None:
+    message = "Interrupted."
+    if any(folder.glob("**/checkpoints/last.ckpt")):
+        message += f" To resume, add: {_command_line([f'--ckpt_path={folder}'])}"
+    print(message, file=sys.stderr)
+
+
 def print_folder(folder: Path) -> None:
     # In a virtual environment that is not activated, tensorboard is not on the PATH.
     beside = shutil.which("tensorboard", path=os.path.dirname(sys.executable))
     program = beside if beside and beside != shutil.which("tensorboard") else "tensorboard"
-    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
     print(f"\nResults are in {folder}. To see the run in TensorBoard:")
-    print("  " + join([program, f"--logdir={folder.parent}"]))
+    print("  " + _command_line([program, f"--logdir={folder.parent}"]))

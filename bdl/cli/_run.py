@@ -120,6 +120,10 @@ class Run:
         _folder.write_config(self.folder, self.parser, self.config)
         try:
             self.trainer.fit(self.model, datamodule=self.data, ckpt_path=self.config.ckpt_path)
+        except SystemExit:
+            if self.trainer.interrupted:  # Lightning has turned Ctrl-C into a silent exit
+                raise KeyboardInterrupt from None
+            raise
         except DivergenceError as error:
             if self.collect is None or not len(self.collect.ensemble):
                 raise

@@ -110,6 +110,23 @@ def test_sigkill(unbroken, tmp_path, moment):
     assert_same_run(resumed, unbroken)
 
 
+def test_ctrl_c_says_how_to_resume(unbroken, tmp_path, capsys, monkeypatch):
+    def interrupt_in_the_second_epoch(module):
+        if module.current_epoch == 1:
+            raise KeyboardInterrupt
+
+    handler = signal.getsignal(signal.SIGINT)  # Lightning ignores the signal from then on
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            "bdl.lightning.Classifier.on_train_epoch_start", interrupt_in_the_second_epoch
+        )
+        status, folder = bdl_run(tmp_path, config=BOUNDED)
+    signal.signal(signal.SIGINT, handler)
+    assert status == 130
+    assert f"To resume, add: --ckpt_path={folder}" in capsys.readouterr().err
+    assert_same_run(bdl_run(tmp_path, f"--ckpt_path={folder}", config=BOUNDED)[1], unbroken)
+
+
 def test_checkpoints_do_not_grow_with_the_ensemble(tmp_path):
     _, folder = bdl_run(tmp_path, *EVERY_FOUR_STEPS, "--collect.thin=1")
     early, late = ((folder / f"checkpoints/step={step}.ckpt").stat().st_size for step in (8, 28))
