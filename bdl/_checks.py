@@ -55,6 +55,10 @@ def integer(name: str, value: Any, minimum: int | None = None) -> int:
     return number
 
 
+def optional_count(name: str, value: Any) -> int | None:
+    return None if value is None else integer(name, value, 1)
+
+
 def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
     if value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")

@@ -32,6 +32,11 @@ def as_float(tensor: Tensor) -> Tensor:
     return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
 
 
+def widened(tensor: Tensor) -> Tensor:
+    """`tensor` in float32, unless it is already as precise."""
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
+
+
 def design_matrix(name: str, value: Any, columns: int, dtype: torch.dtype | None = None) -> Tensor:
     """Inputs as [n, columns]; a vector is one column."""
     inputs = as_tensor(name, value, dtype)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from bdl import _checks
+from bdl._tensors import widened
 
 
 def checked_probabilities(probs: Any, labels: Any) -> tuple[Tensor, Tensor]:
@@ -16,7 +17,7 @@ def checked_probabilities(probs: Any, labels: Any) -> tuple[Tensor, Tensor]:
             f"probs must be [n, classes] and labels [n], with n > 0; got {list(probs.shape)} and "
             f"{list(labels.shape)}. Average an ensemble's probabilities over its samples first."
         )
-    probs = probs.to(torch.promote_types(probs.dtype, torch.float32))
+    probs = widened(probs)
     if not ((probs >= 0).all() and ((probs.sum(1) - 1).abs() < 0.02).all()):
         raise ValueError("each row of probs must be non-negative and sum to 1; is it logits?")
     if ((labels != labels.long()) | (labels < 0) | (labels >= probs.shape[1])).any():

@@ -3,10 +3,9 @@
 import math
 from collections.abc import Iterator, Mapping
 
-import torch
 from torch import Tensor
 
-from bdl._tensors import element_names
+from bdl._tensors import element_names, widened
 from bdl.diagnostics import mixing
 
 _MAX_ROWS_PRINTED = 60
@@ -14,7 +13,7 @@ _FORMATS = {"mcse": ".2g", "ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
 
 
 def _columns(draws: Tensor) -> dict[str, Tensor]:
-    draws = draws.to(torch.promote_types(draws.dtype, torch.float32))
+    draws = widened(draws)
     pooled = draws.flatten(0, 1)
     ordered, last = pooled.sort(0).values, len(pooled) - 1
     columns = {"mean": pooled.mean(0), "sd": pooled.std(0, correction=min(last, 1))}

@@ -41,8 +41,7 @@ class Ensemble:
         self, model: nn.Module, max_samples: int | None = None, directory: StrPath | None = None
     ) -> None:
         self._network = Network(model)
-        if max_samples is not None:
-            max_samples = _checks.integer("max_samples", max_samples, 1)
+        max_samples = _checks.optional_count("max_samples", max_samples)
         folder = None if directory is None else Path(directory).expanduser().resolve()
         one_chain = isinstance(model, nn.parallel.DistributedDataParallel)
         one_chain = one_chain or self._network.is_sharded
@@ -238,12 +237,17 @@ class Ensemble:
         _archive.write(path, self._entries())
 
     @classmethod
-    def _from_entries(
-        cls, entries: Iterable[_archive.Entry], model: nn.Module, directory: StrPath | None, of: str
-    ) -> Self:
+    def _empty(cls, model: nn.Module, directory: StrPath | None) -> Self:
         ensemble = cls(model, directory=directory)
         if len(ensemble):
             raise FileExistsError(f"{directory} already holds samples; choose an empty directory")
+        return ensemble
+
+    @classmethod
+    def _from_entries(
+        cls, entries: Iterable[_archive.Entry], model: nn.Module, directory: StrPath | None, of: str
+    ) -> Self:
+        ensemble = cls._empty(model, directory)
         for weights, chain, step in entries:
             ensemble._check_sample(weights, of)
             if directory is None:  # let go of the file

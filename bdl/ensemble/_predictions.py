@@ -7,6 +7,8 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
+from bdl._tensors import widened
+
 _CHUNK_BYTES, _CHUNK_ROWS = 2**25, 2**14
 Batch = tuple[Tensor, Tensor | None]
 
@@ -41,10 +43,6 @@ def concatenate(parts: Sequence[Prediction]) -> Prediction:
     return type(parts[0])(*values)
 
 
-def _at_least_float32(values: Tensor) -> Tensor:
-    return values.to(torch.promote_types(values.dtype, torch.float32))
-
-
 @dataclass
 class ClassAverage:
     """Running sums over samples, so that memory does not grow with their number."""
@@ -54,7 +52,7 @@ class ClassAverage:
     entropy: Any = 0.0
 
     def add(self, logits: Tensor) -> Self:
-        logits = _at_least_float32(logits)
+        logits = widened(logits)
         if logits.ndim == 1 or logits.shape[-1] == 1:  # one logit: that of class 1 against class 0
             logits = logits.unsqueeze(-1) if logits.ndim == 1 else logits
             logits = torch.cat([torch.zeros_like(logits), logits], -1)
@@ -94,7 +92,7 @@ def _mixture_quantile(centres: Tensor, std: float, probability: float) -> Tensor
 def summarise_regression(
     outputs: Tensor, level: float, noise_std: float, targets: Tensor | None
 ) -> RegressionPrediction:
-    outputs = _at_least_float32(outputs)
+    outputs = widened(outputs)
     variance, mean = torch.var_mean(outputs, 0, correction=0)
     check_not_nan(variance)
     lower, upper = (

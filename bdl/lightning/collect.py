@@ -41,8 +41,7 @@ class CollectSamples(Callback):
     ) -> None:
         self.burn_in = _checks.integer("burn_in", burn_in, 0)
         self.thin = _checks.integer("thin", thin, 1)
-        if max_samples is not None:
-            max_samples = _checks.integer("max_samples", max_samples, 1)
+        max_samples = _checks.optional_count("max_samples", max_samples)
         self.max_samples, self.directory, self.on_disk = max_samples, directory, on_disk
         self._ensemble: Ensemble | None = None
         self._hook: RemovableHandle | None = None

@@ -32,8 +32,7 @@ class MonitorSampler(Callback):
     """
 
     def __init__(self, *, every_n_steps: int | None = None) -> None:
-        if every_n_steps is not None:
-            every_n_steps = _checks.integer("every_n_steps", every_n_steps, 1)
+        every_n_steps = _checks.optional_count("every_n_steps", every_n_steps)
         self.every_n_steps = every_n_steps
         self.thermometer: Thermometer | None = None
         self._hooks: list[RemovableHandle | Thermometer] = []

@@ -47,7 +47,7 @@ class VariationalClassifier(Classifier):
         self.hparams.update(prior_std=prior_std, num_samples=num_samples)
         self.network = MeanField(self.network, prior_std, init_std=init_std)
         self.num_samples = _checks.integer("num_samples", num_samples, 1)
-        self._num_data = None if num_data is None else _checks.integer("num_data", num_data, 1)
+        self._num_data = _checks.optional_count("num_data", num_data)
         self._seed = resolve_seed(seed)
 
     def _loss(

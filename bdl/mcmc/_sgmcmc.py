@@ -60,8 +60,7 @@ def sgmcmc(
     a bias that shrinks with `lr`.
     """
     plan = Plan(num_draws, warmup, chains, thin, progress)
-    if batch_size is not None:
-        batch_size = _checks.integer("batch_size", batch_size, 1)
+    batch_size = _checks.optional_count("batch_size", batch_size)
     if taken := options.keys() & {"num_data", "prior_std", "weight_decay"}:
         raise ValueError(f"leave out {min(taken)}: the target holds the data and the prior")
     with seeded(seed, device_of(target)) as seed:

@@ -11,6 +11,7 @@ from bdl import _checks
 from bdl._errors import DivergenceError
 from bdl._progress import progress_bar
 from bdl._seeds import make_generator, resolve_seed
+from bdl._tensors import widened
 
 Matrix = Tensor | Callable[[Tensor], Tensor]
 
@@ -36,7 +37,7 @@ class Recipe:
                 self._matrices[name] = matrix = torch.as_tensor(matrix)
                 if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
                     raise ValueError(f"{name} must be a square matrix, got {list(matrix.shape)}")
-                self._check(name, matrix.to(torch.promote_types(matrix.dtype, torch.float32)))
+                self._check(name, widened(matrix))
 
     @staticmethod
     def _check(name: str, matrix: Tensor) -> Tensor:
@@ -64,7 +65,7 @@ class Recipe:
 
     def _states(self, states: Any) -> Tensor:
         states = torch.as_tensor(states).detach()
-        states = states.to(torch.promote_types(states.dtype, torch.float32))
+        states = widened(states)
         if states.ndim not in (1, 2) or not 0 < states.shape[-1] <= MAX_DIMENSION:
             raise ValueError(
                 f"a state must be [d] or [chain, d] with d from 1 to {MAX_DIMENSION}, got "

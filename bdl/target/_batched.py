@@ -21,10 +21,10 @@ def _trying() -> Iterator[None]:
         yield
 
 
-def map_rows(function: Callable[[Any], Any], rows: Any, chunk: int = 256) -> Any:
+def map_rows(function: Callable[[Any], Any], rows: Any) -> Any:
     """Stack `function` of each row of a tensor or of a dict of tensors, with vmap if possible."""
     with _trying(), validation(False):
-        return torch.vmap(function, chunk_size=chunk)(rows)
+        return torch.vmap(function, chunk_size=256)(rows)
     if isinstance(rows, dict):
         rows = [dict(zip(rows, values, strict=True)) for values in zip(*rows.values(), strict=True)]
     results = [function(row) for row in rows]

@@ -45,8 +45,7 @@ def advi(
     """
     family = _checks.choice("family", family, ("meanfield", "lowrank", "fullrank", "flow"))
     rank, max_steps = _checks.integer("rank", rank, 1), _checks.integer("max_steps", max_steps, 1)
-    if batch_size is not None:
-        batch_size = _checks.integer("batch_size", batch_size, 1)
+    batch_size = _checks.optional_count("batch_size", batch_size)
     with seeded(seed, device_of(target)), torch.no_grad():
         loc = target._flat_init()
         if family in ("fullrank", "flow") and len(loc) > _MAX_FULL_RANK:

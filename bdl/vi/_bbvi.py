@@ -109,8 +109,7 @@ def bbvi(
     """
     count = _checks.integer("num_particles", num_particles, 2)
     max_steps = _checks.integer("max_steps", max_steps, 1)
-    if batch_size is not None:
-        batch_size = _checks.integer("batch_size", batch_size, 1)
+    batch_size = _checks.optional_count("batch_size", batch_size)
     with seeded(seed, device_of(target)), torch.no_grad():
         start = target._flat_init(allow_discrete=True)
         joint, q = Joint(target, start, batch_size, gradient=False), _Product(target, start)

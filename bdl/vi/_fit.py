@@ -61,7 +61,7 @@ class Fit:
     - `history`: the estimate of the ELBO at each step.
     - `pareto_k`: the tail index of the ratios p/q. Above 0.7 the approximation is poor. It is 0
       if they hardly vary, with an effective size above 95%.
-    - `converged`: whether optimisation stopped before `max_steps`.
+    - `converged`: false if optimisation stalled or ran out of steps.
     """
 
     def __init__(

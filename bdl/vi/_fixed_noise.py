@@ -138,13 +138,15 @@ def fit_gaussian(
         current = _Round(q, joint, count, history)
         previous, (q, finished) = q, current.solve(most)
         change = _divergence(q, previous) / len(q.loc)
-        if change < _AGREEMENT and (finished or (stalls := stalls + 1) >= _MOST_STALLS):
-            return q, finished
+        if change < _AGREEMENT:
+            stalls += 1
+            if finished or stalls >= _MOST_STALLS:
+                return q, finished
         # On a rough density the rounds may never agree; then ask only that the ELBO has settled.
         if count >= _MOST_PARTICLES:
-            if (settled := current.gain < 0.05 * current.spread) or (
-                stalls := stalls + 1
-            ) >= _MOST_STALLS:
+            stalls += 1
+            settled = current.gain < 0.05 * current.spread
+            if settled or stalls >= _MOST_STALLS:
                 return q, settled
         # While the fit is still travelling, precision would be wasted.
         elif change < 1 or len(history) > 2 * _STEPS_PER_ROUND:

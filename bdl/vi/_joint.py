@@ -27,7 +27,6 @@ class Joint:
         self._density = BatchedDensity(
             target._flat_log_prob, pair, *rows, gradient=gradient, fixed_shapes=False
         )
-        self._anchor = start
         self._exact: Results = ()
         self.move_anchor(start)
 

@@ -14,13 +14,14 @@ from bdl import _checks
 from bdl._files import StrPath
 from bdl._modules import substituted, unwrap
 from bdl._seeds import seeded
+from bdl._tensors import widened
 from bdl.ensemble import Ensemble
 from bdl.vi import _local
 
 
 def _variance(log_variance: Tensor) -> Tensor:
     # Small variances underflow in half precision.
-    wide = log_variance.detach().to(torch.promote_types(log_variance.dtype, torch.float32))
+    wide = widened(log_variance.detach())
     return (wide * math.log2(math.e)).exp2_()  # on some CPUs, three times as fast as exp
 
 
@@ -196,9 +197,7 @@ class MeanField(nn.Module):
         n, device = _checks.integer("n", n, 1), self._means()[0].device
         if isinstance(loader, Iterator):
             raise ValueError("loader is read once for each draw, so it cannot be an iterator")
-        ensemble = Ensemble(plain := copy.deepcopy(self.model), directory=directory)
-        if len(ensemble):
-            raise FileExistsError(f"{directory} already holds samples; choose an empty directory")
+        ensemble = Ensemble._empty(plain := copy.deepcopy(self.model), directory)
         with seeded(seed, device):
             for _ in range(n):
                 self._draw_into(plain)
