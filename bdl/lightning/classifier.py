@@ -17,6 +17,7 @@ class Classifier(ImageModule):
         network: `mlp` or `lenet`.
         hidden: Widths of the dense layers. The default is 400, 400 for `mlp` and 120, 84 for
             `lenet`.
+        channels: Widths of `lenet`'s two convolutions. The default is 6, 16.
         input_mean: Subtracted from each pixel.
         input_std: Divides each pixel. It scales the prior of the first layer.
         optimizer: A function from parameters to an optimizer, or a dict of `class_path` and
@@ -30,6 +31,7 @@ class Classifier(ImageModule):
         network: str = "mlp",
         *,
         hidden: list[int] | None = None,
+        channels: list[int] | None = None,
         input_mean: float = 0.0,
         input_std: float = 1.0,
         optimizer: Factory | None = None,
@@ -40,12 +42,16 @@ class Classifier(ImageModule):
         architecture = {
             "network": network,
             "hidden": hidden,
+            "channels": channels,
             "input_mean": input_mean,
             "input_std": input_std,
         }
         self.save_hyperparameters(architecture, logger=False)
         build: Any = getattr(models, _checks.choice("network", network, ("mlp", "lenet")))
-        self.network: Any = build() if hidden is None else build(hidden)
+        if channels is not None and network != "lenet":
+            raise ValueError("only lenet has channels: set network to lenet, or leave them out")
+        widths = {"hidden": hidden, "channels": channels}
+        self.network: Any = build(**{k: given for k, given in widths.items() if given is not None})
         self.input_mean = _checks.finite("input_mean", input_mean)
         self.input_std = _checks.positive("input_std", input_std)
 

@@ -67,3 +67,13 @@ def riemann_baoab(x: Any, g: Any, u: Any, m: Any, dm: Any, xi: Any, k: Coefficie
     u = (kicked * k.damping + sqrt(friction * (total + k.damping)) * xi * k.noise) / total
     move = (kicked + u) * k.step
     return x - speed * move * (k.one - slope * move * k.half), u, kicked
+
+
+def fixed_metric_baoab(
+    x: Any, g: Any, u: Any, m: Any, dm: Any, xi: Any, k: Coefficients
+) -> Results:
+    # `riemann_baoab` where dm is zero, in half the operations.
+    speed, friction = sqrt(m), m * (k.one - k.damping)
+    kicked, total = u * k.carry + speed * g, friction + k.damping
+    u = (kicked * k.damping + sqrt(friction * (total + k.damping)) * xi * k.noise) / total
+    return x - speed * (kicked + u) * k.step, u, kicked

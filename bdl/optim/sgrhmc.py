@@ -7,9 +7,10 @@ from torch.optim.optimizer import ParamsT
 from bdl.optim._metric import Metric, RiemannianSampler
 from bdl.optim._momentum import momentum_coefficients
 from bdl.optim._options import Group, Settings
-from bdl.optim._rules import Coefficients, Rule, riemann_baoab
+from bdl.optim._rules import Coefficients, Rule, fixed_metric_baoab, riemann_baoab
 
-_RULE = Rule(riemann_baoab, momentum=True)
+_GIVEN_METRIC = Rule(riemann_baoab, momentum=True)
+_LEARNED_METRIC = Rule(fixed_metric_baoab, momentum=True)
 
 
 class SGRHMC(RiemannianSampler):
@@ -53,7 +54,7 @@ class SGRHMC(RiemannianSampler):
         )
 
     def _rule(self, group: Group) -> Rule:
-        return _RULE
+        return _LEARNED_METRIC if group["metric"] is None else _GIVEN_METRIC
 
     def _coefficients(self, group: Group, now: Settings, last: Settings) -> Coefficients | None:
         k = momentum_coefficients(now, last)

@@ -75,3 +75,10 @@ def test_batches_cover_each_epoch_and_resume_anywhere(rows, size, ranks, stop):
     resumed = ShuffledBatches(data, size, 99, 0, ranks)
     resumed.load_state_dict(loaders[0].state_dict())
     assert take(resumed, len(resumed)) == [batch.tolist() for (batch,) in loaders[0]]
+
+
+def test_channels_widen_lenet_and_nothing_else():
+    network = Classifier("lenet", channels=[3, 5]).network
+    assert [m.out_channels for m in network if isinstance(m, torch.nn.Conv2d)] == [3, 5]
+    with pytest.raises(ValueError, match="only lenet has channels"):
+        Classifier("mlp", channels=[3, 5])

@@ -230,6 +230,22 @@ def test_learned_metric_is_bounded_and_freezes():
     torch.testing.assert_close(frozen[:50], torch.full((50,), 10.0))
 
 
+@pytest.mark.parametrize("make", [SGRLD, SGRHMC])
+def test_a_frozen_metric_acts_like_the_same_metric_given(make):
+    metric, results = torch.linspace(0.1, 10, 50, dtype=torch.float64), []
+    for options in ({"adapt_steps": 0}, {"metric": lambda theta: metric}):
+        theta = torch.ones_like(metric, requires_grad=True)
+        sampler = make([theta], 0.0, num_data=10, seed=0, **options)
+        for _ in range(10):
+            theta.grad = theta.detach().sin()
+            sampler.step()
+            sampler.param_groups[0]["lr"] = 0.05
+            if "adapt_steps" in options:
+                sampler.state[theta]["metric_buffer"] = metric
+        results.append(theta)
+    torch.testing.assert_close(*results, rtol=0, atol=1e-12)
+
+
 @pytest.mark.parametrize(("riemannian", "flat_one"), [(SGRLD, SGLD), (SGRHMC, SGHMC)])
 @pytest.mark.parametrize("options", [{"metric": torch.ones_like}, {"adapt_steps": 0}])
 def test_unit_metric_gives_the_plain_sampler(riemannian, flat_one, options):
