@@ -25,8 +25,10 @@ def public_names() -> Iterator[tuple[str, Any]]:
     for name, module in top.items():
         if inspect.ismodule(module):
             yield f"bdl.{name}", module
-            members = (member for member in module.__all__ if member not in top)
-            yield from ((f"bdl.{name}.{member}", getattr(module, member)) for member in members)
+            members = ((member, getattr(module, member)) for member in module.__all__)
+            yield from (
+                (f"bdl.{name}.{n}", value) for n, value in members if top.get(n) is not value
+            )
 
 
 def own_members(kind: type) -> dict[str, Any]:

@@ -73,6 +73,10 @@ def test_only_optional_additions_pass(new, fine):
     assert still_serves(["a", "b=1", "~c=2"], new) == fine
 
 
+def test_a_function_named_like_a_package_is_listed():
+    assert {"bdl.mcmc", "bdl.abc.mcmc"} <= dict(api.public_names()).keys()
+
+
 def test_the_api_reference_is_current():
     assert api.PAGE.read_text("utf-8") == api.render(), "run python -m experiments.api_reference"
 
