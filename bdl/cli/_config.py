@@ -197,6 +197,9 @@ def check_complete(command: str, config: Namespace) -> None:
         if config.ckpt_path is None:
             raise ValueError("bdl test needs --ckpt_path, such as a run's checkpoints/last.ckpt")
     elif config.optimizer is None:
-        raise ValueError("no optimizer is set: give --config with a file such as those in configs/")
+        raise ValueError(
+            "no optimizer is set: give --config with a YAML file, or flags such as "
+            "--optimizer bdl.optim.SGHMC --optimizer.lr 0.05 --optimizer.prior_std 0.3"
+        )
     elif config.trainer.max_epochs is None and config.trainer.max_steps == -1:
         raise ValueError("set trainer.max_epochs or trainer.max_steps")

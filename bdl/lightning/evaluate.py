@@ -60,6 +60,14 @@ class EvaluateClassifier(Callback):
         self._predictions: list[tuple[Tensor, Tensor]] = []
         self._uncertain: list[tuple[Tensor, Tensor, Tensor]] = []
 
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        # Otherwise this would come to light only after the burn-in.
+        if getattr(pl_module.forward, "__func__", None) is LightningModule.forward:
+            raise ValueError(
+                "EvaluateClassifier predicts with forward, which "
+                f"{type(pl_module).__name__} lacks: define forward(inputs) to return the logits"
+            )
+
     def _begin(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._ensemble = None if trainer.sanity_checking else ensemble_of(trainer, pl_module)
         self._predictions, self._uncertain = [], []

@@ -1,12 +1,15 @@
 """Step-size schedules for samplers. Call `step()` after every step of the sampler."""
 
 import math
+import warnings
 from typing import Any
 
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from bdl import _checks
+
+_FEWEST_LEVELS = 10  # of the step size, for a cycle to resemble a cosine
 
 
 class _Schedule(LRScheduler):
@@ -48,13 +51,27 @@ class CyclicalLR(_Schedule):
     def __init__(self, optimizer: Optimizer, cycle_steps: int, *, explore: float = 0.8) -> None:
         self.cycle_steps = _checks.integer("cycle_steps", cycle_steps, 1)
         self.explore_steps = int(_checks.fraction("explore", explore) * self.cycle_steps + 1e-9)
+        self._previous: int | None = None
         super().__init__(optimizer)
 
     def _factor(self) -> float:
         return (1 + math.cos(math.pi * (self._position() / self.cycle_steps % 1))) / 2
 
+    def _warn_if_seldom_stepped(self) -> None:
+        gap = 0 if self._previous is None else self._position() - self._previous
+        # The constructor's call does not count: a checkpoint may be loaded after it.
+        self._previous = self._position() if self.last_epoch else None
+        if gap > max(1, self.cycle_steps / _FEWEST_LEVELS):
+            warnings.warn(
+                f"CyclicalLR was stepped once in {gap} sampler steps, too seldom for a cycle of "
+                f"{self.cycle_steps}: step it after every sampler step (in Lightning, give it "
+                '"interval": "step")',
+                stacklevel=3,
+            )
+
     def step(self, epoch: int | None = None) -> None:
         super().step(epoch)
+        self._warn_if_seldom_stepped()
         exploring = self._position() % self.cycle_steps < self.explore_steps
         for group in self.optimizer.param_groups:
             if group.get("exploring", exploring) != exploring:

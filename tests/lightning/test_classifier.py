@@ -1,5 +1,6 @@
 import functools
 
+import lightning as L
 import pytest
 import torch
 from hypothesis import given
@@ -10,7 +11,7 @@ import bdl
 from bdl.diagnostics import classification_metrics
 from bdl.lightning import Classifier, CollectSamples, EvaluateClassifier, ImageData
 from bdl.lightning._batches import OrderedBatches, ShuffledBatches
-from tests.lightning.support import events, scalars, trainer
+from tests.lightning.support import Means, events, ones, scalars, trainer
 
 SGHMC = functools.partial(bdl.optim.SGHMC, lr=0.05, prior_std=1.0)
 
@@ -82,3 +83,11 @@ def test_channels_widen_lenet_and_nothing_else():
     assert [m.out_channels for m in network if isinstance(m, torch.nn.Conv2d)] == [3, 5]
     with pytest.raises(ValueError, match="only lenet has channels"):
         Classifier("mlp", channels=[3, 5])
+
+
+def test_a_module_without_forward_is_refused_before_training():
+    class NoForward(Means):
+        forward = L.LightningModule.forward
+
+    with pytest.raises(ValueError, match="forward, which NoForward lacks"):
+        trainer(EvaluateClassifier(), max_steps=1).fit(NoForward(num_data=4), ones(4))

@@ -65,6 +65,18 @@ def test_cycles_resume(stop, scheduler_first):
     assert train(model, new_sampler, 25 - stop, new_scheduler).equal(expected)
 
 
+def test_a_cycle_stepped_once_an_epoch_warns(recwarn):
+    model = small_net()
+    sampler = SGLD(model.parameters(), 0.1, num_data=100)
+    scheduler = CyclicalLR(sampler, 10)
+    train(model, sampler, 5)  # as if a checkpoint were loaded
+    train(model, sampler, 5, scheduler)
+    assert not recwarn
+    train(model, sampler, 5)
+    with pytest.warns(UserWarning, match="once in 5 sampler steps"):
+        scheduler.step()
+
+
 def test_bad_arguments():
     sampler = SGLD(small_net().parameters(), 0.1, num_data=1)
     with pytest.raises(ValueError, match="cycle_steps must be at least 1"):
