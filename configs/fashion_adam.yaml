@@ -13,7 +13,7 @@ optimizer:
   class_path: torch.optim.Adam
   init_args:
     lr: 2e-3
-    weight_decay: 1e-4
+    weight_decay: 2.5e-4
 trainer:
   accelerator: auto
   max_epochs: &epochs 20

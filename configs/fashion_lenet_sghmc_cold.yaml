@@ -1,4 +1,4 @@
-# Fashion-MNIST: LeNet-5, by cyclical SGHMC below temperature 1.
+# Fashion-MNIST: LeNet-5 with wider convolutions, by cyclical SGHMC below temperature 1.
 name: fashion_lenet_sghmc_cold
 seed_everything: 0
 data:
@@ -7,23 +7,24 @@ data:
   val_size: 2000
 model:
   network: lenet
+  channels: [32, 64]
   input_mean: 0.286
 optimizer:
   class_path: bdl.optim.SGHMC
   init_args:  # num_data is taken from the data
-    lr: 0.1
+    lr: 0.08
     momentum: 0.9
-    prior_std: 0.3
-    temperature: 0.2
+    prior_std: 0.23
+    temperature: 0.1
 lr_scheduler:
   class_path: bdl.optim.CyclicalLR
   init_args:
-    cycle_steps: &cycle 2610  # an epoch is 290 steps
-    explore: 0.5
+    cycle_steps: &cycle 1160  # an epoch is 290 steps
+    explore: 0.0
 collect:
   burn_in: *cycle
-  thin: 260
+  thin: *cycle
 trainer:
   accelerator: auto
-  max_epochs: 72
-  check_val_every_n_epoch: 9
+  max_epochs: 28
+  check_val_every_n_epoch: 4

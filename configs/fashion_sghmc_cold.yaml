@@ -14,16 +14,16 @@ optimizer:
     lr: 0.15
     momentum: 0.9
     prior_std: 0.28
-    temperature: 0.2
+    temperature: 0.1
 lr_scheduler:
   class_path: bdl.optim.CyclicalLR
   init_args:
-    cycle_steps: &cycle 2610  # an epoch is 290 steps
-    explore: 0.5
+    cycle_steps: &cycle 1740  # an epoch is 290 steps
+    explore: 0.0
 collect:
   burn_in: *cycle
-  thin: 260
+  thin: *cycle
 trainer:
   accelerator: auto
-  max_epochs: 54
-  check_val_every_n_epoch: 9
+  max_epochs: 144
+  check_val_every_n_epoch: 12

@@ -11,15 +11,15 @@ model:
 optimizer:
   class_path: bdl.optim.SGHMC
   init_args:  # num_data is taken from the data
-    lr: 0.1
+    lr: 0.15
     momentum: 0.9
-    prior_std: 0.2
+    prior_std: 0.3
     temperature: 1.0
 lr_scheduler:
   class_path: bdl.optim.CyclicalLR
   init_args:
     cycle_steps: &cycle 1450  # an epoch is 290 steps
-    explore: 0.5
+    explore: 0.8
 collect:
   burn_in: *cycle
   thin: 90

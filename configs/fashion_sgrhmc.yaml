@@ -11,7 +11,7 @@ model:
 optimizer:
   class_path: bdl.optim.SGRHMC
   init_args:  # num_data is taken from the data
-    lr: 0.05
+    lr: 0.03
     momentum: 0.9
     adapt_steps: 1000
     prior_std: 0.2

@@ -11,7 +11,7 @@ model:
 optimizer:
   class_path: bdl.optim.SGRLD
   init_args:  # num_data is taken from the data
-    lr: 0.1
+    lr: 0.3
     adapt_steps: 1000
     prior_std: 0.2
     temperature: 1.0

@@ -14,7 +14,7 @@ optimizer:
   init_args:
     lr: 0.2
     momentum: 0.9
-    weight_decay: 1e-4
+    weight_decay: 2e-4
 trainer:
   accelerator: auto
   max_epochs: &epochs 20

@@ -11,18 +11,18 @@ model:
 optimizer:
   class_path: bdl.optim.SGHMC
   init_args:  # num_data is taken from the data
-    lr: 0.3
+    lr: 0.4
     momentum: 0.9
-    prior_std: 0.28
+    prior_std: 0.36
     temperature: 0.1
 lr_scheduler:
   class_path: bdl.optim.CyclicalLR
   init_args:
-    cycle_steps: &cycle 2610  # an epoch is 290 steps
-    explore: 0.5
+    cycle_steps: &cycle 870  # an epoch is 290 steps
+    explore: 0.0
 collect:
   burn_in: *cycle
-  thin: 260
+  thin: *cycle
 trainer:
   accelerator: auto
   max_epochs: 72

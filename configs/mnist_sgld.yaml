@@ -11,7 +11,7 @@ model:
 optimizer:
   class_path: bdl.optim.SGLD
   init_args:  # num_data is taken from the data
-    lr: 0.2
+    lr: 0.5
     prior_std: 0.3
     temperature: 1.0
 collect:  # an epoch is 290 steps

@@ -11,7 +11,7 @@ model:
 optimizer:
   class_path: bdl.optim.SGNHT
   init_args:  # num_data is taken from the data
-    lr: 0.05
+    lr: 0.12
     momentum: 0.9
     prior_std: 0.3
     temperature: 1.0

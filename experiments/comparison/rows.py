@@ -20,9 +20,14 @@ class Row:
         return [f"{stem}_seed{seed}" for seed in range(self.seeds)]
 
 
-# A colder chain stays at smaller weights, and takes longer steps.
-COLD_LR = {"SGLD": 0.5, "SGRLD": 0.3, "SGHMC": 0.1, "SGNHT": 0.1, "SGRHMC": 0.06}
-COLD = ("--optimizer.temperature=0.1", "--optimizer.prior_std=0.3")
+# The colder temperature and step size with the least validation NLL, on either data set.
+COLDER = {
+    "SGLD": (0.01, 0.5),
+    "SGRLD": (0.1, 0.6),
+    "SGHMC": (0.01, 0.1),
+    "SGNHT": (0.1, 0.2),
+    "SGRHMC": (0.01, 0.06),
+}
 SHORT = ("--trainer.max_epochs=20", "--collect.burn_in=2320", "--collect.thin=145")
 
 
@@ -33,8 +38,10 @@ def _mlp_rows(dataset: str) -> list[Row]:
         Row("Deep ensemble of five", f"{dataset}_sgd", 5, merged=True),
         Row("Mean-field VI", f"{dataset}_vi"),
     ]
-    for name, lr in COLD_LR.items():
-        config, colder = f"{dataset}_{name.lower()}", (*COLD, *SHORT, f"--optimizer.lr={lr}")
+    for name, (temperature, lr) in COLDER.items():
+        options = {"temperature": temperature, "lr": lr, "prior_std": 0.3}
+        colder = (*SHORT, *(f"--optimizer.{key}={value}" for key, value in options.items()))
+        config = f"{dataset}_{name.lower()}"
         rows += [Row(name, config), Row(name, config, flags=colder)]
     return [
         *rows,
