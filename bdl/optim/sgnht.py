@@ -1,6 +1,5 @@
 """The stochastic-gradient Nosé-Hoover thermostat."""
 
-import functools
 from typing import Any
 
 import torch
@@ -22,12 +21,6 @@ _RATE = 0.1
 # would wind up a friction that takes the rest of the run to unwind.
 _MAX_EXCESS = 20.0
 _MAX_FRICTION = 3.0
-
-
-def _regulate(friction: Tensor, energy: Tensor, now: Settings) -> None:
-    excess = (energy / momentum_variance(now)).sub_(1).clamp_(max=_MAX_EXCESS)
-    friction.add_(excess, alpha=_RATE * (1 - now.momentum) ** 2)
-    friction.clamp_(-_MAX_FRICTION, _MAX_FRICTION)
 
 
 class SGNHT(Sampler):
@@ -79,24 +72,8 @@ class SGNHT(Sampler):
         state["thermostat"] = torch.zeros((), dtype=_layout.state_dtype(param), device=param.device)
 
     def _frictions(self, params: list[Tensor]) -> Tensor:
-        """The thermostats as one tensor, whose elements the states then hold as views."""
-        first, states = params[0], [self.state[param] for param in params]
-        device, dtype = first.device, _layout.state_dtype(first)
-        joined, views = self._joined.get(first, (None, ()))
-        if (
-            joined is None
-            or (joined.device, joined.dtype, len(views)) != (device, dtype, len(states))
-            or any(s["thermostat"] is not view for s, view in zip(states, views, strict=True))
-        ):
-            joined = torch.stack([state["thermostat"] for state in states]).to(device, dtype)
-            self._joined[first] = joined, (views := joined.unbind())
-            for state, view in zip(states, views, strict=True):
-                state["thermostat"] = view
-        return joined
-
-    @functools.cached_property
-    def _joined(self) -> dict[Tensor, tuple[Tensor, tuple[Tensor, ...]]]:
-        return {}
+        frictions = torch.stack([self.state[param]["thermostat"] for param in params])
+        return frictions.to(params[0].device, _layout.state_dtype(params[0]))
 
     def _update(self, group: Group, now: Settings, batches: list[Batch]) -> None:
         frictions = [self._frictions(batch.params) for batch in batches]
@@ -112,8 +89,17 @@ class SGNHT(Sampler):
             if sharded:
                 own_energy.update(zip(batch.params, batch.energy, strict=True))
             else:
-                _regulate(friction, batch.energy, now)
+                self._regulate(batch.params, friction, batch.energy, now)
         # Shards share one thermostat, so that every rank holds the same state.
         for param in dict.fromkeys([*sharded, *own_energy]):
             energy = _layout.mean_over_shards(param, own_energy.get(param))
-            _regulate(self._frictions([param]), energy[None], now)
+            self._regulate([param], self._frictions([param]), energy[None], now)
+
+    def _regulate(
+        self, params: list[Tensor], friction: Tensor, energy: Tensor, now: Settings
+    ) -> None:
+        excess = (energy / momentum_variance(now)).sub_(1).clamp_(max=_MAX_EXCESS)
+        friction.add_(excess, alpha=_RATE * (1 - now.momentum) ** 2)
+        friction.clamp_(-_MAX_FRICTION, _MAX_FRICTION)
+        for param, value in zip(params, friction.unbind(), strict=True):
+            self.state[param]["thermostat"] = value
