@@ -1,9 +1,11 @@
 """The unit of work that a sampler hands to either path."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
+from bdl.optim._layout import PLAIN_TYPES
 from bdl.optim._rules import Coefficients, Rule
 
 
@@ -25,5 +27,11 @@ class Batch:
     momenta: list[Tensor] = field(default_factory=list)
     metrics: list[Tensor] = field(default_factory=list)
     metric_slopes: list[Tensor] = field(default_factory=list)
-    damping: Tensor | None = None  # a thermostat's value for each tensor
-    energy: Tensor | None = None  # result: each tensor's mean squared momentum
+    # One value for each tensor: floats on the fused path, a tensor on the generic one.
+    damping: Any = None  # the thermostat's
+    energy: Any = None  # result: the mean squared momentum
+
+    @property
+    def on_cpu(self) -> bool:
+        """Whether the host can read the weights directly, without waiting."""
+        return all(weight.is_cpu and type(weight) in PLAIN_TYPES for weight in self.weights)

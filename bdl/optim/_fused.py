@@ -1,8 +1,8 @@
 """The CPU path: describes a batch to its compiled kernel and runs it."""
 
+import itertools
 from array import array
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -52,16 +52,16 @@ def apply(batch: Batch) -> list[Tensor]:
     job[_kernel.KEY] = batch.key
     job[_kernel.COEFFICIENTS] = _address(coefficients)
     if batch.damping is not None:
-        energies = np.empty(num_chunks)
-        job[_kernel.DAMPING] = batch.damping.data_ptr()
-        job[_kernel.ENERGY] = energies.ctypes.data
+        damping, energies = array(type_code, batch.damping), array("d", bytes(8 * num_chunks))
+        job[_kernel.DAMPING], job[_kernel.ENERGY] = _address(damping), _address(energies)
 
     _threads.run(kernel.address, _address(job), parallel=sum(sizes) >= _PARALLEL_FROM)
 
     # Autograd must learn of writes through raw pointers, or a stale graph would go unnoticed.
     torch.autograd.graph.increment_version(weights)
     if batch.damping is not None:
-        batch.energy = torch.from_numpy(np.add.reduceat(energies, first_chunks).astype(dtype_name))
+        spans = itertools.pairwise([*first_chunks, num_chunks])
+        batch.energy = [sum(energies[first:end]) for first, end in spans]
     if not job[_kernel.NUM_DIVERGED]:
         return []
     flags = job[columns + _kernel.DIVERGED :: columns]

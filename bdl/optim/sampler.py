@@ -67,15 +67,17 @@ class Sampler(Optimizer):
         """The rule's coefficients for a tensor last moved under `last`; `None` leaves it be."""
         raise NotImplementedError
 
+    def _is_fused(self, group: Group, batch: Batch) -> bool:
+        return group["fused"] and batch.on_cpu and _fused_path() is not None
+
     def _update(self, group: Group, now: Settings, batches: list[Batch]) -> None:
         """Move one group. Subclasses add their metric or thermostat around this."""
         for batch in batches:
-            on_cpu = all(w.is_cpu and type(w) in _layout.PLAIN_TYPES for w in batch.weights)
-            if on_cpu and group["fused"] and (fused := _fused_path()) is not None:
-                self._diverged += fused.apply(batch)
+            if self._is_fused(group, batch):
+                self._diverged += _fused_path().apply(batch)
             else:
                 _generic.apply(batch)
-                if on_cpu:  # elsewhere, looking would make the host wait for the device
+                if batch.on_cpu:  # elsewhere, looking would make the host wait for the device
                     pairs = zip(batch.params, batch.weights, strict=True)
                     self._diverged += [p for p, weight in pairs if not weight.isfinite().all()]
 

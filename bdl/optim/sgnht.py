@@ -1,5 +1,6 @@
 """The stochastic-gradient Nosé-Hoover thermostat."""
 
+import math
 from typing import Any
 
 import torch
@@ -21,6 +22,18 @@ _RATE = 0.1
 # would wind up a friction that takes the rest of the run to unwind.
 _MAX_EXCESS = 20.0
 _MAX_FRICTION = 3.0
+
+
+def _limited(value: Any, limit: float) -> Any:
+    if isinstance(value, Tensor):
+        return value.clamp(-limit, limit)
+    return min(max(value, -limit), limit)
+
+
+def _regulated(friction: Any, energy: Any, now: Settings) -> Any:
+    """The friction for the next step, from floats or from tensors."""
+    excess = _limited(energy / momentum_variance(now) - 1, _MAX_EXCESS)
+    return _limited(friction + excess * (_RATE * (1 - now.momentum) ** 2), _MAX_FRICTION)
 
 
 class SGNHT(Sampler):
@@ -76,30 +89,39 @@ class SGNHT(Sampler):
         return frictions.to(params[0].device, _layout.state_dtype(params[0]))
 
     def _update(self, group: Group, now: Settings, batches: list[Batch]) -> None:
-        frictions = [self._frictions(batch.params) for batch in batches]
-        for batch, friction in zip(batches, frictions, strict=True):
-            batch.damping = friction.mul(-1.0 if now.tau else 0.0).exp_().mul_(now.momentum)
+        sign = -1.0 if now.tau else 0.0
+        frictions: list[Any] = []
+        for batch in batches:
+            if self._is_fused(group, batch):
+                # In floats: a dozen tiny tensor operations would cost half as much as the kernel.
+                friction: Any = [self.state[param]["thermostat"].item() for param in batch.params]
+                batch.damping = [now.momentum * math.exp(sign * value) for value in friction]
+            else:
+                friction = self._frictions(batch.params)
+                batch.damping = now.momentum * torch.exp(sign * friction)
+            frictions.append(friction)
         super()._update(group, now, batches)
         if now.tau == 0 or now.lr == 0:
             return
-        sharded = [p for p in group["params"] if _layout.is_sharded(p) and p.grad is not None]
-        own_energy: dict[Tensor, Tensor] = {}
+        if sharded := [p for p in group["params"] if _layout.is_sharded(p) and p.grad is not None]:
+            self._regulate_shards(sharded, batches, now)
+            return
         for batch, friction in zip(batches, frictions, strict=True):
-            assert batch.energy is not None
-            if sharded:
-                own_energy.update(zip(batch.params, batch.energy, strict=True))
+            if isinstance(friction, Tensor):
+                values = list(_regulated(friction, batch.energy, now))
             else:
-                self._regulate(batch.params, friction, batch.energy, now)
-        # Shards share one thermostat, so that every rank holds the same state.
+                parts = zip(batch.weights, friction, batch.energy, strict=True)
+                values = [weight.new_full((), _regulated(f, e, now)) for weight, f, e in parts]
+            for param, value in zip(batch.params, values, strict=True):
+                self.state[param]["thermostat"] = value
+
+    def _regulate_shards(self, sharded: list[Tensor], batches: list[Batch], now: Settings) -> None:
+        """Shards share one thermostat, so that every rank holds the same state."""
+        own_energy = {
+            param: torch.as_tensor(energy, dtype=weight.dtype, device=weight.device)
+            for batch in batches
+            for param, weight, energy in zip(batch.params, batch.weights, batch.energy, strict=True)
+        }
         for param in dict.fromkeys([*sharded, *own_energy]):
             energy = _layout.mean_over_shards(param, own_energy.get(param))
-            self._regulate([param], self._frictions([param]), energy[None], now)
-
-    def _regulate(
-        self, params: list[Tensor], friction: Tensor, energy: Tensor, now: Settings
-    ) -> None:
-        excess = (energy / momentum_variance(now)).sub_(1).clamp_(max=_MAX_EXCESS)
-        friction.add_(excess, alpha=_RATE * (1 - now.momentum) ** 2)
-        friction.clamp_(-_MAX_FRICTION, _MAX_FRICTION)
-        for param, value in zip(params, friction.unbind(), strict=True):
-            self.state[param]["thermostat"] = value
+            self.state[param]["thermostat"] = _regulated(self._frictions([param])[0], energy, now)
