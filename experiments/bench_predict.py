@@ -52,7 +52,7 @@ def main() -> None:
                 f"{count} samples on disk: peak memory "
                 f"{pool.apply(peak_megabytes, (count,)):.0f} MB"
             )
-    for rows in (100, 1000):
+    for rows in (100, 1000, 5000):
         time_ratios(rows)
 
 

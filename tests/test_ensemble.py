@@ -303,6 +303,20 @@ def test_classify_averages_probabilities_over_a_shuffled_loader(directory, devic
     assert ensemble.classify(x).targets is None
 
 
+@given(st.integers(1, 9), st.integers(1, 100), st.sampled_from([(6,), (6, 1), (6, 3), (2, 3, 4)]))
+def test_classify_counts_each_sample_once_however_they_are_grouped(count, waiting, shape):
+    model = nn.Sequential(nn.Linear(2, math.prod(shape)), nn.Flatten(0), nn.Unflatten(0, shape))
+    ensemble, x = filled(model, count)[0], torch.randn(1, 2)
+    with mock.patch("bdl.ensemble._predictions._WAITING_LOGITS", waiting):
+        result = ensemble.classify(x)
+    logits = ensemble.predict(x)
+    if math.prod(shape[1:]) == 1:
+        logits = logits.view(count, 6, 1) * torch.tensor([0.0, 1.0])
+    each = torch.distributions.Categorical(logits=logits)
+    torch.testing.assert_close(result.probs, each.probs.mean(0))
+    torch.testing.assert_close(result.entropy - result.mutual_information, each.entropy().mean(0))
+
+
 def test_one_logit_is_a_binary_classifier():
     ensemble, _ = filled(nn.Linear(4, 1))
     x = torch.randn(6, 4)

@@ -1,8 +1,8 @@
 """Turns the outputs of many samples into one prediction."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields
-from typing import Any, Self, TypeVar
+from dataclasses import dataclass, field, fields
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from bdl._tensors import widened
 
 _CHUNK_BYTES, _CHUNK_ROWS = 2**25, 2**14
+_WAITING_LOGITS = 2**14
 Batch = tuple[Tensor, Tensor | None]
 
 
@@ -38,7 +39,7 @@ Prediction = TypeVar("Prediction", ClassPrediction, RegressionPrediction)
 
 
 def concatenate(parts: Sequence[Prediction]) -> Prediction:
-    columns = ([getattr(part, field.name) for part in parts] for field in fields(parts[0]))
+    columns = ([getattr(part, key.name) for part in parts] for key in fields(parts[0]))
     values: list[Any] = [None if column[0] is None else torch.cat(column) for column in columns]
     return type(parts[0])(*values)
 
@@ -50,19 +51,27 @@ class ClassAverage:
     count: int = 0
     probs: Any = 0.0
     entropy: Any = 0.0
+    waiting: list[Tensor] = field(default_factory=list)
 
-    def add(self, logits: Tensor) -> Self:
-        logits = widened(logits)
-        if logits.ndim == 1 or logits.shape[-1] == 1:  # one logit: that of class 1 against class 0
-            logits = logits.unsqueeze(-1) if logits.ndim == 1 else logits
+    def add(self, logits: Tensor) -> None:
+        # Small outputs are summed together: one at a time, they cost a tenth of a forward pass.
+        self.waiting.append(logits)
+        if len(self.waiting) * logits.numel() >= _WAITING_LOGITS:
+            self._sum_waiting()
+
+    def _sum_waiting(self) -> None:
+        logits, self.waiting = widened(torch.stack(self.waiting)), []
+        if logits.ndim == 2 or logits.shape[-1] == 1:  # one logit: that of class 1 against class 0
+            logits = logits.unsqueeze(-1) if logits.ndim == 2 else logits
             logits = torch.cat([torch.zeros_like(logits), logits], -1)
         probs = logits.softmax(-1)
-        self.count += 1
-        self.probs = self.probs + probs
-        self.entropy = self.entropy + torch.special.entr(probs).sum(-1)
-        return self
+        self.count += len(probs)
+        self.probs = self.probs + probs.sum(0)
+        self.entropy = self.entropy + torch.special.entr(probs).sum((0, -1))
 
     def result(self, targets: Tensor | None) -> ClassPrediction:
+        if self.waiting:
+            self._sum_waiting()
         probs = self.probs / self.count
         entropy = torch.special.entr(probs).sum(-1)
         check_not_nan(entropy)
