@@ -102,8 +102,8 @@ class CollectSamples(Callback):
         if sampler is not None and not len(self.ensemble):
             warnings.warn(
                 f"no sample was collected: the run ended at step {sampler.num_steps}, and the "
-                f"first is due at step {self.burn_in + self.thin} or at the end of a cycle. "
-                "Run for longer or lower burn_in.",
+                f"first is due at step {self.burn_in + self.thin}, or later if a cycle is "
+                "exploring then. Run for longer or lower burn_in.",
                 stacklevel=2,
             )
 
