@@ -42,7 +42,7 @@ def _mlp_rows(dataset: str) -> list[Row]:
         options = {"temperature": temperature, "lr": lr, "prior_std": 0.3}
         colder = (*SHORT, *(f"--optimizer.{key}={value}" for key, value in options.items()))
         config = f"{dataset}_{name.lower()}"
-        rows += [Row(name, config), Row(name, config, flags=colder)]
+        rows += [Row(name, config, 3 if name == "SGHMC" else 1), Row(name, config, flags=colder)]
     return [
         *rows,
         Row("Cyclical SGHMC", f"{dataset}_sghmc_cyclical"),
