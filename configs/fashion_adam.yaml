@@ -12,7 +12,7 @@ model:
 optimizer:
   class_path: torch.optim.Adam
   init_args:
-    lr: 2e-3
+    lr: 1e-3
     weight_decay: 2.5e-4
 trainer:
   accelerator: auto

@@ -12,7 +12,7 @@ model:
 optimizer:
   class_path: torch.optim.SGD
   init_args:
-    lr: 0.2
+    lr: 0.4
     momentum: 0.9
     weight_decay: 2e-4
 trainer:
