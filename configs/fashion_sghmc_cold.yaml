@@ -22,7 +22,7 @@ lr_scheduler:
     explore: 0.0
 collect:
   burn_in: *cycle
-  thin: *cycle
+  thin: 435  # four a cycle: the ends alone are overconfident
 trainer:
   accelerator: auto
   max_epochs: 144
