@@ -22,7 +22,7 @@ def overview(results: dict[str, dict[Row, Scores]]) -> None:
     for axes, (name, title) in zip(figure.subplots(1, 2, sharey=True), titles.items(), strict=True):
         for row, seeds in results[name].items():
             temperature = seeds[0]["temperature"]
-            kind = 0 if temperature is None else 1 if temperature == 1 else 2
+            kind = 0 if not temperature else 1 if temperature == 1 else 2
             label = ("no posterior", "temperature 1", "colder")[kind]
             axes.plot(
                 mean(seeds, "nll"),

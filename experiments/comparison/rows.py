@@ -9,6 +9,7 @@ class Row:
     config: str
     seeds: int = 1
     flags: tuple[str, ...] = ()
+    variant: str = ""  # names the folders of a row that changes its config by flags
     merged: bool = False  # the seeds form one deep ensemble
 
     @property
@@ -16,7 +17,7 @@ class Row:
         return self.config.partition("_")[0]
 
     def run_names(self) -> list[str]:
-        stem = f"{self.config}_colder" if self.flags else self.config
+        stem = f"{self.config}_{self.variant}" if self.variant else self.config
         return [f"{stem}_seed{seed}" for seed in range(self.seeds)]
 
 
@@ -29,6 +30,8 @@ COLDER = {
     "SGRHMC": (0.01, 0.06),
 }
 SHORT = ("--trainer.max_epochs=20", "--collect.burn_in=2320", "--collect.thin=145")
+# The long chain without its noise: SGD with warm restarts, at the same cost.
+NO_NOISE = ("--optimizer.temperature=0",)
 
 
 def _mlp_rows(dataset: str) -> list[Row]:
@@ -36,13 +39,17 @@ def _mlp_rows(dataset: str) -> list[Row]:
         Row("SGD", f"{dataset}_sgd", 3),
         Row("Adam", f"{dataset}_adam"),
         Row("Deep ensemble of five", f"{dataset}_sgd", 5, merged=True),
+        Row("Snapshot ensemble", f"{dataset}_sghmc_cold", flags=NO_NOISE, variant="snapshots"),
         Row("Mean-field VI", f"{dataset}_vi"),
     ]
     for name, (temperature, lr) in COLDER.items():
         options = {"temperature": temperature, "lr": lr, "prior_std": 0.3}
         colder = (*SHORT, *(f"--optimizer.{key}={value}" for key, value in options.items()))
         config = f"{dataset}_{name.lower()}"
-        rows += [Row(name, config, 3 if name == "SGHMC" else 1), Row(name, config, flags=colder)]
+        rows += [
+            Row(name, config, 3 if name == "SGHMC" else 1),
+            Row(name, config, flags=colder, variant="colder"),
+        ]
     return [
         *rows,
         Row("Cyclical SGHMC", f"{dataset}_sghmc_cyclical"),
