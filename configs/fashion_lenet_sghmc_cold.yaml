@@ -23,8 +23,8 @@ lr_scheduler:
     explore: 0.0
 collect:
   burn_in: *cycle
-  thin: *cycle
+  thin: 290  # four a cycle: the ends alone are overconfident
 trainer:
   accelerator: auto
-  max_epochs: 28
+  max_epochs: 68
   check_val_every_n_epoch: 4

@@ -39,7 +39,7 @@ def _mlp_rows(dataset: str) -> list[Row]:
         Row("SGD", f"{dataset}_sgd", 3),
         Row("Adam", f"{dataset}_adam"),
         Row("Deep ensemble of five", f"{dataset}_sgd", 5, merged=True),
-        Row("Snapshot ensemble", f"{dataset}_sghmc_cold", flags=NO_NOISE, variant="snapshots"),
+        Row("Snapshot ensemble", f"{dataset}_sghmc_cold", 3, NO_NOISE, "snapshots"),
         Row("Mean-field VI", f"{dataset}_vi"),
     ]
     for name, (temperature, lr) in COLDER.items():
