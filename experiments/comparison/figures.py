@@ -59,7 +59,7 @@ def rotation(bench: Bench, rows: list[Row]) -> None:
         )
     grid[0, 0].set(title="Uncertainty as the digits turn", ylabel="predictive entropy, nats")
     grid[0, 1].set(title="The price of being sure and wrong", ylabel="NLL, nats")
-    grid[0, 0].legend()
+    grid[0, 1].legend(*grid[0, 0].get_legend_handles_labels())
     for axes in grid[1]:
         strip = torch.cat(list(turned[:, 18, 0]), 1)
         axes.imshow(strip, "gray_r", extent=(-5, 95, 0, 1), aspect="auto")
