@@ -18,7 +18,7 @@ format: .venv/.dev
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
 
-bench: .venv/.bench
+bench: .venv/.dev
 	$(BIN)/python -m experiments.bench_samplers
 
 $(BIN)/pip:
@@ -28,6 +28,7 @@ $(BIN)/pip:
 	$(BIN)/pip install -e .
 	touch $@
 
-.venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -e '.[$*]'
+# The tests compare bdl with its peers, and run it under Hugging Face's Trainer.
+.venv/.dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -e '.[dev,bench,huggingface]'
 	touch $@ .venv/.base

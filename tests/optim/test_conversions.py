@@ -1,4 +1,4 @@
-"""The manual's table of other libraries' settings. These tests need the `bench` extra."""
+"""The manual's table of other libraries' settings. The peers come with the `bench` extra."""
 
 import functools
 import math
@@ -34,14 +34,15 @@ def assert_same_law(theirs, sampler, **options):
 
 @pytest.mark.parametrize(("m", "lr"), [(0.0, 0.4), (0.1, 0.04)])
 def test_torch_sgld(m, lr):
-    peer = pytest.importorskip("torch_sgld").SGLD
+    from torch_sgld import SGLD as peer
+
     theirs = run(functools.partial(peer, lr=lr, momentum=m, temperature=T / N))
     assert_same_law(theirs, functools.partial(EULER, momentum=1 - m) if m else SGLD, lr=lr)
 
 
 @pytest.mark.filterwarnings("ignore")
 def test_posteriors():
-    sgmcmc = pytest.importorskip("posteriors").sgmcmc
+    from posteriors import sgmcmc
 
     def end_of(module, lr, **options):
         def log_posterior(theta, batch):
@@ -60,8 +61,9 @@ def test_posteriors():
 
 
 def test_blackjax():
-    diffusions = pytest.importorskip("blackjax.sgmcmc.diffusions")
-    jax = pytest.importorskip("jax")
+    import jax
+    from blackjax.sgmcmc import diffusions
+
     h_first, h_second, alpha = 0.008, 0.03, 3.0
     first = second = jax.numpy.full(CHAINS, START)
     momentum = jax.numpy.zeros(CHAINS)
