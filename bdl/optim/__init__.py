@@ -1,5 +1,6 @@
 """Stochastic-gradient MCMC samplers with the interface of `torch.optim`."""
 
+from bdl.optim._probe import Probe
 from bdl.optim.control_variates import SVRG, ControlVariate
 from bdl.optim.recipe import Recipe
 from bdl.optim.sampler import Sampler
@@ -20,6 +21,7 @@ __all__ = [
     "ControlVariate",
     "CyclicalLR",
     "PolynomialDecayLR",
+    "Probe",
     "Recipe",
     "Sampler",
 ]

@@ -61,7 +61,8 @@ class RiemannianSampler(Sampler):
                         f"at the starting value of {self._name(param)}"
                     )
 
-    def _adapts_until(self) -> int:
+    @property
+    def adapts_until(self) -> int:
         return max((g["adapt_steps"] for g in self.param_groups if g["metric"] is None), default=0)
 
     def _init_state(self, group: Group, param: Tensor, state: dict[str, Any]) -> None:

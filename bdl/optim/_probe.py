@@ -10,15 +10,28 @@ from bdl.optim._options import Group, Settings
 
 
 class Probe(NamedTuple):
+    """One parameter just before it moves, as `Sampler.probes` gives it. Do not write to it.
+
+    - `name`: the parameter's name, or its place in the groups if the name is not known.
+    - `param`: the parameter itself.
+    - `weight`: this process's part of it, flat and in at least float32. It may be a view.
+    - `gradient`: the gradient of the mean loss plus the prior at `weight`, also flat.
+    - `kinetic`: the kinetic temperature, or `None` where there is no momentum.
+    - `num_data`, `temperature`: its group's options at this step.
+
+    Elements that the sampler holds fixed are left out of `weight`, `gradient` and `kinetic`.
+    """
+
+    name: str
     param: Tensor
-    weight: Tensor  # flat, in full precision
-    gradient: Tensor  # of the mean loss and the prior, at `weight`
-    kinetic: Tensor | None  # the kinetic temperature
+    weight: Tensor
+    gradient: Tensor
+    kinetic: Tensor | None
     num_data: float
     temperature: float
 
 
-def probe(param: Tensor, group: Group, state: dict[str, Any]) -> Probe:
+def probe(name: str, param: Tensor, group: Group, state: dict[str, Any]) -> Probe:
     dtype, num_data = _layout.state_dtype(param), float(group["num_data"])
     weight, gradient = (
         _layout.local(t).detach().reshape(-1).to(dtype) for t in (param, param.grad)
@@ -30,4 +43,4 @@ def probe(param: Tensor, group: Group, state: dict[str, Any]) -> Probe:
         momentum = _layout.local(state["momentum_buffer"]).reshape(-1).to(weight)
         kinetic = momentum.dot(momentum) / (len(momentum) * variance)
     gradient = gradient.add(weight, alpha=_options.weight_decay(group))
-    return Probe(param, weight, gradient, kinetic, num_data, float(group["temperature"]))
+    return Probe(name, param, weight, gradient, kinetic, num_data, float(group["temperature"]))

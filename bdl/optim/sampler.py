@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim.optimizer import Optimizer, ParamsT
 from torch.utils.hooks import RemovableHandle
 
 from bdl._errors import DivergenceError
 from bdl._seeds import derive_seed, resolve_seed
-from bdl.optim import _generic, _layout, _options, _state, _streams
+from bdl.optim import _generic, _layout, _names, _options, _state, _streams
 from bdl.optim._batch import Batch
 from bdl.optim._options import Group, Settings
 from bdl.optim._probe import Probe, probe
@@ -91,6 +91,11 @@ class Sampler(Optimizer):
         """Whether a schedule has marked the current steps as unfit for sampling."""
         return any(group["exploring"] for group in self.param_groups)
 
+    @property
+    def adapts_until(self) -> int:
+        """The step until which the sampler tunes itself, and so does not target the posterior."""
+        return 0
+
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, after calling `closure` if there is one, and return its loss.
 
@@ -129,17 +134,39 @@ class Sampler(Optimizer):
         if self._diverged:
             raise self._divergence(self._diverged[0], f"at step {step}")
 
-    def _watch(self, watcher: Callable[[int], None]) -> RemovableHandle:
-        """Call `watcher(step)` once gradients are ready; torch's pre-hooks precede a closure."""
+    def attach(self, model: nn.Module) -> None:
+        """Learn from `model` what its parameters are called and what its layers keep fixed.
+
+        `Ensemble.follow`, `Thermometer` and the callbacks call this. Calling it again is harmless.
+        """
+        own = set(self._params())
+        self._names |= {p: name for p, name in _names.names_in(model).items() if p in own}
+
+    def watch(self, watcher: Callable[[int], None]) -> RemovableHandle:
+        """Call `watcher(step)` in each step, once gradients are ready and before anything moves.
+
+        Torch's step pre-hooks run before a closure, so they may see no gradient. `step` counts from
+        1. Like hooks, watchers are left out of a pickle or a copy.
+        """
         handle = RemovableHandle(self._watchers)
         self._watchers[handle.id] = watcher
         return handle
 
-    def _probes(self) -> Iterator[Probe]:
-        for group in self.param_groups:
-            for param in group["params"]:
-                if param.grad is not None and param.requires_grad and _layout.local(param).numel():
-                    yield probe(param, group, self.state.get(param, {}))
+    def probes(self) -> Iterator[Probe]:
+        """A `Probe` of each parameter that is about to move. Call it from a watcher."""
+        for name, param, group in _names.labelled(self.param_groups, self._names):
+            if param.grad is not None and param.requires_grad and _layout.local(param).numel():
+                yield probe(name, param, group, self.state.get(param, {}))
+
+    def distortions(self) -> dict[str, str]:
+        """What the sampler has noticed that makes it target something other than the posterior.
+
+        Each value is a sentence with the cause and the fix. A new finding also gives one warning.
+        This may wait for the device.
+        """
+        return {}
+
+    _watch, _probes = watch, probes
 
     def _check_gradients(self) -> None:
         for group in self.param_groups:
@@ -215,8 +242,7 @@ class Sampler(Optimizer):
         )
 
     def _adapts_until(self) -> int:
-        """The step before which the chain does not target the posterior."""
-        return 0
+        return self.adapts_until
 
     def _params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
@@ -225,15 +251,8 @@ class Sampler(Optimizer):
         self._names.update((param, name) for name, param in named)
 
     def _label(self, param: Tensor) -> str:
-        """The parameter's name if that is known, or else its place."""
-        if param in self._names:
-            return self._names[param]
-        for number, group in enumerate(self.param_groups):
-            for index, other in enumerate(group["params"]):
-                if other is param:
-                    names = group.get("param_names")
-                    return names[index] if names else f"parameter {index} of group {number}"
-        raise KeyError("not one of this sampler's parameters")
+        labelled = _names.labelled(self.param_groups, self._names)
+        return next(name for name, other, _ in labelled if other is param)
 
     def _name(self, param: Tensor) -> str:
         if (label := self._label(param)).startswith("parameter "):
@@ -300,6 +319,9 @@ class Sampler(Optimizer):
                 group["metric"] = metric
         # A group added later must get the seed that the unbroken run would give it.
         self.defaults["seed"] = self.param_groups[0]["seed"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_names": self._names}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -8,6 +8,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from bdl import _checks
+from bdl._optimizers import unwrap_optimizer
 
 _FEWEST_LEVELS = 10  # of the step size, for a cycle to resemble a cosine
 
@@ -15,7 +16,7 @@ _FEWEST_LEVELS = 10  # of the step size, for a cycle to resemble a cosine
 class _Schedule(LRScheduler):
     def _position(self) -> int:
         # A sampler's own count stays right when a GradScaler skips steps.
-        return getattr(self.optimizer, "num_steps", self.last_epoch)
+        return getattr(unwrap_optimizer(self.optimizer), "num_steps", self.last_epoch)
 
     def _factor(self) -> float:
         raise NotImplementedError
