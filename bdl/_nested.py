@@ -1,0 +1,82 @@
+"""Tensors inside containers: batches, outputs and distributions."""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Transform
+from torch.nn.utils.rnn import PackedSequence
+
+
+def map_tensors(
+    function: Callable[[Tensor], Any], value: Any, others: Callable[[Any], Any] | None = None
+) -> Any:
+    """A copy of `value` with `function` applied to each tensor, and `others` to each other leaf."""
+
+    def visit(item: Any) -> Any:
+        if isinstance(item, Tensor):
+            return function(item)
+        if isinstance(item, PackedSequence | torch.Size):  # tuples in form only
+            return item if others is None else others(item)
+        if isinstance(item, tuple | list):
+            parts = [visit(part) for part in item]
+            return type(item)(*parts) if hasattr(item, "_fields") else type(item)(parts)
+        if isinstance(item, Mapping):
+            return _like_mapping(item, {key: visit(part) for key, part in item.items()})
+        if _holds_attributes(item):
+            twin = copy.copy(item)
+            vars(twin).update({key: visit(part) for key, part in vars(twin).items()})
+            return twin
+        return item if others is None else others(item)
+
+    return visit(value)
+
+
+def _holds_attributes(item: Any) -> bool:
+    is_record = dataclasses.is_dataclass(item) and not isinstance(item, type)
+    return isinstance(item, Distribution | Transform) or (is_record and hasattr(item, "__dict__"))
+
+
+def _like_mapping(original: Mapping[Any, Any], items: dict[Any, Any]) -> Mapping[Any, Any]:
+    if type(original) is dict or not hasattr(original, "__setitem__"):
+        return items
+    twin: Any = copy.copy(original)
+    for key, item in items.items():
+        twin[key] = item
+    return twin
+
+
+def tensors_in(value: Any) -> list[Tensor]:
+    if isinstance(value, Tensor):
+        return [value]
+    found: list[Tensor] = []
+
+    def note(tensor: Tensor) -> Tensor:
+        found.append(tensor)
+        return tensor
+
+    map_tensors(note, value)
+    return found
+
+
+def with_tensors(value: Any, tensors: Iterable[Tensor]) -> Any:
+    """A copy of `value` that holds `tensors`, in the order of `tensors_in`."""
+    remaining = iter(tensors)
+    return map_tensors(lambda _: next(remaining), value)
+
+
+def stacked(values: list[Any]) -> Any:
+    """One value of the same structure, whose tensors have a new first dimension."""
+    columns = zip(*map(tensors_in, values), strict=True)
+    return with_tensors(values[0], map(torch.stack, columns))
+
+
+def to_device(value: Any, device: torch.device | None) -> Any:
+    def move(item: Any) -> Any:  # graphs and packed sequences move themselves
+        movable = callable(getattr(item, "to", None)) and not isinstance(item, torch.nn.Module)
+        return copy.copy(item).to(device) if movable else item
+
+    return value if device is None else map_tensors(lambda t: t.to(device), value, move)
