@@ -11,7 +11,7 @@ from torch import distributions as D
 from torch.distributions import constraints
 
 from bdl import Target
-from bdl.target._batched import BatchedDensity
+from bdl._inference.batched import BatchedDensity
 
 DATA = torch.tensor([0.0, 1, 3, 2, 1])
 POSITIVE = {"s": constraints.positive}
@@ -73,8 +73,8 @@ ORDINARY = {
 
 
 def density_of(target, chains=3):
-    points = target._flat_init() + torch.randn(2, chains, len(target._flat_init())) / 2
-    return BatchedDensity(target._flat_log_prob, points[0], gradient=True), points[1]
+    points = target.flat().init + torch.randn(2, chains, len(target.flat().init)) / 2
+    return BatchedDensity(target.flat().log_prob, points[0], gradient=True), points[1]
 
 
 @pytest.mark.parametrize("name", ORDINARY)
@@ -84,7 +84,7 @@ def test_ordinary_code_takes_the_fast_route(name):
     assert density.route == "recorded"
     first = density(points)
     density(-points)  # must not overwrite the earlier result
-    torch.testing.assert_close(first, density._loop(points))
+    torch.testing.assert_close(first, density.by_loop(points))
     assert D.Distribution._validate_args is validating
 
 
@@ -116,12 +116,12 @@ def test_jacobian_matches_autograd(numbers):
     target = Target(lambda v: 0 * v["s"], init, supports)
 
     def independent_parts(flat):
-        values = target._constrain(flat)
+        values = target.flat().constrain(flat)
         return torch.cat([values["p"][:2], values["r"], values["s"][None]])
 
     flat = torch.tensor(numbers, dtype=torch.float64)
     expected = torch.autograd.functional.jacobian(independent_parts, flat).slogdet()[1]
-    torch.testing.assert_close(target._flat_log_prob(flat), expected)
+    torch.testing.assert_close(target.flat().log_prob(flat), expected)
 
 
 def regression(x, y):
@@ -135,22 +135,22 @@ def regression(x, y):
 
 def test_a_pyro_model_is_its_own_joint_density():
     target = Target.from_pyro(regression, DATA.numpy(), y=DATA.tolist())
-    values = target._constrain(flat := torch.tensor([0.3, -0.4]))
+    values = target.flat().constrain(flat := torch.tensor([0.3, -0.4]))
     scale, w = values["scale"], values["w"]
     assert values["twice"] == 2 * w
     expected = D.HalfNormal(1).log_prob(scale) - (2 * scale).log() - w**2
     expected += D.Normal(w * DATA, 1).log_prob(DATA).sum()
     torch.testing.assert_close(target.log_prob(values), expected)
     jacobian = torch.autograd.functional.jacobian(
-        lambda z: torch.stack([*target._constrain(z).values()][:2]), flat
+        lambda z: torch.stack([*target.flat().constrain(z).values()][:2]), flat
     )
-    torch.testing.assert_close(target._flat_log_prob(flat), expected + jacobian.slogdet()[1])
+    torch.testing.assert_close(target.flat().log_prob(flat), expected + jacobian.slogdet()[1])
     assert density_of(target)[0].route == "recorded"
 
     assert target.num_data == 5
-    assert target._draw_rows(None, 3)[0].shape == (3, 2)
-    estimates = [target._flat_log_prob(flat, torch.tensor([row])) for row in range(5)]
-    torch.testing.assert_close(sum(estimates) / 5, target._flat_log_prob(flat))
+    assert target.flat().draw_rows(3)[0].shape == (3, 2)
+    estimates = [target.flat().log_prob(flat, torch.tensor([row])) for row in range(5)]
+    torch.testing.assert_close(sum(estimates) / 5, target.flat().log_prob(flat))
 
 
 def normal_fit(y):

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import Distribution, biject_to, identity_transform
 
 from bdl._tensors import widened
-from bdl.target._guards import validation
+from bdl._vmap import validation
 
 
 class FreePrior:

@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from bdl import _checks
+from bdl._inference import driver
+from bdl._inference.driver import Plan, Tensors
 from bdl.abc._free import FreePrior, covariance_root
 from bdl.abc._problem import Function, Problem, simulating, tolerance
 from bdl.abc._rejection import nearest
 from bdl.draws import Draws
-from bdl.mcmc import _driver
-from bdl.mcmc._driver import Plan, Tensors
 
 _LEAST_PILOT_DRAWS = 100
 # In posterior sds. Long strides waste simulations, but only they free a chain from a tail.
@@ -108,6 +108,6 @@ def mcmc(
         theta, distance, _ = nearest(problem, count, None, max(rank, _LEAST_PILOT_DRAWS), progress)
         if epsilon is None:
             epsilon = distance.kthvalue(min(rank, len(distance))).values.item()
-        found = _driver.run(_Chains(problem, space, plan, theta, distance, epsilon), plan)
+        found = driver.run(_Chains(problem, space, plan, theta, distance, epsilon), plan)
     theta = space.theta(found["theta"].flatten(0, 1)).unflatten(0, found["theta"].shape[:2])
-    return _driver.checked(problem.draws(theta, epsilon=epsilon, **found.stats))
+    return driver.checked(problem.draws(theta, epsilon=epsilon, **found.stats))

@@ -11,8 +11,8 @@ from bdl import _checks, _tensor_files
 from bdl._files import StrPath
 from bdl._seeds import seeded
 from bdl._tensors import as_tensor
+from bdl._vmap import map_rows
 from bdl.draws._summary import Summary
-from bdl.target._batched import map_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

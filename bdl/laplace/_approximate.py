@@ -10,14 +10,14 @@ from torch import Tensor
 
 from bdl import _checks
 from bdl._errors import ConvergenceError, ConvergenceWarning
+from bdl._inference.batched import BatchedDensity
+from bdl._inference.pareto import MAX_PARETO_K, pareto_k
+from bdl._inference.targets import check_gradient, constrained, device_of
+from bdl._inference.threads import scipy_threads
 from bdl._seeds import seeded
 from bdl._whitening import standard_log_prob
 from bdl.draws import Draws
-from bdl.target import Target
-from bdl.target._batched import BatchedDensity
-from bdl.target._use import check_gradient, constrained, device_of
-from bdl.vi._fit import MAX_PARETO_K, pareto_k
-from bdl.vi._fixed_noise import scipy_threads
+from bdl.target import FlatTarget, Target
 
 _MAX_SIZE = 2000
 _NEWTON_STEPS = 50
@@ -38,7 +38,8 @@ class Approximation:
 
     def __init__(self, target: Target, loc: Tensor, log_prob: float, root: Tensor) -> None:
         self._target, self._root, self.loc = target, root, loc
-        self.mode, self.names = target._constrain(loc), target._layout.names()
+        flat = target.flat()
+        self.mode, self.names = flat.constrain(loc), flat.names
         self.covariance = root @ root.T
         log_det = root.slogdet()[1].item()
         self.log_evidence = log_prob + log_det + len(loc) / 2 * math.log(2 * math.pi)
@@ -54,17 +55,17 @@ class Approximation:
     def sample(self, n: int, *, seed: int | None = None) -> Draws:
         """`n` independent draws, as one chain."""
         with seeded(seed, self.loc.device), torch.no_grad():
-            values = constrained(self._target, self._draw(_checks.integer("n", n, 1))[0])
+            values = constrained(self._target.flat(), self._draw(_checks.integer("n", n, 1))[0])
         return Draws({name: value[None] for name, value in values.items()})
 
 
 def _climb(density: BatchedDensity, point: Tensor, max_steps: int) -> Tensor:
     from scipy.optimize import fmin_l_bfgs_b
 
-    refusal = 1e3 * (1 + abs(density._one(point)[0].item()))
+    refusal = 1e3 * (1 + abs(density.at_point(point)[0].item()))
 
     def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = density._one(point.new_tensor(x))
+        value, gradient = density.at_point(point.new_tensor(x))
         if not (-refusal < value < math.inf and gradient.isfinite().all()):
             return refusal, np.zeros_like(x)
         return -value.item(), -gradient.cpu().double().numpy()
@@ -74,22 +75,24 @@ def _climb(density: BatchedDensity, point: Tensor, max_steps: int) -> Tensor:
     return point.new_tensor(found)
 
 
-def _curvature(target: Target, density: BatchedDensity, point: Tensor) -> Tensor:
+def _curvature(flat: FlatTarget, density: BatchedDensity, point: Tensor) -> Tensor:
     with contextlib.suppress(RuntimeError):  # some operations have first derivatives only
-        hessian: Tensor = torch.autograd.functional.hessian(target._flat_log_prob, point)
+        hessian: Tensor = torch.autograd.functional.hessian(flat.log_prob, point)
         return -hessian
     sizes = torch.finfo(point.dtype).eps ** 0.25 * (1 + point.abs())
-    ahead, behind = (density._loop(point + sign * torch.diag(sizes))[1] for sign in (1, -1))
+    ahead, behind = (density.by_loop(point + sign * torch.diag(sizes))[1] for sign in (1, -1))
     differences = (behind - ahead) / (2 * sizes[:, None])
     return (differences + differences.T) / 2
 
 
-def _polish(target: Target, density: BatchedDensity, point: Tensor) -> tuple[Tensor, float, Tensor]:
+def _polish(
+    flat: FlatTarget, density: BatchedDensity, point: Tensor
+) -> tuple[Tensor, float, Tensor]:
     """Newton steps. Return the mode, its log density and a root of the covariance."""
-    eps, names = torch.finfo(point.dtype).eps, target._layout.names()
+    eps, names = torch.finfo(point.dtype).eps, flat.names
     for _ in range(_NEWTON_STEPS):
-        value, gradient = density._one(point)
-        curvature = _curvature(target, density, point)
+        value, gradient = density.at_point(point)
+        curvature = _curvature(flat, density, point)
         # At unit diagonal, variables of very different scales do not look degenerate.
         scale = curvature.diagonal().abs().rsqrt()
         if not (usable := scale.isfinite() & curvature.isfinite().all(1)).all():
@@ -102,12 +105,12 @@ def _polish(target: Target, density: BatchedDensity, point: Tensor) -> tuple[Ten
         if white.square().sum() < math.sqrt(eps):
             # Where the density only levels off, it does not fall one sd away as a peak's does.
             ends = torch.stack([point + sign * root[:, i] for i in (0, -1) for sign in (1, -1)])
-            if sizes[0] > 16 * eps and (density._loop(ends)[0] < value - 0.01).all():
+            if sizes[0] > 16 * eps and (density.by_loop(ends)[0] < value - 0.01).all():
                 return point + root @ white, value.item(), root
             break
         rounding = 8 * eps * value.abs()
         trials = (point + 0.5**halvings * (root @ white) for halvings in range(40))
-        point = next((t for t in trials if density._one(t)[0] > value - rounding), point)
+        point = next((t for t in trials if density.at_point(t)[0] > value - rounding), point)
     raise ConvergenceError(
         f"no peak was found: the density is flat, unbounded or not smooth, mostly along "
         f"{names[worst]}. {_ADVICE}"
@@ -125,20 +128,19 @@ def approximate(
     max_steps = _checks.integer("max_steps", max_steps, 1)
     check_draws = check_draws and _checks.integer("check_draws", check_draws, 100)
     with seeded(seed, device_of(target)), torch.no_grad():
-        point = target._flat_init()
+        flat = target.flat()
+        point = flat.init
         if len(point) > _MAX_SIZE:
             raise ValueError(
                 f"approximate takes up to {_MAX_SIZE:,} dimensions, and this target has "
                 f"{len(point):,}: use latent_gaussian, inla or bdl.vi.advi"
             )
-        check_gradient(target, point)
+        check_gradient(flat)
         pair = point.expand(2, -1)
-        density = BatchedDensity(target._flat_log_prob, pair, gradient=True, fixed_shapes=False)
-        fit = Approximation(target, *_polish(target, density, _climb(density, point, max_steps)))
+        density = BatchedDensity(flat.log_prob, pair, gradient=True, fixed_shapes=False)
+        fit = Approximation(target, *_polish(flat, density, _climb(density, point, max_steps)))
         if check_draws:
-            density = BatchedDensity(
-                target._flat_log_prob, pair, gradient=False, fixed_shapes=False
-            )
+            density = BatchedDensity(flat.log_prob, pair, gradient=False, fixed_shapes=False)
             points, white = fit._draw(check_draws)
             values = torch.cat([density(part)[0] for part in points.split(64)])
             fit.pareto_k = pareto_k(values.nan_to_num(-math.inf) - standard_log_prob(white))

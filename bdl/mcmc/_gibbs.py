@@ -11,16 +11,16 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from bdl import _checks
+from bdl._densities import as_scalar, bijection, push_forward
 from bdl._errors import DivergenceError
+from bdl._inference import driver
+from bdl._inference.acceptance import acceptance_of, best_acceptance
+from bdl._inference.driver import Plan, Tensors
 from bdl._seeds import make_generator, seeded
 from bdl._tensors import as_float, as_tensor
+from bdl._vmap import validation
 from bdl.draws import Draws
-from bdl.mcmc import _driver
-from bdl.mcmc._driver import Plan, Tensors
-from bdl.mcmc._metropolis import acceptance_of, best_acceptance
 from bdl.target import Target
-from bdl.target._guards import as_scalar, validation
-from bdl.target._space import bijection, push_forward
 
 Conditional = Callable[[Tensors, torch.Generator], Any]
 
@@ -150,4 +150,4 @@ def gibbs(
             )
     with seeded(seed, next(iter(start.values())).device) as seed:
         kernel = _GibbsKernel(conditionals, start, plan, sweep, seed)
-        return _driver.checked(_driver.run(kernel, plan))
+        return driver.checked(driver.run(kernel, plan))

@@ -7,30 +7,21 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from bdl._inference import adaptation, driver, positions
+from bdl._inference.acceptance import acceptance_of, best_acceptance
+from bdl._inference.driver import Plan, Tensors
+from bdl._inference.targets import device_of
 from bdl._seeds import seeded
+from bdl._vmap import validation
 from bdl.draws import Draws
-from bdl.mcmc import _adaptation, _driver, _flat
-from bdl.mcmc._driver import Plan, Tensors
-from bdl.target import Target
-from bdl.target._guards import validation
-from bdl.target._use import device_of
+from bdl.target import FlatTarget, Target
 
 Proposal = Callable[[Tensors], Mapping[str, Distribution]]
 
 
-def best_acceptance(dimension: int) -> float:
-    """The optimal rate of a random walk: 0.44 in one dimension, falling to 0.234."""
-    return 0.234 + 0.206 / dimension
-
-
-def acceptance_of(log_ratio: Tensor) -> Tensor:
-    """min(1, ratio), where a density that is NaN or infinite rejects the proposal."""
-    return log_ratio.nan_to_num(-math.inf, -math.inf, -math.inf).clamp(max=0).exp()
-
-
 class _RandomWalk:
-    def __init__(self, target: Target, plan: Plan) -> None:
-        self._density, self._x = _flat.start(target, plan.chains, gradient=False)
+    def __init__(self, flat: FlatTarget, plan: Plan) -> None:
+        self._density, self._x = positions.start(flat, plan.chains, gradient=False)
         (self._log_prob,) = self._density(self._x)
         self._dimension = self._x.shape[1]
         self._root = torch.eye(self._dimension, dtype=self._x.dtype, device=self._x.device)
@@ -60,7 +51,7 @@ class _RandomWalk:
             return
         # The later half forgets the approach to the posterior. Refitting often lets the proposal
         # grow quickly along a direction that the walk has only begun to explore.
-        points = _adaptation.within_chain(self._history[count // 2 :])
+        points = adaptation.within_chain(self._history[count // 2 :])
         if 2 * count < self._last_refit:  # early on, the gaps between chains show the ridges
             points = torch.cat(self._history[3 * count // 4 :]).cpu().double()
         if not (spread := points.std(0)).all():
@@ -69,7 +60,7 @@ class _RandomWalk:
         # A walk in d dimensions needs on the order of d³ steps to learn its correlations.
         weight = min(1.0, max(1e-4, self._dimension**3 / len(points) / 50))
         correlation = correlation.lerp(torch.diag(torch.ones_like(spread)), weight)
-        root = (_adaptation.matrix_power(correlation, 0.5) * spread).to(self._x)
+        root = (adaptation.matrix_power(correlation, 0.5) * spread).to(self._x)
         # Keep the volume of the proposal, which the acceptance rate has already tuned.
         change = (self._root.slogdet()[1] - root.slogdet()[1]) / self._dimension
         self._root, self._size = root, self._size * change.exp()
@@ -101,10 +92,8 @@ class _OwnProposal:
         forward = self._distributions(state)
         new = {name: forward[name].sample().to(value.dtype) for name, value in state.items()}
         refused = torch.zeros_like(self._log_probs[chain])
-        if self._target._violation(new) is not None:
-            return refused
         try:
-            log_prob = self._target.log_prob(new)
+            log_prob = self._target.checked_log_prob(new)
             if not log_prob.isfinite():
                 return refused
             back = self._distributions(new)
@@ -148,6 +137,7 @@ def metropolis(
     plan = Plan(num_draws, warmup, chains, thin, progress)
     with seeded(seed, device_of(target)):
         if proposal is not None:
-            return _driver.checked(_driver.run(_OwnProposal(target, plan, proposal), plan))
-        draws = _driver.run(_RandomWalk(target, plan), plan, _flat.constrain(target))
-        return _driver.checked(draws)
+            return driver.checked(driver.run(_OwnProposal(target, plan, proposal), plan))
+        flat = target.flat()
+        draws = driver.run(_RandomWalk(flat, plan), plan, positions.constrain(flat))
+        return driver.checked(draws)

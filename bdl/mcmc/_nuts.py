@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bdl._inference import driver, positions
+from bdl._inference.batched import BatchedDensity
+from bdl._inference.driver import Plan, Tensors
+from bdl._inference.hamiltonian import HamiltonianKernel
+from bdl._inference.targets import device_of
 from bdl._seeds import seeded
 from bdl.draws import Draws
-from bdl.mcmc import _driver, _flat
-from bdl.mcmc._driver import Plan, Tensors
-from bdl.mcmc._hmc import HamiltonianKernel
-from bdl.target import Target
-from bdl.target._batched import BatchedDensity
-from bdl.target._use import device_of
+from bdl.target import FlatTarget, Target
 
 
 class _Potential(torch.autograd.Function):
@@ -37,12 +37,18 @@ class _NutsKernel:
     """
 
     def __init__(
-        self, target: Target, plan: Plan, seed: int, mass: str, target_accept: float, max_steps: int
+        self,
+        flat: FlatTarget,
+        plan: Plan,
+        seed: int,
+        mass: str,
+        target_accept: float,
+        max_steps: int,
     ) -> None:
-        self._target, self._hmc_steps = target, 3 * plan.warmup // 4
+        self._flat, self._hmc_steps = flat, 3 * plan.warmup // 4
         self._warmup = plan.warmup - self._hmc_steps
         first_part = dataclasses.replace(plan, warmup=self._hmc_steps)
-        self._hmc = HamiltonianKernel(target, first_part, seed, mass, target_accept, max_steps)
+        self._hmc = HamiltonianKernel(flat, first_part, seed, mass, target_accept, max_steps)
         self._options = {
             "target_accept_prob": float(target_accept),
             "max_tree_depth": int(math.log2(max_steps + 1)),
@@ -60,7 +66,7 @@ class _NutsKernel:
         scale, offsets = self._hmc.scale, self._hmc.position - self._hmc.position[0]
         points = offsets / scale if scale.ndim == 1 else torch.linalg.solve(scale, offsets.T).T
         density = BatchedDensity(
-            lambda white: self._target._flat_log_prob(self._position(white)),
+            lambda white: self._flat.log_prob(self._position(white)),
             points[:1],
             gradient=True,
         )
@@ -113,5 +119,6 @@ def nuts(
     """
     plan = Plan(num_draws, warmup, chains, thin, progress)
     with seeded(seed, device_of(target)) as seed:
-        kernel = _NutsKernel(target, plan, seed, mass, target_accept, max_steps)
-        return _driver.checked(_driver.run(kernel, plan, _flat.constrain(target)))
+        flat = target.flat()
+        kernel = _NutsKernel(flat, plan, seed, mass, target_accept, max_steps)
+        return driver.checked(driver.run(kernel, plan, positions.constrain(flat)))

@@ -1,5 +1,6 @@
 """The samplers of `bdl.optim`, run on a `Target`."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -8,31 +9,32 @@ import torch
 
 from bdl import _checks
 from bdl._errors import ConvergenceWarning
+from bdl._inference import driver, positions
+from bdl._inference.driver import Plan, Tensors
+from bdl._inference.targets import device_of
 from bdl._seeds import seeded
 from bdl.draws import Draws
-from bdl.mcmc import _driver, _flat
-from bdl.mcmc._driver import Plan, Tensors
 from bdl.optim import SGHMC, Sampler
-from bdl.target import Target
-from bdl.target._use import device_of
+from bdl.target import FlatTarget, Target
 
 
 class _OptimizerKernel:
     def __init__(
-        self, target: Target, plan: Plan, batch_size: int | None, make: Callable[[Any], Sampler]
+        self, flat: FlatTarget, plan: Plan, batch_size: int | None, make: Callable[[Any], Sampler]
     ) -> None:
-        self._target, self._batch = target, (batch_size, plan.chains)
-        rows = target._draw_rows(*self._batch)
-        self._density, self._x = _flat.start(target, plan.chains, *rows, gradient=True)
+        self._num_data = flat.num_data
+        self._draw_rows = functools.partial(flat.draw_rows, plan.chains, batch_size=batch_size)
+        rows = self._draw_rows()
+        self._density, self._x = positions.start(flat, plan.chains, *rows, gradient=True)
         # Views of one batch. A group for each chain keeps thermostats and metrics apart.
         self._params = [row.requires_grad_() for row in self._x.detach().unbind()]
         self.sampler = make([{"params": [(f"chain {k}", p)]} for k, p in enumerate(self._params)])
 
     def step(self, warming_up: bool) -> tuple[Tensors, Tensors]:
-        log_prob, gradient = self._density(self._x, *self._target._draw_rows(*self._batch))
+        log_prob, gradient = self._density(self._x, *self._draw_rows())
         # Nothing is ever rejected, so a point with no density must stop the run.
         gradient = torch.where(log_prob.isfinite()[:, None], gradient, torch.nan)
-        for param, row in zip(self._params, gradient / -self._target.num_data, strict=True):
+        for param, row in zip(self._params, gradient / -self._num_data, strict=True):
             param.grad = row
         self.sampler.step()
         return {"position": self._x.clone()}, {}
@@ -68,13 +70,14 @@ def sgmcmc(
         def make(groups: Any) -> Sampler:
             return sampler(groups, lr=lr, num_data=target.num_data, seed=seed, **options)
 
-        kernel = _OptimizerKernel(target, plan, batch_size, make)
+        flat = target.flat()
+        kernel = _OptimizerKernel(flat, plan, batch_size, make)
         if plan.warmup + plan.thin < (adapting := kernel.sampler._adapts_until()):
             message = f"the metric adapts until step {adapting}: raise warmup or lower adapt_steps"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
         def convert(states: Tensors) -> Tensors:
             kernel.sampler.check_finite()
-            return _flat.constrain(target)(states)
+            return positions.constrain(flat)(states)
 
-        return _driver.checked(_driver.run(kernel, plan, convert))
+        return driver.checked(driver.run(kernel, plan, convert))

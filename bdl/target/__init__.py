@@ -1,5 +1,6 @@
 """A model, written once for every family of methods."""
 
+from bdl.target._flat import FlatTarget
 from bdl.target._target import Target
 
-__all__ = ["Target"]
+__all__ = ["FlatTarget", "Target"]

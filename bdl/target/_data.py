@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bdl._densities import as_scalar
 from bdl._tensors import as_tensor
-from bdl.target._guards import as_scalar
 from bdl.target._space import Values
 from bdl.target._target import Target
 

@@ -1,29 +1,11 @@
 """Checks that run while a user's density is evaluated."""
 
-import contextlib
-import sys
-from collections.abc import Iterator
 from typing import Any
 
-import torch
 from torch import Tensor
-from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
 _BROADCASTING = {"sub", "rsub", "add", "mul", "div", "true_divide", "xlogy", "broadcast_tensors"}
-
-
-@contextlib.contextmanager
-def validation(enabled: bool) -> Iterator[None]:
-    """Switch the argument checks of distributions, which branch on values and so cannot batch."""
-    previous = Distribution._validate_args
-    pyro: Any = sys.modules.get("pyro")
-    try:
-        with pyro.validation_enabled(enabled) if pyro else contextlib.nullcontext():
-            Distribution.set_default_validate_args(enabled)
-            yield
-    finally:
-        Distribution.set_default_validate_args(previous)
 
 
 class RefuseOuterProducts(TorchFunctionMode):
@@ -46,17 +28,3 @@ class RefuseOuterProducts(TorchFunctionMode):
                             "[:, 0], or, if the matrix is meant, write the vector as v[None, :]."
                         )
         return func(*args, **(kwargs or {}))
-
-
-def as_scalar(value: Any, like: Tensor) -> Tensor:
-    """A density's result as a tensor; one computed with NumPy arrives as a number."""
-    if not isinstance(value, Tensor):
-        try:
-            value = torch.as_tensor(value, dtype=like.dtype, device=like.device)
-        except (TypeError, RuntimeError):
-            raise ValueError(f"log_prob must return a scalar, got {type(value).__name__}") from None
-    if value.ndim:
-        raise ValueError(
-            f"log_prob must return a scalar, got shape {list(value.shape)}: add .sum() to its terms"
-        )
-    return value

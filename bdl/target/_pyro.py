@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,10 @@ from pyro.poutine.subsample_messenger import SubsampleMessenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from bdl._densities import bijection, push_forward
 from bdl._seeds import seeded
-from bdl.target._guards import validation
-from bdl.target._space import Values, bijection, push_forward
+from bdl._vmap import validation
+from bdl.target._space import Values
 from bdl.target._target import Target
 
 
@@ -128,7 +129,7 @@ class PyroTarget(Target):
     def _joint(self, values: Values) -> Tensor:
         return self._total(self._sites(lambda site: values[site["name"]]))
 
-    def _violation(self, values: Values) -> str | None:
+    def _violation(self, values: Mapping[str, Tensor]) -> str | None:
         return None  # a support may depend on other variables; Pyro's own validation knows it
 
     def _run(self, flat: Tensor, *rows: Tensor) -> tuple[list[Any], Any]:

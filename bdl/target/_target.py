@@ -9,9 +9,12 @@ from torch import Tensor
 from torch.distributions import Transform
 from torch.distributions import constraints as supports
 
+from bdl._densities import as_scalar, bijection, push_forward
 from bdl._tensors import as_float, as_tensor
-from bdl.target._guards import RefuseOuterProducts, as_scalar, validation
-from bdl.target._space import Layout, Values, bijection, push_forward
+from bdl._vmap import validation
+from bdl.target._flat import FlatTarget
+from bdl.target._guards import RefuseOuterProducts
+from bdl.target._space import Layout, Values
 
 
 class Target:
@@ -84,13 +87,33 @@ class Target:
         """The log density at constrained values, on all the data."""
         return as_scalar(self._log_prob(dict(values)), self._like)
 
+    def checked_log_prob(self, values: Mapping[str, Tensor]) -> Tensor:
+        """As `log_prob`, but values outside a constraint or a support raise `ValueError`."""
+        if (name := self._violation(values)) is not None:
+            raise ValueError(f"{name!r} lies outside its constraint, {self.constraints[name]}")
+        with validation(True):
+            return self.log_prob(values)
+
+    def flat(self, *, allow_discrete: bool = False) -> FlatTarget:
+        """The target as a density over one unconstrained vector, which is how methods see it.
+
+        Discrete variables are refused, unless `allow_discrete` lets them in with their own values
+        as coordinates.
+        """
+        if self._discrete and not allow_discrete:
+            raise ValueError(
+                f"{self._discrete[0]!r} is discrete, and this method needs continuous variables: "
+                "sum it out of the density, or use gibbs, bbvi, or metropolis with a proposal"
+            )
+        return FlatTarget(self)
+
     @functools.cached_property
     def _like(self) -> Tensor:
         floats = (value.dtype for value in self.init.values() if value.is_floating_point())
         dtype = functools.reduce(torch.promote_types, floats, torch.float32)
         return torch.zeros((), dtype=dtype, device=self._device)
 
-    def _violation(self, values: Values) -> str | None:
+    def _violation(self, values: Mapping[str, Tensor]) -> str | None:
         """The name of a variable that lies outside its constraint."""
         for name, constraint in self.constraints.items():
             support = constraint.codomain if isinstance(constraint, Transform) else constraint
@@ -144,14 +167,6 @@ class Target:
     @functools.cached_property
     def _layout(self) -> Layout:
         return Layout(self._free_init())
-
-    def _flat_init(self, *, allow_discrete: bool = False) -> Tensor:
-        if self._discrete and not allow_discrete:
-            raise ValueError(
-                f"{self._discrete[0]!r} is discrete, and this method needs continuous variables: "
-                "sum it out of the density, or use gibbs, bbvi, or metropolis with a proposal"
-            )
-        return self._layout.pack(self._free_init())
 
     def _push_forward(self, flat: Tensor) -> tuple[Values, Any]:
         values, log_jacobian = {}, 0.0

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from bdl import _checks
+from bdl._inference.targets import check_gradient, device_of
 from bdl._seeds import seeded
-from bdl.target import Target
-from bdl.target._use import check_gradient, device_of
+from bdl.target import FlatTarget, Target
 from bdl.vi._fit import Approximation, Fit, checked
 from bdl.vi._fixed_noise import fit_gaussian
 from bdl.vi._flow import fit_flow
@@ -29,7 +29,7 @@ def _first_scale(loc: Tensor, joint: Joint) -> Tensor:
 
 @torch.no_grad()
 def fit_family(
-    target: Target,
+    flat: FlatTarget,
     family: str,
     rank: int,
     batch_size: int | None,
@@ -40,14 +40,14 @@ def fit_family(
     """The family's best Gaussian, the density it was fitted to, and whether it converged."""
     rank, max_steps = _checks.integer("rank", rank, 1), _checks.integer("max_steps", max_steps, 1)
     batch_size = _checks.optional_count("batch_size", batch_size)
-    loc = target._flat_init()
+    loc = flat.init
     if family in ("fullrank", "flow") and len(loc) > _MAX_FULL_RANK:
         raise ValueError(
             f"{family!r} takes up to {_MAX_FULL_RANK:,} dimensions, and this target has "
             f"{len(loc):,}: use 'lowrank'"
         )
-    check_gradient(target, loc)
-    joint = Joint(target, loc, batch_size, gradient=True)
+    check_gradient(flat)
+    joint = Joint(flat, batch_size, gradient=True)
     scale = _first_scale(loc, joint)
     start = (
         Diagonal(loc, scale)
@@ -85,7 +85,7 @@ def advi(
     with seeded(seed, device_of(target)), torch.no_grad():
         history: list[float] = []
         gaussian, joint, converged = fit_family(
-            target, family, rank, batch_size, max_steps, history, progress
+            target.flat(), family, rank, batch_size, max_steps, history, progress
         )
         q: Approximation = gaussian
         if family == "flow":

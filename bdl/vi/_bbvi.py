@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.distributions import Categorical, Normal, Poisson, constraints
 
 from bdl import _checks
+from bdl._inference.targets import device_of
 from bdl._seeds import seeded
-from bdl.target import Target
-from bdl.target._use import device_of
+from bdl.target import FlatTarget, Target
 from bdl.vi._ascent import ascend
 from bdl.vi._fit import Fit, checked
 from bdl.vi._joint import Joint
@@ -83,9 +83,9 @@ def _factor(name: str, constraint: Any, start: Tensor) -> _Continuous:
 
 
 class _Product:
-    def __init__(self, target: Target, start: Tensor) -> None:
-        spans = target._layout.slices().items()
-        self.factors = [_factor(n, target.constraints.get(n), start[span]) for n, span in spans]
+    def __init__(self, target: Target, flat: FlatTarget) -> None:
+        spans = flat.slices.items()
+        self.factors = [_factor(n, target.constraints.get(n), flat.init[span]) for n, span in spans]
 
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
         values, log_qs = zip(*(factor.draw(count) for factor in self.factors), strict=True)
@@ -111,8 +111,8 @@ def bbvi(
     max_steps = _checks.integer("max_steps", max_steps, 1)
     batch_size = _checks.optional_count("batch_size", batch_size)
     with seeded(seed, device_of(target)), torch.no_grad():
-        start = target._flat_init(allow_discrete=True)
-        joint, q = Joint(target, start, batch_size, gradient=False), _Product(target, start)
+        flat = target.flat(allow_discrete=True)
+        joint, q = Joint(flat, batch_size, gradient=False), _Product(target, flat)
         history: list[float] = []
 
         def estimate() -> float:

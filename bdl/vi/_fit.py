@@ -4,43 +4,26 @@ import math
 import warnings
 from typing import Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from bdl import _checks
 from bdl._errors import ConvergenceWarning
+from bdl._inference.pareto import MAX_PARETO_K, pareto_k
+from bdl._inference.targets import constrained, device_of
 from bdl._seeds import seeded
 from bdl.draws import Draws
 from bdl.target import Target
-from bdl.target._use import constrained
 from bdl.vi._joint import Joint
 from bdl.vi._refinement import Refinement
 
 _EVALUATION_DRAWS, _AT_A_TIME = 4096, 512
-MAX_PARETO_K = 0.7
 _MAX_CURVATURE_SIZE = 200
 
 
 class Approximation(Protocol):
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
         """Points [count, d] of the unconstrained space, and their log densities."""
-
-
-def pareto_k(log_weights: Tensor) -> float:
-    """The tail index of importance weights (Vehtari et al. 2024); 0 if they hardly vary."""
-    from arviz_stats.base import array_stats
-
-    weights = log_weights.cpu().double().softmax(0).numpy()
-    # The index ignores scale, so the slightest skew in an almost exact fit would look alarming.
-    if 1 / np.square(weights).sum() > 0.95 * len(weights):
-        return 0.0
-    try:
-        with np.errstate(all="ignore"):
-            k = array_stats.pareto_khat(weights[None] / weights.max(), r_eff=1, tail="right")
-    except ValueError:  # the largest weights are all equal, as with few discrete states
-        return 0.0
-    return float(k) if np.isfinite(k) else math.inf
 
 
 def least_curvature(points: Tensor, gradients: Tensor) -> float:
@@ -103,8 +86,8 @@ class Fit:
     def sample(self, n: int, *, seed: int | None = None) -> Draws:
         """`n` independent draws, as one chain."""
         n = _checks.integer("n", n, 1)
-        with seeded(seed, self._target._device), torch.no_grad():
-            values = constrained(self._target, self._q.draw(n)[0])
+        with seeded(seed, device_of(self._target)), torch.no_grad():
+            values = constrained(self._target.flat(allow_discrete=True), self._q.draw(n)[0])
         return Draws({name: value[None] for name, value in values.items()})
 
 

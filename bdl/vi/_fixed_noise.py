@@ -5,14 +5,13 @@ independent noise agree only once the noise no longer matters, which is the test
 """
 
 import contextlib
-import functools
 import math
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bdl._inference.threads import scipy_threads
 from bdl._progress import progress_bar
 from bdl.vi._gaussians import Diagonal, FullRank, LowRank
 from bdl.vi._joint import Joint
@@ -32,15 +31,6 @@ def _balanced_noise(count: int, q: Diagonal) -> Tensor:
         half = half * torch.randn_like(half[0]).sign()
     half = half / half.square().mean(0).sqrt()
     return torch.cat([half, -half])
-
-
-@functools.cache
-def scipy_threads() -> Any:
-    """SciPy's BLAS pools. Left to spin after each L-BFGS update, they halve torch's speed."""
-    from threadpoolctl import ThreadpoolController
-
-    pools = ThreadpoolController()
-    return pools.select(filepath=[p["filepath"] for p in pools.info() if "scipy" in p["filepath"]])
 
 
 class _NoProgress(Exception):

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from bdl._errors import DivergenceError
-from bdl.target import Target
-from bdl.target._batched import BatchedDensity, Results
+from bdl._inference.batched import BatchedDensity, Results
+from bdl.target import FlatTarget
 
 _CHUNK_CELLS = 2**21  # particles times rows evaluated at once
 _PRECISE_ROWS = 10_000
@@ -17,29 +17,27 @@ class Joint:
     The correction has mean zero, and removes the value's and the gradient's noise to first order.
     """
 
-    def __init__(
-        self, target: Target, start: Tensor, batch_size: int | None, gradient: bool
-    ) -> None:
-        self._target, self._batch_size = target, batch_size
-        pair = start.expand(2, -1)
+    def __init__(self, flat: FlatTarget, batch_size: int | None, gradient: bool) -> None:
+        self._flat, self._batch_size = flat, batch_size
+        pair = flat.init.expand(2, -1)
         rows = self.draw_rows(2)
         self.minibatches = bool(rows)
         self._density = BatchedDensity(
-            target._flat_log_prob, pair, *rows, gradient=gradient, fixed_shapes=False
+            flat.log_prob, pair, *rows, gradient=gradient, fixed_shapes=False
         )
         self._exact: Results = ()
-        self.move_anchor(start)
+        self.move_anchor(flat.init)
 
     def draw_rows(self, count: int) -> Results:
-        return self._target._draw_rows(self._batch_size, count)
+        return self._flat.draw_rows(count, batch_size=self._batch_size)
 
     def move_anchor(self, point: Tensor) -> None:
         self._anchor = point.detach().clone()
         if self.minibatches:
-            self._exact = self._density._one(self._anchor)
+            self._exact = self._density.at_point(self._anchor)
 
     def _evaluate(self, z: Tensor, *rows: Tensor) -> Results:
-        width = max((part.shape[1] for part in rows), default=self._target.num_data)
+        width = max((part.shape[1] for part in rows), default=self._flat.num_data)
         size = min(256, max(1, _CHUNK_CELLS // width))
         chunks = zip(*(tensor.split(size) for tensor in (z, *rows)), strict=True)
         return tuple(map(torch.cat, zip(*(self._density(*c) for c in chunks), strict=True)))
@@ -64,8 +62,8 @@ class Joint:
     def precise(self, z: Tensor, step: int) -> Results:
         """Results with so little minibatch noise that they can give importance weights."""
         rows: Results = ()
-        if self.minibatches and self._target.num_data > _PRECISE_ROWS:
-            rows = self._target._draw_rows(_PRECISE_ROWS, len(z))
+        if self.minibatches and self._flat.num_data > _PRECISE_ROWS:
+            rows = self._flat.draw_rows(len(z), batch_size=_PRECISE_ROWS)
         results = self(z, rows, self.correction(*rows))
         self.check(z, results[:1], step)
         return results
@@ -74,13 +72,13 @@ class Joint:
         """Stop if a particle's density is not finite, and name the variable to blame."""
         if (finite := torch.column_stack(results).isfinite().all(1)).all():
             return
-        bad, spans = z[~finite][0].detach(), self._target._layout.slices()
+        bad, spans = z[~finite][0].detach(), self._flat.slices
         # To blame is a variable that spoils the starting point when it alone takes its bad value.
-        start, culprits = self._target._flat_init(allow_discrete=True), []
+        culprits = []
         for name, span in spans.items():
-            point = start.clone()
+            point = self._flat.init.clone()
             point[span] = bad[span]
-            if not all(part.isfinite().all() for part in self._density._one(point)):
+            if not all(part.isfinite().all() for part in self._density.at_point(point)):
                 culprits.append(name)
         raise DivergenceError(
             f"the ELBO is not finite at step {step}, because of "

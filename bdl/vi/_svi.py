@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from bdl import _checks
 from bdl._errors import ConvergenceWarning, DivergenceError
+from bdl._inference.streams import passes
 from bdl._progress import progress_bar
 
 _BLOCKS = 32
@@ -41,17 +42,6 @@ class NaturalFit:
     history: list[float]
     steps: list[int]
     converged: bool
-
-
-def passes(batches: Iterable[Any]) -> Iterator[Any]:
-    """Batches without end, or for as long as an iterator lasts."""
-    while True:
-        empty = True
-        for batch in batches:
-            empty = False
-            yield batch
-        if empty or isinstance(batches, Iterator):
-            return
 
 
 def _is_precise(

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from bdl import _checks
+from bdl._inference.targets import device_of
 from bdl._seeds import seeded
+from bdl._vmap import map_rows
 from bdl.target import Target
-from bdl.target._batched import map_rows
-from bdl.target._use import device_of
 from bdl.vi._advi import fit_family
 from bdl.vi._ascent import ascend
 from bdl.vi._fit import Fit, checked
@@ -72,15 +72,13 @@ def vis(
     family = _checks.choice("family", family, ("meanfield", "lowrank", "fullrank"))
     particles = _checks.integer("particles", particles, 1)
     with seeded(seed, device_of(target)):
-        loc = target._flat_init()
-        refinement = Refinement(len(loc), refine_steps, entropy, **options).to(loc)
+        flat = target.flat()
+        refinement = Refinement(len(flat.init), refine_steps, entropy, **options).to(flat.init)
         history: list[float] = []
-        start, joint, converged = fit_family(
-            target, family, rank, None, max_steps, history, progress
-        )
+        start, joint, converged = fit_family(flat, family, rank, None, max_steps, history, progress)
 
         def log_joint(z: Tensor) -> Tensor:
-            return map_rows(target._flat_log_prob, z.flatten(0, -2)).view(z.shape[:-1]).to(z.dtype)
+            return map_rows(flat.log_prob, z.flatten(0, -2)).view(z.shape[:-1]).to(z.dtype)
 
         q = _RefinedGuide(start, refinement, log_joint, particles)
         params = [q.change, *(param for param in refinement.parameters() if param.requires_grad)]

@@ -12,7 +12,8 @@ from torch.distributions import constraints
 
 import bdl
 from bdl import ConvergenceWarning, Target
-from bdl.mcmc import _hmc, hmc, metropolis, nuts, sgmcmc
+from bdl._inference.hamiltonian import HamiltonianKernel
+from bdl.mcmc import hmc, metropolis, nuts, sgmcmc
 from tests.helpers import every_sampler
 from tests.mcmc.support import QUICK, assert_posterior, short_runs
 
@@ -175,7 +176,7 @@ def test_a_good_run_is_silent_and_bad_ones_are_not():
 
 
 def test_ctrl_c_keeps_the_draws_so_far():
-    step = _hmc.HamiltonianKernel.step
+    step = HamiltonianKernel.step
 
     def interrupted(kernel, warming_up):
         if kernel._count == 50:
@@ -183,7 +184,7 @@ def test_ctrl_c_keeps_the_draws_so_far():
         return step(kernel, warming_up)
 
     whole = hmc(standard_normal(), 40, 20, seed=0)
-    with mock.patch.object(_hmc.HamiltonianKernel, "step", interrupted):
+    with mock.patch.object(HamiltonianKernel, "step", interrupted):
         with pytest.warns(UserWarning, match="interrupted: keeping 30 draws"):
             assert hmc(standard_normal(), 40, 20, seed=0)["x"].equal(whole["x"][:, :30])
         with pytest.raises(KeyboardInterrupt):  # during warm-up there is nothing to keep

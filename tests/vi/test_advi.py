@@ -11,8 +11,8 @@ from torch.distributions import constraints
 
 import bdl
 from bdl import ConvergenceWarning, Target
+from bdl._inference.pareto import pareto_k
 from bdl.vi import advi
-from bdl.vi._fit import pareto_k
 from tests.mcmc.support import assert_posterior, short_runs
 
 pytestmark = short_runs

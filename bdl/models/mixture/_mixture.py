@@ -11,13 +11,13 @@ from torch import Tensor
 
 from bdl import _checks, _tensors, vi
 from bdl._errors import ConvergenceWarning, DivergenceError
+from bdl._inference import driver
+from bdl._inference.streams import passes
 from bdl._progress import progress_bar
 from bdl._seeds import seeded
 from bdl.draws import Draws
-from bdl.mcmc import _driver
 from bdl.models.mixture._centres import find_centres, sample_size
 from bdl.models.mixture._factors import Factors, GibbsSweep
-from bdl.vi._svi import passes
 
 _CHUNK = 2**14
 
@@ -172,7 +172,7 @@ class GaussianMixture:
         progress: bool = True,
     ) -> Draws:
         """Exact draws of `"means"`. In one dimension each draw is sorted, as labels can swap."""
-        plan, data = _driver.Plan(num_draws, warmup, chains, thin, progress), _checked(x)
+        plan, data = driver.Plan(num_draws, warmup, chains, thin, progress), _checked(x)
 
         def convert(states: dict[str, Tensor]) -> dict[str, Tensor]:
             means = states["means"].to(data.dtype)
@@ -181,4 +181,4 @@ class GaussianMixture:
 
         with seeded(seed, data.device):
             sweep = GibbsSweep(_points(data), self._centres(data), self.prior_std, plan.chains)
-            return _driver.checked(_driver.run(sweep, plan, convert))
+            return driver.checked(driver.run(sweep, plan, convert))

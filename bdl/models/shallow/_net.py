@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from bdl import _checks, _tensors
+from bdl._inference import driver, positions
+from bdl._inference.driver import Plan
+from bdl._inference.hamiltonian import HamiltonianKernel
 from bdl._seeds import seeded
 from bdl.draws import Draws
-from bdl.mcmc import _driver, _flat
-from bdl.mcmc._driver import Plan
-from bdl.mcmc._hmc import HamiltonianKernel
 from bdl.models.shallow import _model
 from bdl.models.shallow._model import ShallowPrior, Tensors
 from bdl.models.shallow._sweep import Sweep
@@ -99,8 +99,8 @@ class ShallowNet:
         plan, (inputs, units) = Plan(num_draws, warmup, chains, thin, progress), self._prepare(x, y)
         with seeded(seed, inputs.device):
             sweep = Sweep(units.design, units.y.expand(plan.chains, -1), self.hidden, self.prior)
-            draws = _driver.run(sweep, plan, units.restore)
-        return _driver.checked(draws, self._watched(draws, inputs))
+            draws = driver.run(sweep, plan, units.restore)
+        return driver.checked(draws, self._watched(draws, inputs))
 
     def hmc(
         self,
@@ -130,18 +130,19 @@ class ShallowNet:
             target = _model.fixed_target(units.design, units.y, self.hidden, fixed)
         else:
             raise ValueError("precisions must be three numbers: those of beta, gamma and the noise")
+        flat = target.flat()
 
         def convert(states: Tensors) -> Tensors:
-            values = _flat.constrain(target)(states)
+            values = positions.constrain(flat)(states)
             if precisions is None:
                 values["gamma_root"] = _model.precision_root(values)
             return units.restore(values)
 
         with seeded(seed, inputs.device) as seed:
             # Chains order their units differently, so they could not share a dense mass.
-            kernel = HamiltonianKernel(target, plan, seed, "diagonal", target_accept, max_steps)
-            draws = _driver.run(kernel, plan, convert)
-        return _driver.checked(draws, self._watched(draws, inputs))
+            kernel = HamiltonianKernel(flat, plan, seed, "diagonal", target_accept, max_steps)
+            draws = driver.run(kernel, plan, convert)
+        return driver.checked(draws, self._watched(draws, inputs))
 
     def predict(self, draws: Draws, x_new: Any) -> Tensor:
         """The regression function of each draw, [chain, draw, point]."""

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from bdl.mcmc._metropolis import acceptance_of
+from bdl._inference.acceptance import acceptance_of
 from bdl.models.shallow._model import ShallowPrior, Tensors, regression
 
 _TARGET_ACCEPTANCE = 0.3

@@ -2,37 +2,17 @@
 
 import contextlib
 import math
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from bdl._errors import ConvergenceError
-from bdl.target._guards import validation
+from bdl._vmap import trying, validation
 
 Results = tuple[Tensor, ...]
 _UNDEFINED = ValueError, OverflowError, torch.linalg.LinAlgError, ConvergenceError
-
-
-@contextlib.contextmanager
-def _trying() -> Iterator[None]:
-    """Any failure only rules out a route. A real fault in the model shows again in the loop."""
-    with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
-        yield
-
-
-def map_rows(function: Callable[[Any], Any], rows: Any) -> Any:
-    """Stack `function` of each row of a tensor or of a dict of tensors, with vmap if possible."""
-    with _trying(), validation(False):
-        return torch.vmap(function, chunk_size=256)(rows)
-    if isinstance(rows, dict):
-        rows = [dict(zip(rows, values, strict=True)) for values in zip(*rows.values(), strict=True)]
-    results = [function(row) for row in rows]
-    if isinstance(results[0], dict):
-        return {key: torch.stack([torch.as_tensor(r[key]) for r in results]) for key in results[0]}
-    return torch.stack([torch.as_tensor(result) for result in results])
 
 
 class BatchedDensity:
@@ -52,17 +32,17 @@ class BatchedDensity:
         fixed_shapes: bool = True,
     ) -> None:
         self._log_prob, self._gradient = log_prob, gradient
-        self.route, self._evaluate = "loop", self._loop
+        self.route, self._evaluate = "loop", self.by_loop
         # Two sets of points, so that a recording is tested on one that it has not seen.
         others = points, *rows
         if fixed_shapes:
             others = points.roll(1, 0) * (1 - 1e-3), *(part.flip(0, 1) for part in rows)
-        expected = self._loop(*others)
-        with _trying():
+        expected = self.by_loop(*others)
+        with trying():
             self._adopt("vectorised", self._vectorised, others, expected)
         if self.route == "vectorised" and fixed_shapes:
-            with _trying():
-                from bdl.target._graph import record
+            with trying():
+                from bdl._inference._graph import record
 
                 self._adopt("recorded", record(self._vectorised, points, *rows), others, expected)
 
@@ -92,19 +72,21 @@ class BatchedDensity:
         with validation(False):
             return self._with_gradient(torch.vmap(self._log_prob), points, *rows)
 
-    def _one(self, point: Tensor, *rows: Tensor) -> Results:
+    def at_point(self, point: Tensor, *rows: Tensor) -> Results:
+        """The results for one point [d], without the chain dimension."""
         if point.isfinite().all():
             with contextlib.suppress(*_UNDEFINED):
                 return self._with_gradient(self._log_prob, point, *rows)
         return (point.new_full((), -math.inf), torch.zeros_like(point))[: 1 + self._gradient]
 
-    def _loop(self, points: Tensor, *rows: Tensor) -> Results:
+    def by_loop(self, points: Tensor, *rows: Tensor) -> Results:
+        """The slow route, which takes any number of points and runs the distributions' checks."""
         with validation(True):
-            results = [self._one(*inputs) for inputs in zip(points, *rows, strict=True)]
+            results = [self.at_point(*inputs) for inputs in zip(points, *rows, strict=True)]
         return tuple(map(torch.stack, zip(*results, strict=True)))
 
     def __call__(self, points: Tensor, *rows: Tensor) -> Results:
         try:
             return self._evaluate(points, *rows)
         except (ValueError, torch.linalg.LinAlgError):  # one chain's failure must spare the others
-            return self._loop(points, *rows)
+            return self.by_loop(points, *rows)

@@ -5,10 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bdl.target._batched import map_rows
-from bdl.target._guards import validation
-from bdl.target._space import Values
-from bdl.target._target import Target
+from bdl._vmap import validation
+from bdl.target import FlatTarget, Target
 
 
 def device_of(target: Any) -> torch.device:
@@ -17,32 +15,32 @@ def device_of(target: Any) -> torch.device:
             f"expected a bdl.Target, got {type(target).__name__}: wrap it as "
             "bdl.Target(log_prob, init) or bdl.Target.from_pyro(model, *args)"
         )
-    return target._device
+    return next(iter(target.init.values())).device
 
 
-def check_gradient(target: Target, point: Tensor) -> None:
+def check_gradient(flat: FlatTarget) -> None:
     advice = "Write it with torch operations, or use metropolis or bbvi, which need none."
     try:
         with torch.enable_grad():
-            point = point.clone().requires_grad_()
-            (gradient,) = torch.autograd.grad(target._flat_log_prob(point), point)
+            point = flat.init.clone().requires_grad_()
+            (gradient,) = torch.autograd.grad(flat.log_prob(point), point)
     except RuntimeError as error:
         raise ValueError(f"log_prob has no gradient ({error}). {advice}") from error
     if not (finite := gradient.isfinite()).all():
-        name = target._layout.names()[int((~finite).nonzero()[0])]
+        name = flat.names[int((~finite).nonzero()[0])]
         raise ValueError(f"the gradient for {name} is not finite at init: start somewhere else")
 
 
-def _check_support(target: Target, flat: Tensor) -> None:
+def _check_support(flat: FlatTarget, points: Tensor) -> None:
     """The fast routes skip the distributions' checks, so repeat them at the outermost draws."""
     ends = []
-    for table in flat.split(target._layout.sizes, 1):
-        if table.numel():
+    for span in flat.slices.values():
+        if (table := points[:, span]).numel():
             ends += [table.amin(1).argmin(), table.amax(1).argmax()]
     try:
         with validation(True):
             for index in torch.stack(ends).unique():
-                target._flat_log_prob(flat[index])
+                flat.log_prob(points[index])
     except ValueError as error:
         raise ValueError(
             "the draws left the support of a distribution, so a variable lacks its entry in "
@@ -50,7 +48,7 @@ def _check_support(target: Target, flat: Tensor) -> None:
         ) from error
 
 
-def constrained(target: Target, flat: Tensor) -> Values:
-    """The user's variables at points [n, d] of the unconstrained space."""
-    _check_support(target, flat)
-    return map_rows(target._constrain, flat)
+def constrained(flat: FlatTarget, points: Tensor) -> dict[str, Tensor]:
+    """The user's variables at points [..., d] of the unconstrained space."""
+    _check_support(flat, points.flatten(0, -2))
+    return flat.constrain(points)

@@ -1,0 +1,1 @@
+"""The machinery that several families of methods share. None of it is public."""

@@ -1,0 +1,77 @@
+"""The `FlatTarget` class."""
+
+import contextlib
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+from bdl import _checks
+from bdl._seeds import seeded
+from bdl._vmap import map_rows
+from bdl.target._space import Values
+
+if TYPE_CHECKING:
+    from bdl.target._target import Target
+
+
+class FlatTarget:
+    """A target as a density over one unconstrained vector [d]. `Target.flat` makes it.
+
+    - `init` [d]: the starting point. Every point has its dtype and device.
+    - `slices`: where each variable lies in the vector. A constraint can change a variable's size:
+      a simplex of three has two coordinates.
+    - `num_data`: the number of rows that minibatches are drawn from; 1 where there are none.
+    """
+
+    def __init__(self, target: "Target") -> None:
+        self._target, self.num_data = target, target.num_data
+        self.init: Tensor = target._layout.pack(target._free_init())
+        self.slices: dict[str, slice] = target._layout.slices()
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each coordinate, such as `"w[0]"`."""
+        return self._target._layout.names()
+
+    def log_prob(self, point: Tensor, *rows: Tensor) -> Tensor:
+        """The log density at one point [d], with the Jacobian of the constraints.
+
+        Given one minibatch, which is one row of each tensor from `draw_rows`, it returns an
+        unbiased estimate.
+        """
+        if point.shape != self.init.shape:
+            raise ValueError(
+                f"log_prob takes one point of shape {list(self.init.shape)}, got "
+                f"{list(point.shape)}"
+            )
+        if any(part.ndim != 1 for part in rows):
+            raise ValueError(
+                "log_prob takes one minibatch: pass one row of each tensor from draw_rows"
+            )
+        return self._target._flat_log_prob(point, *rows)
+
+    def constrain(self, points: Tensor) -> Values:
+        """What a draw holds at points [..., d]: each variable as [..., *shape]."""
+        if points.shape[-1:] != self.init.shape:
+            raise ValueError(
+                f"points must have shape [..., {len(self.init)}], got {list(points.shape)}"
+            )
+        if points.ndim == 1:
+            return self._target._constrain(points)
+        values = map_rows(self._target._constrain, points.flatten(0, -2))
+        return {name: value.unflatten(0, points.shape[:-1]) for name, value in values.items()}
+
+    def draw_rows(
+        self, count: int, *, batch_size: int | None = None, seed: int | None = None
+    ) -> tuple[Tensor, ...]:
+        """Row numbers for `count` minibatches, drawn with replacement.
+
+        There is one tensor [count, batch size] for the data, or for each subsampled Pyro plate.
+        An empty tuple stands for all the data. `batch_size` defaults to all the data, or to a
+        plate's own `subsample_size`.
+        """
+        count = _checks.integer("count", count, 1)
+        batch_size = _checks.optional_count("batch_size", batch_size)
+        # Methods call this at every step, where forking the generators would be slow.
+        with contextlib.nullcontext() if seed is None else seeded(seed, self.init.device):
+            return self._target._draw_rows(batch_size, count)
