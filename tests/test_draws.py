@@ -96,3 +96,12 @@ def test_bad_draws(draws):
         draws.discard(1000)
     with pytest.raises(KeyError, match="these draws hold"):
         draws["nu"]
+
+
+def test_a_summary_of_given_columns_prints_each_under_its_title():
+    one, two = torch.tensor(1.0), torch.tensor(2.0)
+    table = {"a": {"mean": one, "sd": two}, "b": {"sd": one, "mean": two}}
+    lines = str(bdl.draws.Summary.from_columns(table)).splitlines()
+    assert [line.split() for line in lines] == [["mean", "sd"], ["a", "1", "2"], ["b", "2", "1"]]
+    with pytest.raises(ValueError, match="same columns"):
+        bdl.draws.Summary.from_columns(table | {"c": {"mean": one}})

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from typing import Self
 
 from torch import Tensor
 
@@ -40,6 +41,21 @@ class Summary(Mapping[str, dict[str, Tensor]]):
 
     def __init__(self, draws: Mapping[str, Tensor]) -> None:
         self._table = {name: _columns(values) for name, values in draws.items()}
+
+    @classmethod
+    def from_columns(cls, table: Mapping[str, Mapping[str, Tensor]]) -> Self:
+        """A summary of statistics that were found without draws, given as `table[name][column]`.
+
+        All variables need the same columns, with `mean` and `sd` among them.
+        """
+        columns = list(next(iter(table.values()), ()))
+        if not {"mean", "sd"} <= set(columns) or any(
+            set(c) != set(columns) for c in table.values()
+        ):
+            raise ValueError("every variable needs the same columns, with mean and sd among them")
+        summary = cls({})
+        summary._table = {name: {c: own[c] for c in columns} for name, own in table.items()}
+        return summary
 
     def __getitem__(self, name: str) -> dict[str, Tensor]:
         return self._table[name]

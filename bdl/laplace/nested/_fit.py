@@ -14,15 +14,7 @@ from bdl.laplace.nested._conditionals import Conditionals
 from bdl.laplace.nested._marginal import Marginal
 
 _QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
-
-
-class _MarginalSummary(Summary):
-    def __init__(self, marginals: Mapping[str, Marginal]) -> None:
-        self._table = {
-            name: {"mean": marginal.mean, "sd": marginal.sd}
-            | {column: marginal.quantile(share) for column, share in _QUANTILES.items()}
-            for name, marginal in marginals.items()
-        }
+_MarginalSummary = Summary  # pickles of an INLA summary may name it
 
 
 class InlaFit(Mapping[str, Marginal]):
@@ -59,7 +51,12 @@ class InlaFit(Mapping[str, Marginal]):
 
     def summary(self) -> Summary:
         """Mean, sd and quantiles of every element. It prints as a table."""
-        return _MarginalSummary(self)
+        table = {
+            name: {"mean": marginal.mean, "sd": marginal.sd}
+            | {column: marginal.quantile(share) for column, share in _QUANTILES.items()}
+            for name, marginal in self.items()
+        }
+        return Summary.from_columns(table)
 
     def _design(self, inputs: Mapping[str, Any]) -> Any:
         terms = self._model.terms
