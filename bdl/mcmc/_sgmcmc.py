@@ -72,7 +72,7 @@ def sgmcmc(
 
         flat = target.flat()
         kernel = _OptimizerKernel(flat, plan, batch_size, make)
-        if plan.warmup + plan.thin < (adapting := kernel.sampler._adapts_until()):
+        if plan.warmup + plan.thin < (adapting := kernel.sampler.adapts_until):
             message = f"the metric adapts until step {adapting}: raise warmup or lower adapt_steps"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
