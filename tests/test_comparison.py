@@ -25,8 +25,10 @@ def test_an_interrupted_comparison_continues(tmp_path, monkeypatch):
         return result
 
     monkeypatch.setattr(_runs, "train", interrupted_once)
-    # The sample stands in for both data sets.
-    monkeypatch.setattr(bench, "test_set", lambda name: bench._test_set("fashion"))
+    # The sample stands in for both data sets. Faded, it is unfamiliar.
+    images, labels = bench._test_set("fashion")
+    test_sets = {"fashion": (images, labels), "mnist": (images / 10, labels)}
+    monkeypatch.setattr(bench, "test_set", test_sets.get)
     with pytest.raises(KeyboardInterrupt):
         bench.scores(row)
     single = rows.Row("SGD", "fashion_sgd", 2, flags)
@@ -34,7 +36,14 @@ def test_an_interrupted_comparison_continues(tmp_path, monkeypatch):
     (found,) = bench.scores(row)
     assert bench.scores(row) == [found]
     assert trained == ["0", "1", "1"]
-    assert (found["epochs"], found["auroc_information"]) == (2, pytest.approx(0.5, abs=1e-3))
+    assert found["epochs"] == 2
+
+    own, other = (bench.ensemble(row).classify(x) for x, _ in test_sets.values())
+    for score, doubt in ("auroc_entropy", "entropy"), ("auroc_information", "mutual_information"):
+        unfamiliar_is_higher = getattr(other, doubt)[:, None] > getattr(own, doubt)
+        share = unfamiliar_is_higher.double().mean().item()
+        assert abs(share - 0.5) > 0.1  # or swapping the two sets would not show
+        assert found[score] == pytest.approx(share, abs=1e-3)
 
     page = tmp_path / "page.md"
     page.write_text("above\n<!-- mnist -->\nold\n<!-- /mnist -->\nbelow\n")
