@@ -15,6 +15,7 @@ from bdl._inference.batched import BatchedDensity
 
 DATA = torch.tensor([0.0, 1, 3, 2, 1])
 POSITIVE = {"s": constraints.positive}
+SIMPLEX = {"p": constraints.simplex}
 START = {"m": torch.zeros(2), "s": torch.ones(())}
 
 
@@ -151,6 +152,56 @@ def test_a_pyro_model_is_its_own_joint_density():
     assert target.flat().draw_rows(3)[0].shape == (3, 2)
     estimates = [target.flat().log_prob(flat, torch.tensor([row])) for row in range(5)]
     torch.testing.assert_close(sum(estimates) / 5, target.flat().log_prob(flat))
+
+
+def test_a_method_can_be_written_on_the_flat_view():
+    """Importance sampling of a Dirichlet, whose constant and mean need the right Jacobian."""
+    dirichlet = D.Dirichlet(torch.tensor([4.0, 6, 10]))
+    flat = Target(lambda v: dirichlet.log_prob(v["p"]), {"p": torch.ones(3) / 3}, SIMPLEX).flat()
+    assert (flat.names, flat.slices) == (["p[0]", "p[1]"], {"p": slice(0, 2)})
+    torch.testing.assert_close(flat.constrain(flat.init)["p"], torch.ones(3) / 3)
+
+    noise = torch.randn(2, 500, 2, generator=torch.Generator().manual_seed(0))
+    points = flat.init + noise
+    log_probs = torch.stack([flat.log_prob(point) for point in points.flatten(0, 1)]).view(2, 500)
+    weights = (log_probs - D.Normal(0, 1).log_prob(noise).sum(-1)).exp()
+    terms = (weights[..., None] * flat.constrain(points)["p"]).flatten(0, 1)
+    assert ((terms.mean(0) - dirichlet.mean).abs() < 4 * terms.std(0) / math.sqrt(1000)).all()
+
+
+def test_the_flat_view_draws_minibatches():
+    flat = Target.from_data(lambda v: 0.0, lambda v, y: v["x"] * y, (DATA,), {"x": 1}).flat()
+    assert (flat.num_data, flat.draw_rows(3)) == (5, ())
+    state = torch.get_rng_state()
+    (rows,) = flat.draw_rows(30, batch_size=2, seed=0)
+    assert torch.get_rng_state().equal(state)
+    assert rows.equal(flat.draw_rows(30, batch_size=2, seed=0)[0])
+    for batch in rows:
+        assert flat.log_prob(flat.init, batch) == 5 * DATA[batch].mean()
+    with pytest.raises(ValueError, match="one minibatch"):
+        flat.log_prob(flat.init, rows)
+
+
+def test_the_flat_view_refuses_what_it_would_misread():
+    flat = Target(lambda v: v["x"].sum(), {"x": torch.zeros(4)}).flat()
+    with pytest.raises(ValueError, match=r"one point of shape \[4\]"):
+        flat.log_prob(torch.zeros(2, 2))
+    with pytest.raises(ValueError, match=r"shape \[\.\.\., 4\]"):
+        flat.constrain(torch.zeros(4, 1))
+    coin = Target(lambda v: v["b"] * 2.0, {"b": 1}, {"b": constraints.boolean})
+    with pytest.raises(ValueError, match="'b' is discrete"):
+        coin.flat()
+    assert coin.flat(allow_discrete=True).log_prob(torch.ones(1)) == 2
+
+
+def test_a_checked_density_refuses_values_outside_a_constraint_or_a_support():
+    target = Target(lambda v: -v["s"], {"s": 1}, POSITIVE)
+    assert target.checked_log_prob({"s": torch.tensor(2.0)}) == -2
+    with pytest.raises(ValueError, match="'s' lies outside its constraint"):
+        target.checked_log_prob({"s": torch.tensor(-2.0)})
+    target = Target.from_pyro(regression, DATA, DATA)
+    with pytest.raises(ValueError, match="support"):
+        target.checked_log_prob({"scale": torch.tensor(1.0), "w": torch.tensor(2.0)})
 
 
 def normal_fit(y):
