@@ -163,14 +163,17 @@ def test_strategies_against_quadrature_on_a_skewed_posterior(likelihood):
 @pytest.mark.parametrize("build", [models.poisson_groups, models.binomial_series])
 def test_against_hmc(build):
     fit, target, effects = build(*{"poisson_groups": (15, 90)}.get(build.__name__, (40,)))
-    draws = bdl.mcmc.hmc(target, 200, 150, 24, seed=0, target_accept=0.85)
+    draws = bdl.mcmc.hmc(target, 200, 300, 24, seed=0)
     values = dict(draws) | {"u": draws.predict(effects)}
     for options in ({}, {"strategy": "laplace"}):
-        series = models.standardised(fit(**options), values)
-        for errors, bias in ((series, 0.05), ((series.square() - 1) / 2, 0.08)):
-            monte_carlo = bdl.diagnostics.mcse(errors)
-            assert monte_carlo.median() < 0.03
-            assert (errors.mean((0, 1)).abs() < bias + 4 * monte_carlo).all()
+        marginals = fit(**options)
+        # Quantiles, because the tails are too heavy for a short chain to settle the variances.
+        for share in (0.16, 0.5, 0.84):
+            parts = (values[name] < own.quantile(share) for name, own in marginals.items())
+            below = torch.cat([part.reshape(*part.shape[:2], -1) for part in parts], 2).double()
+            monte_carlo = bdl.diagnostics.mcse(below)
+            assert monte_carlo.median() < 0.01
+            assert ((below.mean((0, 1)) - share).abs() < 0.01 + 4 * monte_carlo).all()
 
 
 def test_forecasts_and_a_long_stiff_series():
