@@ -77,8 +77,12 @@ class BernoulliVAE(nn.Module):
         zeros = next(self.parameters()).new_zeros(self.latent)
         return _diagonal(zeros, zeros + 1)
 
-    def _check(self, x: Tensor) -> None:
-        """Refuse pixels outside [0, 1]. On a CPU every call does so; elsewhere it would stall."""
+    def check_pixels(self, x: Tensor) -> None:
+        """Refuse pixels outside [0, 1].
+
+        On a CPU every method does so itself. On a GPU that would stall training, so call this on
+        the first batch.
+        """
         low, high = (value.item() for value in x.aminmax())
         if not 0 <= low <= high <= 1:
             raise ValueError(
@@ -86,18 +90,20 @@ class BernoulliVAE(nn.Module):
                 "divide bytes by 255, and do not normalise the images"
             )
 
+    _check = check_pixels
+
     def _flat(self, x: Tensor) -> Tensor:
         if x.ndim < 2 or x.shape[1:].numel() != self.pixels:
             raise ValueError(f"x must hold images of {self.pixels} pixels, got {list(x.shape)}")
         if x.is_cpu:
-            self._check(x)
+            self.check_pixels(x)
         return x.flatten(1).to(next(self.parameters()).dtype)
 
     def guide(self, x: Tensor) -> Distribution:
         """q(z | x), with batch shape [n]."""
         x = self._flat(x)
         if not (x.is_cpu or self.training):
-            self._check(x)
+            self.check_pixels(x)
         x = x - self.centre
         scale = nn.functional.softplus(widened(self.variance_encoder(x))).sqrt()
         return _diagonal(widened(self.mean_encoder(x)), scale)
