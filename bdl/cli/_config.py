@@ -6,18 +6,17 @@ import os
 import random
 import re
 from dataclasses import dataclass, make_dataclass
-from pathlib import Path
 from typing import Any, NoReturn
 
-import yaml
 from jsonargparse import Namespace
-from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from bdl import _checks
+from bdl.cli import _trainer
 from bdl.cli._folder import is_first_rank
+from bdl.cli._sources import Sources, shipped_names
 from bdl.lightning import (
     Autoencoder,
     Classifier,
@@ -27,7 +26,6 @@ from bdl.lightning import (
     MonitorSampler,
 )
 
-_MAX_CONFIG_BYTES = 2**20
 _SECTIONS = {
     "data": ImageData,
     "collect": CollectSamples,
@@ -86,7 +84,8 @@ def build_parser(command: str) -> LightningArgumentParser:
     parser = _Parser(
         prog=f"bdl {command}", description="Flags override the config file.", allow_abbrev=False
     )
-    parser.add_argument("-c", "--config", action="config", help="A YAML file of these options.")
+    summary = f"A YAML file of these options, or a shipped config: {', '.join(shipped_names())}."
+    parser.add_argument("-c", "--config", action="config", help=summary)
     parser.add_argument("--name", type=str, default="run", help="Names the run's folder.")
     parser.add_argument(
         "--seed_everything", type=int | None, help="Fixes the whole run. The default is random."
@@ -106,65 +105,13 @@ def build_parser(command: str) -> LightningArgumentParser:
         parser.add_subclass_arguments(base, key, skip={skip}, instantiate=False, fail_untyped=False)
     for key, section in _SECTIONS.items():
         parser.add_class_arguments(section, key)
-    parser.add_class_arguments(Trainer, "trainer", instantiate=False, fail_untyped=False)
-    parser.set_defaults(
-        {
-            "trainer.default_root_dir": "runs",
-            "trainer.devices": 1,
-            "trainer.enable_model_summary": False,
-            "trainer.num_sanity_val_steps": 0,
-            "collect.on_disk": True,
-        }
-    )
+    parser.set_defaults({"collect.on_disk": True})
+    _trainer.add_options(parser)
     return parser
 
 
-def _read_config(name: str) -> str:
-    """The file's text, checked. The YAML parser decodes it, so a BOM or UTF-16 is no obstacle."""
-    path = Path(name).expanduser()
-    if not path.is_file():
-        raise FileNotFoundError(f"there is no config file {path}")
-    if path.stat().st_size > _MAX_CONFIG_BYTES:
-        raise ValueError(f"{path} is too large for a config; the limit is 1 MiB")
-    content = path.read_bytes()
-    try:
-        root = yaml.compose(content, yaml.SafeLoader)
-    except yaml.reader.ReaderError:
-        raise ValueError(f"{path} is not UTF-8 or UTF-16 text; save it as UTF-8") from None
-    except yaml.YAMLError as error:
-        problem = " ".join(str(error).replace('"<byte string>"', "the file").split())
-        raise ValueError(f"{path} is not valid YAML: {problem}") from None
-    if not isinstance(root, yaml.MappingNode):
-        raise ValueError(f"{path} must hold `key: value` settings")
-    _check_keys(root, path, set())
-    return yaml.serialize(root)
-
-
-def _check_keys(node: yaml.MappingNode, path: Path, visited: set[int]) -> None:
-    visited.add(id(node))
-    names = set()
-    for key, value in list(node.value):
-        name, line = str(key.value), key.start_mark.line + 1
-        if name in names:  # YAML would keep the last and say nothing
-            raise ValueError(f"{path} sets {name!r} a second time on line {line}; keep one")
-        names.add(name)
-        if value.value == "" and value.tag.endswith(":null"):
-            # A forgotten prior_std must not pass for a flat prior; an emptied section is harmless.
-            if name not in (*_SECTIONS, "model", "trainer", "init_args", "callbacks"):
-                raise ValueError(f"{path} gives {name!r} no value on line {line}; add one, or null")
-            node.value.remove((key, value))
-        elif isinstance(value, yaml.MappingNode) and id(value) not in visited:
-            _check_keys(value, path, visited)
-
-
 def parse(parser: LightningArgumentParser, args: list[str]) -> Namespace:
-    expanded: list[str] = []
-    for arg in args:
-        expanded += arg.split("=", 1) if arg.startswith(("--config=", "-c=")) else [arg]
-    for index, arg in enumerate(expanded[:-1]):
-        if arg in ("--config", "-c"):
-            expanded[index + 1] = _read_config(expanded[index + 1])
-    config: Any = parser.parse_args(expanded)
+    config: Any = parser.parse_args(Sources(args).args)
     config.pop("config", None)
     if not config.name or re.search(r'[\x00-\x1f/\\:*?"<>|]', config.name):
         raise ValueError(f'name {config.name!r} cannot name a folder; leave out /\\:*?"<>|')
@@ -201,5 +148,5 @@ def check_complete(command: str, config: Namespace) -> None:
             "no optimizer is set: give --config with a YAML file, or flags such as "
             "--optimizer bdl.optim.SGHMC --optimizer.lr 0.05 --optimizer.prior_std 0.3"
         )
-    elif config.trainer.max_epochs is None and config.trainer.max_steps == -1:
-        raise ValueError("set trainer.max_epochs or trainer.max_steps")
+    elif not _trainer.has_an_end(config.trainer):
+        raise ValueError("set trainer.max_epochs, trainer.max_steps or trainer.max_time")

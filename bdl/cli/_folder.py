@@ -35,7 +35,8 @@ def claim(config: Namespace) -> Path:
 
 def write_config(folder: Path, parser: ArgumentParser, config: Namespace) -> None:
     if is_first_rank():
-        write_text(folder / "config.yaml", parser.dump(config))
+        # A null is written too: left out, it would come back as the option's default.
+        write_text(folder / "config.yaml", parser.dump(config, skip_unset=False))
 
 
 def write_results(folder: Path, metrics: Mapping[str, Any], figures: Mapping[str, Any]) -> None:

@@ -5,18 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from jsonargparse import Namespace
-from lightning.pytorch import Callback, LightningModule, Trainer, seed_everything
-from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
+from lightning.pytorch import Callback, LightningModule, seed_everything
 from lightning.pytorch.cli import LightningArgumentParser
-from lightning.pytorch.loggers import TensorBoardLogger
 
-from bdl.cli import _folder, _report
-from bdl.cli._checkpoints import LastCheckpoint, SafeCheckpoints, read_checkpoint
+from bdl.cli import _folder, _trainer
+from bdl.cli._checkpoints import LastCheckpoint, read_checkpoint
 from bdl.lightning import ImageData
-
-
-def _as_list(value: Any) -> list[Any]:
-    return [] if value is None else value if isinstance(value, list) else [value]
 
 
 class Run:
@@ -48,7 +42,9 @@ class Run:
 
         self.folder = folder or _folder.claim(config)
         self.checkpoint = LastCheckpoint(self.folder / _folder.CHECKPOINT)
-        self.trainer = self._build_trainer(callbacks)
+        self.trainer = _trainer.build(
+            parser, config.trainer, self.folder, callbacks, self.checkpoint
+        )
 
     def _build(self, recipes: dict[str, Any], checkpoint: dict[str, Any]) -> list[Callback]:
         """Set `model`, and return its callbacks."""
@@ -71,29 +67,6 @@ class Run:
                 "that run's folder"
             )
 
-    def _build_trainer(self, own: list[Callback]) -> Trainer:
-        built = self.parser.instantiate(Namespace(trainer=self.config.trainer), False)
-        options = built.trainer.as_dict()
-        callbacks = [*_as_list(options["callbacks"]), *own]
-        if options["enable_checkpointing"] is not False:
-            callbacks.append(self.checkpoint)
-        has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
-        if options["enable_progress_bar"] is not False and not has_bar:
-            if _report.on_terminal():
-                callbacks.append(TQDMProgressBar(refresh_rate=50))
-            else:
-                options["enable_progress_bar"] = False
-        loggers = [logger for logger in _as_list(options["logger"]) if not isinstance(logger, bool)]
-        if options["logger"] is not False:
-            loggers.insert(0, TensorBoardLogger(self.folder, "", "", default_hp_metric=False))
-        options |= {
-            "callbacks": callbacks,
-            "logger": loggers or False,
-            "default_root_dir": self.folder,
-            "plugins": [*_as_list(options["plugins"]), SafeCheckpoints()],
-        }
-        return Trainer(**options)
-
     def seconds(self) -> float:
         return round(time.perf_counter() - self.started, 1)
 
@@ -105,7 +78,8 @@ class Run:
             if self.trainer.interrupted:  # Lightning has turned Ctrl-C into a silent exit
                 raise KeyboardInterrupt from None
             raise
-        if self.trainer.checkpoint_callback:  # a run resumed at its end has saved none yet
+        # A run resumed at its end has saved none yet.
+        if self.checkpoint in self.trainer.checkpoint_callbacks:
             self.checkpoint.save(self.trainer)
 
     def fit(self) -> dict[str, Any]:
