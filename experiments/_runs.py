@@ -40,7 +40,7 @@ def train(
     kind: type[AnyRun], config: str, flags: Sequence[str], folder: Path
 ) -> tuple[AnyRun, float]:
     """Train afresh in `folder`. Return the run and the CPU seconds that its training took."""
-    parser, settings = configure("fit", ["--config", f"{ROOT}/configs/{config}.yaml", *flags])
+    parser, settings = configure("fit", ["--config", f"{ROOT}/bdl/configs/{config}.yaml", *flags])
     shutil.rmtree(folder, ignore_errors=True)  # what an interrupted attempt left
     folder.mkdir(parents=True)
     run = kind(parser, settings, folder)

@@ -1,4 +1,5 @@
 import os
+import sys
 
 # Test processes run side by side; tests of threading ask for more threads themselves.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -26,6 +27,16 @@ def _seeded():
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
 def device(request):
     return torch.device(request.param)
+
+
+@pytest.fixture
+def workplace(tmp_path, monkeypatch):
+    """An empty working directory, whose modules are forgotten afterwards."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    yield tmp_path
+    for path in tmp_path.glob("*.py"):
+        sys.modules.pop(path.stem, None)
 
 
 def _folder_from(variable):

@@ -2,42 +2,75 @@
 
 import re
 import shlex
+from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 
-from bdl.cli import _config, _parser
+from bdl.cli import _parser, main
+from bdl.cli._commands import configure
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FENCE = re.compile(r"^([ >]*)(`{3,}|~{3,})([^`\n]*)\n(.*?)^\1\2", re.DOTALL | re.MULTILINE)
+TESTED = re.compile(r'(python|sh|text)|(python|yaml) title="([\w.]+)"')
 
 
-def blocks(page, language):
-    return re.findall(
-        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
-    )
+class Block(NamedTuple):
+    language: str
+    file: str | None  # a block with a title is a file that the reader saves
+    text: str
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def read_blocks(text):
+    for indent, _, info, content in FENCE.findall(text):
+        tested = TESTED.fullmatch(info)
+        assert tested, f"no test runs a block fenced {info!r}; the fences are {TESTED.pattern}"
+        yield Block(tested[1] or tested[2], tested[3], re.sub(f"(?m)^{indent}", "", content))
+
+
+def blocks(page, *languages):
+    return [block for block in read_blocks(page.read_text("utf-8")) if block.language in languages]
+
+
+def commands(block):
+    lines = block.text.replace("\\\n", " ").splitlines()
+    words = (shlex.split(line.removeprefix(".venv/bin/"), comments=True) for line in lines)
+    return [parts[1:] for parts in words if parts[:1] == ["bdl"]]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_commands_parse(page, workplace):
+    """A command runs if its config is a file that the page has made. The others take too long."""
     namespace = {"__name__": "example"}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), namespace)
-    assert "bdl" in namespace
-
-
-def test_commands_parse(monkeypatch):
-    monkeypatch.chdir(ROOT)
-    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
-    words = [shlex.split(line.removeprefix(".venv/bin/"), comments=True) for line in lines]
-    commands = [parts[1:] for parts in words if parts[:1] == ["bdl"]]
-    assert commands
-    for command, *args in commands:
-        if command == "demo":
-            assert _parser().parse_args([command, *args]).out
+    for block in blocks(page, "python", "yaml", "sh"):
+        if block.file:
+            Path(block.file).write_text(block.text, "utf-8")
+        elif block.language == "python":
+            exec(compile(block.text, page.name, "exec"), namespace)
         else:
-            args = [re.sub(r"runs/(\w+)_0/config", r"configs/\1", arg) for arg in args]
-            _config.check_complete(command, _config.parse(_config.build_parser(command), args))
+            for command, *args in commands(block):
+                if any(arg.endswith(".yaml") and Path(arg).exists() for arg in args):
+                    assert main([command, *args]) == 0
+                else:
+                    check_parses(command, args)
+    assert "bdl" in namespace or not blocks(page, "python")
+
+
+def check_parses(command, args):
+    if command == "demo":
+        assert _parser().parse_args([command, *args]).out
+    else:
+        args = [re.sub(r"runs/(\w+)_0/config", r"configs/\1", arg) for arg in args]
+        configure(command, [re.sub("^configs/", f"{ROOT.as_posix()}/configs/", a) for a in args])
+
+
+@pytest.mark.parametrize(
+    "fence", ["```py", "```", "```Python", "~~~bash", "  ```pycon", "```yaml", "```python skip"]
+)
+def test_a_fence_that_would_not_run_is_refused(fence):
+    with pytest.raises(AssertionError, match="no test runs"):
+        list(read_blocks(f"Text.\n\n{fence}\nx = 1\n{fence.rstrip('Pabchiklmnopsty ')}\n"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

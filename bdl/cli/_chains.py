@@ -1,12 +1,11 @@
 """Several independent chains from one command, merged into one ensemble."""
 
 import contextlib
+import functools
 import multiprocessing
 import os
 import shutil
-import tempfile
 import threading
-import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import connection
 from pathlib import Path
@@ -16,15 +15,13 @@ import torch
 from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser
 
-from bdl import plots
 from bdl._files import atomic_path
 from bdl._seeds import derive_seed
 from bdl.cli import _config, _folder, _report
-from bdl.cli._classifier_run import ClassifierRun
+from bdl.cli._checkpoints import read_checkpoint
+from bdl.cli._ensemble_run import EnsembleRun
 from bdl.cli._quiet import quieten
-from bdl.diagnostics import Reading, classification_metrics
-from bdl.ensemble import Ensemble
-from bdl.lightning import Classifier, ImageData
+from bdl.cli._randomness import SeedEpochs
 
 
 def _start_worker(workers: int) -> None:
@@ -40,8 +37,11 @@ def _start_worker(workers: int) -> None:
     threading.Thread(target=die_with_parent, daemon=True).start()
 
 
-def _run_chain(command: str, config: Namespace, folder: Path) -> dict[str, Any]:
-    run = ClassifierRun(_config.build_parser(command), config, folder)
+def _run_chain(
+    kind: type[EnsembleRun], command: str, data_seed: int, config: Namespace, folder: Path
+) -> dict[str, Any]:
+    parser = _config.build_parser(command, _config.own_sections(config))
+    run = kind(parser, config, folder, data_seed)
     if command == "fit":
         return run.fit()
     metrics = run.test()
@@ -50,12 +50,17 @@ def _run_chain(command: str, config: Namespace, folder: Path) -> dict[str, Any]:
 
 
 class Chains:
-    report = staticmethod(ClassifierRun.report)
+    report = staticmethod(EnsembleRun.report)
 
-    def __init__(self, parser: LightningArgumentParser, config: Namespace) -> None:
-        self.started = time.perf_counter()
+    def __init__(
+        self, kind: type[EnsembleRun], parser: LightningArgumentParser, config: Namespace
+    ) -> None:
         self.parser, self.config = parser, config
-        if str(config.trainer.devices) != "1" or config.trainer.num_nodes != 1:
+        devices = config.trainer.devices
+        one_device = len(devices) == 1 if isinstance(devices, list) else devices == 1
+        if devices == "auto":
+            one_device = config.trainer.accelerator == "cpu" or torch.cuda.device_count() <= 1
+        if not one_device or config.trainer.num_nodes != 1:
             raise ValueError(
                 "each of several chains runs on one device: leave trainer.devices at 1, and set "
                 "workers to run chains side by side"
@@ -64,10 +69,18 @@ class Chains:
             raise ValueError(
                 "with several chains, ckpt_path must be the run's folder, which holds chain_0"
             )
-        self.model = Classifier(**config.model.as_dict())
-        self.data = ImageData(**config.data.as_dict())
-        self.data.prepare_data()
-        self.folder = _folder.claim(config)
+        self.data_seed = config.seed_everything
+        if config.ckpt_path is not None:
+            for saved in sorted(Path(config.ckpt_path).glob("chain_*/checkpoints/last.ckpt"))[:1]:
+                self.data_seed = SeedEpochs(0, self.data_seed, read_checkpoint(saved)).data_seed
+        # The merged samples are those of a plain model, whose own weights are not worth logging.
+        merging = config.clone()
+        merging.ckpt_path, merging.variational, merging.trainer.logger = None, None, False
+        merging.trainer.callbacks, merging.collect.directory = None, None
+        self.merger = kind(parser, merging, data_seed=self.data_seed)
+        self.folder = self.merger.folder
+        if self.merger.data is not None:  # here, or each worker would download the data
+            self.merger.data.prepare_data()
 
     def _chain_config(self, command: str, chain: int) -> Namespace:
         config = self.config.clone()
@@ -83,7 +96,8 @@ class Chains:
             config.ckpt_path = str(checkpoint) if command == "test" or checkpoint.exists() else None
         if self.config.workers > 1:
             config.trainer.enable_progress_bar = False
-            if config.trainer.accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available():
+            on_cuda = config.trainer.accelerator in ("auto", "gpu", "cuda")
+            if on_cuda and torch.cuda.is_available() and config.trainer.devices == 1:
                 config.trainer.devices = [chain % torch.cuda.device_count()]
         return config
 
@@ -113,39 +127,8 @@ class Chains:
                 pool = ProcessPoolExecutor(workers, spawn, _start_worker, (workers,))
                 stack.callback(pool.shutdown, cancel_futures=True)
                 run_all = pool.map
-            for metrics in run_all(_run_chain, [command] * len(chains), configs, folders):
-                print(f"chain {len(results)}: accuracy {metrics['accuracy']:.2%}", flush=True)
+            run_chain = functools.partial(_run_chain, type(self.merger), command, self.data_seed)
+            for metrics in run_all(run_chain, configs, folders):
+                print(f"chain {len(results)}: {_report.summarise(metrics)}", flush=True)
                 results.append(metrics)
-        with tempfile.TemporaryDirectory(dir=self.folder, prefix=".merge-") as scratch:
-            parts = [
-                Ensemble.load(
-                    folder / _folder.ENSEMBLE, self.model, directory=Path(scratch, folder.name)
-                )
-                for folder in folders
-            ]
-            merged = Ensemble.merge(parts, directory=Path(scratch, "merged"))
-            merged.save(self.folder / _folder.ENSEMBLE)
-            return self._score(merged, results)
-
-    def _score(self, merged: Ensemble, results: list[dict[str, Any]]) -> dict[str, Any]:
-        if self.config.trainer.accelerator != "cpu" and torch.cuda.is_available():
-            self.model.cuda()
-        prediction = merged.classify(self.data.test_dataloader())
-        probs, labels = prediction.probs, prediction.targets
-        metrics: dict[str, Any] = classification_metrics(probs, labels)
-        metrics |= {"dataset": self.data.dataset, "samples": len(merged), "chains": len(results)}
-        if all("verdict" in result for result in results):
-            readings = {
-                f"{name} in chain {chain}": Reading(**fields)
-                for chain, result in enumerate(results)
-                for name, fields in result["temperatures"].items()
-            }
-            metrics |= _report.judge(merged, self.data, readings)
-        images, names = self.data._splits["test"].pixels, self.data.class_names
-        figures = {
-            "reliability": plots.reliability_diagram(probs, labels),
-            "most_uncertain": plots.uncertain_images(images, probs, labels, class_names=names),
-        }
-        metrics["seconds"] = round(time.perf_counter() - self.started, 1)
-        _folder.write_results(self.folder, metrics, figures)
-        return metrics
+        return self.merger.merge(folders, results)

@@ -1,7 +1,9 @@
 """Checkpoints that are written atomically and never unpickled."""
 
 import pickle
-from pathlib import Path
+import warnings
+from collections.abc import Mapping
+from pathlib import Path, PurePath
 from typing import Any
 
 import torch
@@ -29,12 +31,35 @@ def read_checkpoint(path: Any) -> dict[str, Any]:
     return checkpoint
 
 
+def _is_plain(value: Any) -> bool:
+    if type(value) in (list, tuple):
+        return all(map(_is_plain, value))
+    if type(value) is dict:
+        return _is_plain(list(value.items()))
+    return value is None or type(value) in (bool, int, float, str, bytes, torch.Tensor)
+
+
+def plain_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The hyperparameters that can be read back without unpickling, with paths as text."""
+    texts = {key: str(value) for key, value in settings.items() if isinstance(value, PurePath)}
+    return {key: value for key, value in {**settings, **texts}.items() if _is_plain(value)}
+
+
 class SafeCheckpoints(TorchCheckpointIO):
     # Lightning's own save goes through the system's temporary folder, and the move from there is a
     # copy when that is another file system.
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        for key in {"hyper_parameters", "datamodule_hyper_parameters"} & checkpoint.keys():
+            checkpoint[key] = plain_settings(checkpoint[key])
         with atomic_path(path) as temporary:
             torch.save(checkpoint, temporary)
+        if objects := torch.serialization.get_unsafe_globals_in_checkpoint(path):
+            warnings.warn(
+                f"the checkpoint holds {', '.join(sorted(objects))}, which bdl will not unpickle, "
+                "so this run cannot be resumed: save only tensors and plain values in state_dict "
+                "and on_save_checkpoint",
+                stacklevel=1,
+            )
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return read_checkpoint(path)
@@ -53,8 +78,9 @@ class LastCheckpoint(Checkpoint):
             self._saved_step = trainer.global_step
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
-        # A moment later, Lightning would record the epoch that max_steps cut short as complete.
-        if trainer.global_step == trainer.max_steps and not trainer.is_last_batch:
+        # A moment later, Lightning would record the epoch that is cut short as complete.
+        stopped = trainer.should_stop and not (trainer.min_epochs or trainer.min_steps)
+        if (stopped or trainer.global_step == trainer.max_steps) and not trainer.is_last_batch:
             self.save(trainer)
 
     def on_train_epoch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:

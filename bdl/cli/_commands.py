@@ -1,27 +1,42 @@
 """`bdl fit` and `bdl test`."""
 
+from typing import Any
+
 from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from bdl.cli import _config, _folder, _report
 from bdl.cli._autoencoder_run import AutoencoderRun
 from bdl.cli._chains import Chains
 from bdl.cli._classifier_run import ClassifierRun
+from bdl.cli._module_run import ModuleRun
 from bdl.cli._quiet import quieten
 
 
 def configure(command: str, args: list[str]) -> tuple[LightningArgumentParser, Namespace]:
     quieten()
-    parser = _config.build_parser(command)
+    parser = _config.parser_for(command, args)
     config = _config.parse(parser, args)
     _config.check_complete(command, config)
     return parser, config
 
 
+def _build_job(parser: LightningArgumentParser, config: Namespace) -> Any:
+    if config.autoencoder is not None:
+        return AutoencoderRun(parser, config)
+    kind = ModuleRun if _config.is_own(config.model) else ClassifierRun
+    return kind(parser, config) if config.chains == 1 else Chains(kind, parser, config)
+
+
 def fit_or_test(command: str, args: list[str]) -> None:
-    parser, config = configure(command, args)
-    kind = AutoencoderRun if config.autoencoder is not None else ClassifierRun
-    job = kind(parser, config) if config.chains == 1 else Chains(parser, config)
+    try:
+        _run(command, _build_job(*configure(command, args)))
+    except MisconfigurationException as error:  # Lightning's word on the user's settings
+        raise ValueError(" ".join(str(error).split())) from error
+
+
+def _run(command: str, job: Any) -> None:
     if _folder.is_first_rank():
         print(f"Writing to {job.folder}", flush=True)
     try:

@@ -5,10 +5,13 @@ import inspect
 import os
 import random
 import re
+import sys
+from collections.abc import Collection
 from dataclasses import dataclass, make_dataclass
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn
 
 from jsonargparse import Namespace
+from lightning.pytorch import LightningDataModule, LightningModule
 from lightning.pytorch.cli import LightningArgumentParser
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
@@ -26,8 +29,14 @@ from bdl.lightning import (
     MonitorSampler,
 )
 
+OPTIMIZER_FLAGS = (
+    "flags such as --optimizer bdl.optim.SGHMC --optimizer.lr 0.05 --optimizer.prior_std 0.3"
+)
+_REPLACEABLE: dict[str, tuple[type, type]] = {
+    "model": (Classifier, LightningModule),
+    "data": (ImageData, LightningDataModule),
+}
 _SECTIONS = {
-    "data": ImageData,
     "collect": CollectSamples,
     "monitor": MonitorSampler,
     "evaluate": EvaluateClassifier,
@@ -77,12 +86,37 @@ class _Parser(LightningArgumentParser):
             known = {action.dest.rpartition(".")[2]: action.dest for action in self._actions}
             for close in difflib.get_close_matches(name, known, 1, 0.75):
                 message += f" (did you mean {known[close]}?)"
+        if "correspond to a subclass of Lightning" in message:
+            message += " from lightning.pytorch"  # pytorch_lightning's classes are other classes
         raise ValueError(f"{message}. `{self.prog} --help` lists the options.")
 
 
-def build_parser(command: str) -> LightningArgumentParser:
+def is_own(section: Namespace) -> bool:
+    return "class_path" in section
+
+
+def own_sections(config: Namespace) -> set[str]:
+    """Which of `model` and `data` name a class of the user's."""
+    return {key for key in _REPLACEABLE if is_own(config[key])}
+
+
+def _add_replaceable(parser: LightningArgumentParser, key: str, own: bool) -> None:
+    built_in, base = _REPLACEABLE[key]
+    if own:
+        # Settings that come before the user's class is named are those of the built-in one.
+        default = {"class_path": f"bdl.lightning.{built_in.__name__}"}
+        parser.add_subclass_arguments(base, key, default=default, fail_untyped=False)
+    else:
+        parser.add_class_arguments(built_in, key, skip={"optimizer", "lr_scheduler"})
+
+
+def build_parser(command: str, own: Collection[str] = ()) -> LightningArgumentParser:
+    """`own` names the sections that take any class, in place of the built-in one's arguments."""
     parser = _Parser(
-        prog=f"bdl {command}", description="Flags override the config file.", allow_abbrev=False
+        prog=f"bdl {command}",
+        description="Flags override the config file. --model and --data also take the import path "
+        "of your own LightningModule and LightningDataModule; --model.help my.Net lists its flags.",
+        allow_abbrev=False,
     )
     summary = f"A YAML file of these options, or a shipped config: {', '.join(shipped_names())}."
     parser.add_argument("-c", "--config", action="config", help=summary)
@@ -95,7 +129,8 @@ def build_parser(command: str) -> LightningArgumentParser:
     )
     parser.add_argument("--chains", type=int, default=1, help="Independent chains to merge.")
     parser.add_argument("--workers", type=int, default=1, help="Chains to run at the same time.")
-    parser.add_class_arguments(Classifier, "model", skip={"optimizer", "lr_scheduler"})
+    for key in _REPLACEABLE:
+        _add_replaceable(parser, key, key in own)
     parser.add_argument("--variational", type=_Variational | None, help="Mean-field VI, if set.")
     parser.add_argument("--autoencoder", type=_Autoencoder | None, help="Train a VAE, if set.")
     for key, base, skip in (
@@ -103,11 +138,27 @@ def build_parser(command: str) -> LightningArgumentParser:
         ("lr_scheduler", LRScheduler, "optimizer"),
     ):
         parser.add_subclass_arguments(base, key, skip={skip}, instantiate=False, fail_untyped=False)
+    parser.add_argument(
+        "--scheduler_interval",
+        type=Literal["step", "epoch"] | None,
+        help="When lr_scheduler advances for your own module. The default is step for bdl's "
+        "schedules, and epoch for all others.",
+    )
     for key, section in _SECTIONS.items():
         parser.add_class_arguments(section, key)
     parser.set_defaults({"collect.on_disk": True})
     _trainer.add_options(parser)
     return parser
+
+
+def parser_for(command: str, args: list[str]) -> LightningArgumentParser:
+    """The parser that knows the classes which these arguments name."""
+    own = Sources(args).classes & _REPLACEABLE.keys()
+    # A user's model and data come first, as a script's would. Otherwise no file here hides a
+    # library. Worker processes inherit the path.
+    if os.getcwd() not in sys.path:
+        sys.path.insert(0 if own else len(sys.path), os.getcwd())
+    return build_parser(command, own)
 
 
 def parse(parser: LightningArgumentParser, args: list[str]) -> Namespace:
@@ -138,15 +189,28 @@ def _check_autoencoder(config: Namespace) -> None:
 
 
 def check_complete(command: str, config: Namespace) -> None:
+    if is_own(config.model):
+        if config.optimizer is None and config.lr_scheduler is not None:
+            raise ValueError(
+                "lr_scheduler needs the config's optimizer: set that too, or make the scheduler "
+                "in the module's configure_optimizers"
+            )
+        for key in ("variational", "autoencoder"):
+            if config[key] is not None:
+                raise ValueError(
+                    f"{key} makes a built-in model: with model.class_path, leave it out"
+                )
+    elif config.scheduler_interval is not None:
+        section = "model" if config.autoencoder is None else "autoencoder"
+        raise ValueError(f"for a built-in model, set {section}.scheduler_interval")
     if config.autoencoder is not None:
         _check_autoencoder(config)
     if command == "test":
         if config.ckpt_path is None:
             raise ValueError("bdl test needs --ckpt_path, such as a run's checkpoints/last.ckpt")
-    elif config.optimizer is None:
+    elif config.optimizer is None and not is_own(config.model):
         raise ValueError(
-            "no optimizer is set: give --config with a YAML file, or flags such as "
-            "--optimizer bdl.optim.SGHMC --optimizer.lr 0.05 --optimizer.prior_std 0.3"
+            f"no optimizer is set: give --config with a YAML file, or {OPTIMIZER_FLAGS}"
         )
     elif not _trainer.has_an_end(config.trainer):
         raise ValueError("set trainer.max_epochs, trainer.max_steps or trainer.max_time")

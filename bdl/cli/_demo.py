@@ -1,6 +1,7 @@
 """`bdl demo`: the main job in small, with no network and no checkout."""
 
 from pathlib import Path
+from typing import cast
 
 import torch
 import torch.nn.functional as F
@@ -48,14 +49,15 @@ def demo(out: str) -> None:
     settings.trainer.default_root_dir = out
     job = ClassifierRun(parser, settings)
     metrics = job.fit()
+    data = cast(ImageData, job.data)
     baseline = Classifier(**job.model.hparams)
-    _train_with_sgd(baseline, job.data, job.trainer.strategy.root_device)
+    _train_with_sgd(baseline, data, job.trainer.strategy.root_device)
     temperature = settings.optimizer.init_args.temperature
     _report.print_scores(
         {
             f"{_report.describe(metrics)}, temperature {temperature:g}": metrics,
-            "single network, the last sample": _score(job.model, job.data),
-            "single network, trained by SGD": _score(baseline, job.data),
+            "single network, the last sample": _score(job.model, data),
+            "single network, trained by SGD": _score(baseline, data),
         }
     )
     _report.print_folder(job.folder)

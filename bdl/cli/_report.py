@@ -9,13 +9,19 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from bdl.diagnostics import Reading, Verdict, check_chain
-from bdl.ensemble import Ensemble
-from bdl.lightning import ImageData
+from bdl.diagnostics import Verdict
 
-_IMAGES_JUDGED = 200
+SPLIT_NAMES = {"test": "test", "val": "validation"}
+_COLUMNS = {
+    "accuracy": "accuracy",
+    "nll": "NLL",
+    "ece": "ECE",
+    "brier": "Brier",
+    "rmse": "RMSE",
+    "crps": "CRPS",
+    "coverage": "coverage",
+}
 _command_line = subprocess.list2cmdline if os.name == "nt" else shlex.join
-_COLUMNS = {"accuracy": "accuracy", "nll": "NLL", "ece": "ECE", "brier": "Brier"}
 
 
 def on_terminal() -> bool:
@@ -26,37 +32,32 @@ def describe(metrics: Mapping[str, Any]) -> str:
     return f"ensemble of {metrics['samples']} samples" if metrics["samples"] else "final weights"
 
 
-def judge(ensemble: Ensemble, data: ImageData, readings: Mapping[str, Reading]) -> dict[str, Any]:
-    """The entries of metrics.json that say whether the chain can be trusted."""
-    # The verdict guides tuning, so it must not look at the test set.
-    images, labels = data._splits["val" if data.val_size else "train"]
-    weight = next(ensemble._network.module.parameters())
-    images, labels = (part[:_IMAGES_JUDGED].to(weight.device) for part in (images, labels))
-    verdict = check_chain(
-        ensemble,
-        (images / 255).to(weight.dtype),
-        readings,
-        transform=lambda logits: logits.float().log_softmax(-1)[:, range(len(labels)), labels],
-    )
-    return {
-        "verdict": {"problems": verdict.problems, "checked": verdict.checked},
-        "temperatures": {name: reading._asdict() for name, reading in readings.items()},
-    }
-
-
-def print_verdict(metrics: Mapping[str, Any]) -> None:
+def print_results(metrics: Mapping[str, Any]) -> None:
+    if metrics["split"] is None:
+        print(f"\nWith no test or validation batches, the {describe(metrics)} got no scores.")
+    elif "nll" in metrics:
+        print_scores({describe(metrics): metrics}, metrics["split"])
     if "verdict" in metrics:
         print(f"\n{Verdict(**metrics['verdict'])}")
 
 
-def print_scores(rows: Mapping[str, Mapping[str, Any]]) -> None:
-    width = max(map(len, rows))
-    print(f"\n{'test set':{width}}" + "".join(f"{title:>10}" for title in _COLUMNS.values()))
-    for name, scores in rows.items():
-        cells = (
-            format(scores[key], ">10.2%" if key == "accuracy" else ">10.4f") for key in _COLUMNS
-        )
-        print(f"{name:{width}}" + "".join(cells))
+def summarise(metrics: Mapping[str, Any]) -> str:
+    """A run in a few words: its first score or, without scores, its size."""
+    name = next((name for name in _COLUMNS if name in metrics), None)
+    return f"{_COLUMNS[name]} {_format_score(name, metrics[name])}" if name else describe(metrics)
+
+
+def _format_score(name: str, value: float) -> str:
+    return format(value, ".2%" if name in ("accuracy", "coverage") else ".4f")
+
+
+def print_scores(rows: Mapping[str, Mapping[str, Any]], split: str = "test") -> None:
+    heading = f"{SPLIT_NAMES[split]} set"
+    width = max(map(len, [heading, *rows]))
+    names = [name for name in _COLUMNS if all(name in scores for scores in rows.values())]
+    print(f"\n{heading:{width}}" + "".join(f"{_COLUMNS[name]:>10}" for name in names))
+    for row, scores in rows.items():
+        print(f"{row:{width}}" + "".join(f"{_format_score(n, scores[n]):>10}" for n in names))
 
 
 def print_interruption(folder: Path) -> None:

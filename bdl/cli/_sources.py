@@ -67,12 +67,23 @@ def _is_text(node: yaml.Node) -> bool:
     return isinstance(node, yaml.ScalarNode) and node.tag.endswith(":str")
 
 
+def _has_class_path(node: yaml.Node) -> bool:
+    return isinstance(node, yaml.MappingNode) and any(
+        key.value == "class_path" or (key.value == "<<" and _has_class_path(value))
+        for key, value in node.value
+    )
+
+
 class Sources:
-    """A command's arguments as `self.args`, with every file checked and replaced by its text."""
+    """A command's arguments as `self.args`, with every file checked and replaced by its text.
+
+    `self.classes` holds the sections that are given a class, by `class_path` or by a bare name.
+    """
 
     def __init__(self, args: list[str]) -> None:
         self._reader = _yaml.Reader()
         self.args: list[str] = []
+        self.classes: set[str] = set()
         for flag, value in _flags(args):
             _yaml.check_depth(flag.count("."), f"the flag {flag[:40]}...")
             if value is None:
@@ -84,11 +95,16 @@ class Sources:
 
     def _flag_value(self, flag: str, value: str) -> str:
         key = flag.removeprefix("--")
-        node = self._included(key, value, Path(), 0)
-        node = node or self._reader.text(value, f"the value of {flag}", flag.count("."))
-        if key in _MAY_BE_FILES and isinstance(node, yaml.MappingNode):
-            return yaml.serialize(node)
-        return value
+        included = self._included(key, value, Path(), 0)
+        node = included or self._reader.text(value, f"the value of {flag}", flag.count("."))
+        is_section = key in _MAY_BE_FILES and isinstance(node, yaml.MappingNode)
+        self._note_class(key, _has_class_path(node) if node else True)
+        return yaml.serialize(node) if is_section else value
+
+    def _note_class(self, key: str, names_one: bool) -> None:
+        section, _, option = key.partition(".")
+        if names_one and option in ("", "class_path", "help"):
+            self.classes.add(section)
 
     def _settings(self, path: Path, depth: int) -> yaml.MappingNode:
         root = self._reader.file(path, depth)
@@ -114,6 +130,7 @@ class Sources:
                 continue
             if _is_text(value):
                 value = self._included(key.value, value.value, path.parent, depth) or value
+            self._note_class(str(key.value), _is_text(value) or _has_class_path(value))
             settings.append((key, value))
         self._add_settings(settings)
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from jsonargparse import Namespace
+from jsonargparse.typing import restricted_string_type
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser
@@ -14,6 +15,8 @@ from lightning.pytorch.plugins.io import CheckpointIO
 from bdl.cli import _report
 from bdl.cli._checkpoints import LastCheckpoint, SafeCheckpoints
 
+# Tried before int, which would take 1:12:30:00 for a number in base 60.
+_Duration: Any = restricted_string_type("Duration", r"^\d+(:\d+)+$")
 _COUNT_OR_FRACTION = "A whole number counts batches, and a fraction such as 1.0 is a share of them."
 # The parser takes the first type of a union that fits. Python caches unions without regard to their
 # order, so the Trainer's own annotations can come back with float first, and 1 would become 1.0.
@@ -25,7 +28,7 @@ _ORDERED_TYPES: dict[str, tuple[Any, Any, str]] = {
     "limit_predict_batches": (int | float | None, None, _COUNT_OR_FRACTION),
     "overfit_batches": (int | float, 0.0, _COUNT_OR_FRACTION),
     "val_check_interval": (
-        int | float | str | timedelta | dict[str, int] | None,
+        _Duration | int | float | str | timedelta | dict[str, int] | None,
         None,
         f"{_COUNT_OR_FRACTION} DD:HH:MM:SS is a time.",
     ),
@@ -37,8 +40,9 @@ def add_options(parser: LightningArgumentParser) -> None:
     parser.add_class_arguments(
         Trainer, "trainer", skip=set(_ORDERED_TYPES), instantiate=False, fail_untyped=False
     )
+    groups: Any = parser.groups
     for name, (kind, default, summary) in _ORDERED_TYPES.items():
-        parser.groups["trainer"].add_argument(
+        groups["trainer"].add_argument(
             f"--trainer.{name}", type=kind, default=default, help=summary
         )
     parser.set_defaults(

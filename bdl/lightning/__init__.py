@@ -1,5 +1,6 @@
 """Callbacks for any LightningModule, and ready modules for MNIST and Fashion-MNIST."""
 
+from bdl.lightning._factories import configure_optimizers
 from bdl.lightning.autoencoder import Autoencoder
 from bdl.lightning.classifier import Classifier
 from bdl.lightning.collect import CollectSamples
@@ -16,4 +17,5 @@ __all__ = [
     "ImageData",
     "MonitorSampler",
     "VariationalClassifier",
+    "configure_optimizers",
 ]

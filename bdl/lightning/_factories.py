@@ -4,12 +4,22 @@ import functools
 import inspect
 import pkgutil
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sized
 from typing import Any
 
-from torch import Tensor
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch.optim import Optimizer
+from torch.utils.data import (
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    SequentialSampler,
+    SubsetRandomSampler,
+)
 
+from bdl import _checks
 from bdl.optim import Sampler
 
 Factory = Callable[..., Any] | dict[str, Any]
@@ -30,18 +40,79 @@ def makes_sampler(factory: Factory) -> bool:
     return inspect.isclass(maker) and issubclass(maker, Sampler)
 
 
-def build_optimizer(factory: Factory, params: Iterable[Tensor], num_data: int | None) -> Optimizer:
-    """Build the optimizer, and tell a sampler the size of the training set if that is known."""
-    make = as_partial(factory)
-    if not makes_sampler(factory) or num_data is None:
-        return make(params)
-    if (given := make.keywords.get("num_data")) is None:
-        return make(params, num_data=num_data)
-    sampler = make(params)
-    if given != num_data:
+def count_examples(trainer: Trainer) -> int | None:
+    """The size of the training set, or None where it cannot be told for certain."""
+    for owner in (getattr(trainer, "datamodule", None), trainer.lightning_module):
+        if (stated := getattr(owner, "num_data", None)) is not None:
+            return stated
+        if is_overridden("train_dataloader", owner):
+            return _count_loaded(owner.train_dataloader(), trainer)  # type: ignore[union-attr]
+    return None
+
+
+def _count_loaded(loader: Any, trainer: Trainer) -> int | None:
+    # With no batch_size, the data set or a sampler of the user's makes the batches.
+    if not isinstance(loader, DataLoader) or loader.batch_size is None:
+        return None
+    if isinstance(loader.sampler, SubsetRandomSampler):
+        return len(loader.sampler)
+    in_order = isinstance(loader.sampler, SequentialSampler)
+    limit = trainer.limit_train_batches
+    if in_order and limit < (1 if isinstance(limit, float) else len(loader)):
+        return None  # the later examples are never seen
+    even = in_order or isinstance(loader.sampler, RandomSampler | DistributedSampler)
+    if (even or isinstance(loader.dataset, IterableDataset)) and isinstance(loader.dataset, Sized):
+        return len(loader.dataset)
+    return None
+
+
+def _build_sampler(make: functools.partial[Any], module: LightningModule) -> Optimizer:
+    given, counted = make.keywords.get("num_data"), count_examples(module.trainer)
+    filled_in = {"num_data": counted} if given is None and counted is not None else {}
+    sampler = make(module.parameters(), **filled_in)
+    if None not in (given, counted) and given != counted:
         warnings.warn(
-            f"num_data is {given:g}, but there are {num_data} training examples, so the likelihood "
-            "is tempered; leave num_data out to have it filled in",
-            stacklevel=2,
+            f"num_data is {given:g}, but there are {counted} training examples, so the likelihood "
+            "is tempered, unless the loss is a mean over that many terms; leave num_data out to "
+            "have it filled in",
+            stacklevel=3,
+        )
+    if getattr(module.trainer, "overfit_batches", 0):
+        warnings.warn(
+            "overfit_batches repeats a few batches in place of all num_data examples, so the "
+            "samples are not from the posterior",
+            stacklevel=3,
         )
     return sampler
+
+
+def configure_optimizers(
+    module: LightningModule,
+    optimizer: Factory,
+    lr_scheduler: Factory | None = None,
+    *,
+    interval: str = "step",
+    monitor: str | None = None,
+) -> Any:
+    """What a module's `configure_optimizers` returns, with a sampler's `num_data` filled in.
+
+    The number is the data module's `num_data` attribute, or is counted from `train_dataloader()`.
+
+    Args:
+        module: The module, whose parameters are all handed to the optimizer.
+        optimizer: A function from parameters to an optimizer, or a dict of `class_path` and
+            `init_args`.
+        lr_scheduler: A function from the optimizer to a scheduler, or such a dict.
+        interval: Whether the scheduler advances every `step` or every `epoch`.
+        monitor: The logged value that a `ReduceLROnPlateau` follows, unless it names its own.
+    """
+    interval = _checks.choice("interval", interval, ("step", "epoch"))
+    make = as_partial(optimizer)
+    built = _build_sampler(make, module) if makes_sampler(make) else make(module.parameters())
+    if not lr_scheduler:
+        return built
+    scheduler = as_partial(lr_scheduler)(built)
+    settings = {"scheduler": scheduler, "interval": interval}
+    if monitor := getattr(scheduler, "monitor", monitor):
+        settings["monitor"] = monitor
+    return {"optimizer": built, "lr_scheduler": settings}

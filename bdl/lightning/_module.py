@@ -7,7 +7,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from bdl import _checks
-from bdl.lightning._factories import Factory, as_partial, build_optimizer
+from bdl.lightning._factories import Factory, configure_optimizers
 from bdl.lightning._trainer import log_interval
 
 _CHECKPOINT_VERSION = 1
@@ -51,14 +51,9 @@ class ImageModule(LightningModule):
     def configure_optimizers(self) -> Any:
         if not self._optimizer:
             raise ValueError("training needs an optimizer: give one, such as bdl.optim.SGHMC")
-        num_data = getattr(getattr(self.trainer, "datamodule", None), "num_data", None)
-        optimizer = build_optimizer(self._optimizer, self.parameters(), num_data)
-        if not self._scheduler:
-            return optimizer
-        scheduler = as_partial(self._scheduler)(optimizer)
-        settings = {"scheduler": scheduler, "interval": self._interval}
-        settings["monitor"] = getattr(scheduler, "monitor", self._monitored)
-        return {"optimizer": optimizer, "lr_scheduler": settings}
+        return configure_optimizers(
+            self, self._optimizer, self._scheduler, interval=self._interval, monitor=self._monitored
+        )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["bdl_version"] = _CHECKPOINT_VERSION

@@ -135,7 +135,7 @@ class Autoencoder(ImageModule):
         if batch_idx == 0 and self.trainer.is_global_zero:
             for logger in self.loggers:
                 if isinstance(logger, TensorBoardLogger):
-                    for name, sheet in self._pictures(images).items():
+                    for name, sheet in self.pictures(images).items():
                         logger.experiment.add_image(f"{split}/{name}", sheet, self.global_step)
 
     def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
@@ -145,7 +145,7 @@ class Autoencoder(ImageModule):
         self._evaluate(batch[0], batch_idx, "test")
 
     @torch.no_grad()
-    def _pictures(self, images: Tensor) -> dict[str, Tensor]:
+    def pictures(self, images: Tensor) -> dict[str, Tensor]:
         """`reconstructions` under the first images, and `samples` of the prior, as [1, h, w]."""
         images = images[:_IMAGES_SHOWN]
         with seeded(self._seed, self.device):

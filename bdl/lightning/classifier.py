@@ -54,6 +54,7 @@ class Classifier(ImageModule):
         self.network: Any = build(**{k: given for k, given in widths.items() if given is not None})
         self.input_mean = _checks.finite("input_mean", input_mean)
         self.input_std = _checks.positive("input_std", input_std)
+        self.likelihood = "categorical"
 
     def forward(self, images: Tensor) -> Tensor:
         if self.input_mean != 0:

@@ -111,6 +111,8 @@ class ImageData(LightningDataModule):
         return (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)
 
     def train_dataloader(self) -> Any:
+        if getattr(self.trainer, "overfit_batches", 0):  # the same ones every epoch
+            return OrderedBatches(self._tensors("train"), self.batch_size, *self._ranks())
         batches = ShuffledBatches(self._tensors("train"), self.batch_size, 0, *self._ranks())
         # A new loader goes on where the last one, or the checkpoint, left off.
         state = self.state_dict()

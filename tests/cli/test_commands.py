@@ -11,6 +11,7 @@ from bdl.cli._commands import configure
 from tests.cli.support import TINY, bdl_run, final_weights, metrics
 from tests.helpers import ROOT
 from tests.lightning.support import events
+from tests.test_docs import blocks
 
 CONFIGS = sorted((ROOT / "configs").glob("*.yaml"))
 
@@ -55,6 +56,25 @@ def test_bdl_test_scores_the_checkpoints_ensemble(finished, tmp_path, capsys):
     assert status == 0
     assert metrics(folder)["nll"] == metrics(finished)["nll"]
     assert "ensemble of 8 samples" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--optimizer=torch.optim.Adam"],
+        ["--optimizer=torch.optim.Adam", "--variational.num_samples=3"],
+        ["--chains=2", "--model.network=lenet", "--model.input_mean=0.3"],
+    ],
+    ids=["plain", "variational", "chains"],
+)
+def test_the_manual_loads_every_kind_of_run(flags, workplace):
+    flags = [*flags, "--name=quick", "--trainer.max_steps=7", "--trainer.limit_val_batches=0"]
+    _, folder = bdl_run(workplace / "runs", *flags)
+    examples = blocks(ROOT / "docs/command-line.md", "python")
+    (example,) = (block.text for block in examples if "runs/quick_0" in block.text)
+    exec(example, found := {})
+    scores = bdl.diagnostics.classification_metrics(found["probs"], found["test"].labels)
+    assert scores["nll"] == pytest.approx(metrics(folder)["nll"], abs=1e-4)
 
 
 def test_the_resolved_config_repeats_an_unseeded_run(tmp_path):

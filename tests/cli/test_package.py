@@ -1,29 +1,37 @@
 """The built wheel, run from outside the checkout."""
 
-import contextlib
 import os
 import shutil
 import zipfile
 
+import pytest
+import torch.nn.functional as F
+
 import bdl
 from tests.cli.support import metrics
 from tests.helpers import ROOT, python
-from tests.test_docs import blocks
 
 
-def test_demo_runs_from_the_wheel(tmp_path):
-    source, site = tmp_path / "source", tmp_path / "site"
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """The environment of a process that imports bdl from the unpacked wheel."""
+    source, site = tmp_path_factory.mktemp("source"), tmp_path_factory.mktemp("site")
     shutil.copytree(ROOT / "bdl", source / "bdl", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     python("-c", "from setuptools import build_meta; build_meta.build_wheel('.')", cwd=source)
     with zipfile.ZipFile(next(source.glob("*.whl"))) as wheel:
-        assert {"bdl/py.typed", "bdl/data/sample/LICENSE"} <= set(wheel.namelist())
+        configs = {f"bdl/configs/{path.name}" for path in (ROOT / "configs").iterdir()}
+        assert {"bdl/py.typed", "bdl/data/sample/LICENSE", *configs} <= set(wheel.namelist())
         wheel.extractall(site)
+    env = os.environ | {"PYTHONPATH": str(site)}
+    found = python("-c", "import bdl; print(bdl.__file__)", env=env, cwd=site.parent).stdout
+    assert found.startswith(str(site))
+    return env
 
-    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
-    assert python("-c", "import bdl; print(bdl.__file__)", **options).stdout.startswith(str(site))
-    result = python("-m", "bdl", "demo", "--out", "my runs", **options)
+
+def test_demo_runs_from_the_wheel(installed, tmp_path):
+    result = python("-m", "bdl", "demo", "--out", "my runs", env=installed, cwd=tmp_path)
     assert result.stderr == ""
     for words in (
         "sample inside the package",
@@ -32,11 +40,18 @@ def test_demo_runs_from_the_wheel(tmp_path):
         "'--logdir=my runs'",
     ):
         assert words in result.stdout
-    assert metrics(tmp_path / "my runs/demo_0")["accuracy"] >= 0.82
 
-    # The manual's example of loading a run needs this one.
-    (tmp_path / "my runs").rename(tmp_path / "runs")
-    (example,) = blocks(ROOT / "docs/command-line.md", "py")
-    with contextlib.chdir(tmp_path):
-        exec(example, namespace := {"bdl": bdl})
-    assert len(namespace["ensemble"]) == metrics(tmp_path / "runs/demo_0")["samples"]
+    # Without averaging, the demo's scores would be those of one of its samples.
+    folder = tmp_path / "my runs/demo_0"
+    model = bdl.lightning.Classifier.load_from_checkpoint(folder / "checkpoints/last.ckpt").cpu()
+    pixels, labels = bdl.data.load_sample()[1]
+    logits = bdl.Ensemble.load(folder / "ensemble.safetensors", model).predict(pixels / 255)
+    assert metrics(folder)["nll"] < min(F.cross_entropy(one, labels) for one in logits) - 0.03
+    assert metrics(folder)["accuracy"] > (logits.argmax(-1) == labels).float().mean() + 0.01
+    assert metrics(folder)["accuracy"] >= 0.85
+
+
+def test_a_shipped_config_runs_by_name_from_the_wheel(installed, tmp_path):
+    flags = ["--data.dataset=fashion_sample", "--data.val_size=0", "--trainer.max_steps=2"]
+    python("-m", "bdl", "fit", "--config", "fashion_sgd", *flags, env=installed, cwd=tmp_path)
+    assert metrics(tmp_path / "runs/fashion_sgd_0")["dataset"] == "fashion_sample"

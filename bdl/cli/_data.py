@@ -1,0 +1,98 @@
+"""A run's data: the built-in images, a user's data module, or the loaders of a user's module."""
+
+import contextlib
+import copy
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+from jsonargparse import Namespace
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer
+from lightning.pytorch.cli import LightningArgumentParser
+from lightning.pytorch.utilities.model_helpers import is_overridden
+
+from bdl.cli import _config, _randomness
+from bdl.lightning import ImageData
+
+
+def build(
+    parser: LightningArgumentParser, config: Namespace, model: LightningModule, seed: int
+) -> LightningDataModule | None:
+    """The config's data module, or None if the model brings its own loaders."""
+    if not _config.is_own(config.data):
+        untouched = config.data == parser.get_defaults().data
+        if untouched and is_overridden("train_dataloader", model):
+            return None
+        images = ImageData(**config.data.as_dict())
+        images.prepare_data()
+        return images
+    with _randomness.fixed(seed, "data"):
+        data = parser.instantiate(Namespace(data=config.data), False).data
+    hooks = ["prepare_data", "setup", "val_dataloader", "test_dataloader"]
+    if not config.trainer.reload_dataloaders_every_n_epochs:
+        hooks.append("train_dataloader")
+    for hook in hooks:
+        if is_overridden(hook, data):
+            setattr(data, hook, functools.partial(_call_seeded, data, hook, seed))
+    return data
+
+
+def _call_seeded(data: LightningDataModule, hook: str, seed: int, stage: str | None = None) -> Any:
+    """Every chain, and a resumed run, must get the same data from a hook that splits at random."""
+    stages = [] if hook != "setup" else ["fit" if stage == "validate" else stage]
+    with _randomness.fixed(seed, hook, *(str(getattr(s, "value", s)) for s in stages)):
+        return getattr(type(data), hook)(data, *stages)
+
+
+class Splits:
+    """The loaders of `train`, `val` and `test`, for the work that is done outside the Trainer."""
+
+    def __init__(self, model: LightningModule, data: LightningDataModule | None) -> None:
+        self._model, self._data = model, data
+
+    def _owner(self, split: str) -> Any:
+        owners = (owner for owner in (self._data, self._model) if owner is not None)
+        return next((o for o in owners if is_overridden(f"{split}_dataloader", o)), None)
+
+    def __contains__(self, split: str) -> bool:
+        owner = self._owner(split)
+        if split == "val" and isinstance(owner, ImageData):
+            return owner.val_size > 0
+        return owner is not None
+
+    @contextlib.contextmanager
+    def open(self, trainer: Trainer) -> Iterator[None]:
+        """Set the data module up as for training, which the Trainer has torn down by now."""
+        if self._data is None:
+            yield
+            return
+        self._data.trainer = trainer
+        self._data.setup("fit")
+        yield
+        self._data.teardown("fit")
+
+    def loader(self, split: str) -> Any:
+        """The split's loader, or the first of them if it has several."""
+        owner = self._owner(split)
+        if isinstance(owner, ImageData):  # without its Trainer, it serves every rank's share
+            owner = copy.copy(owner)
+            owner.trainer = None
+        loader = getattr(owner, f"{split}_dataloader")()
+        several = split != "train" and isinstance(loader, list | tuple) and loader
+        return loader[0] if several else loader
+
+    def first_batch(self, trainer: Trainer) -> Any:
+        """A batch of validation data or, if there are none, of training data."""
+        loaders = (self.loader(split) for split in ("val", "train") if split in self)
+        return self.transfer(next(batch for loader in loaders for batch in loader), trainer)
+
+    def transfer(self, batch: Any, trainer: Trainer) -> Any:
+        """The batch as the Trainer would hand it to a step."""
+
+        def hook(name: str) -> Any:
+            in_data = self._data is not None and is_overridden(name, self._data)
+            return getattr(self._data if in_data else self._model, name)
+
+        batch = hook("on_before_batch_transfer")(trainer.precision_plugin.convert_input(batch), 0)
+        batch = hook("transfer_batch_to_device")(batch, self._model.device, 0)
+        return hook("on_after_batch_transfer")(batch, 0)
