@@ -109,7 +109,7 @@ class Autoencoder(ImageModule):
 
     def on_train_batch_start(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
         if batch_idx == 0:
-            self.vae._check(batch[0])
+            self.vae.check_pixels(batch[0])
             if self._data_init and self.global_step == 0:
                 images, seed = self.trainer.strategy.broadcast((batch[0].cpu(), self._seed))
                 self.vae.initialize(images.to(self.device), seed=seed)
