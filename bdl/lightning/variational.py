@@ -73,6 +73,6 @@ class VariationalClassifier(Classifier):
             plain = Classifier(**self._architecture).to(self.device, self.dtype)
             ensemble = Ensemble(plain)
             for _ in range(self.num_samples):
-                self.network._draw_into(plain.network)
+                plain.network.load_state_dict(self.network.draw())
                 ensemble.add()
         return ensemble

@@ -1,60 +1,65 @@
-"""The local reparameterisation of linear layers."""
+"""The local reparameterisation of linear layers.
 
-from collections import Counter
-from collections.abc import Callable
+A layer may draw its outputs only if that is the one use of its weights in the call, on one row per
+example. No earlier call can vouch for that, so each call decides as it goes: the weights of a
+candidate are not drawn until something other than the layer's own `forward` asks for them.
+"""
+
+import contextlib
+import functools
+from collections import Counter, UserDict
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.nn.modules.module import register_module_forward_pre_hook
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.utils._python_dispatch import _disable_current_modes
 
-from bdl._modules import substituted, tensor_slots
-from bdl._seeds import seeded
+from bdl._seeds import resolve_seed
+from bdl.vi._call import Change
+from bdl.vi._weights import Gaussian, is_transformed, variance_of
 
-
-class _Uses(TorchFunctionMode):
-    """Counts the operations that read each tensor, and notes linear maps of one row per example."""
-
-    def __init__(self, batch: int) -> None:
-        super().__init__()
-        self._batch, self.counts, self.per_example = batch, Counter[int](), set[int]()
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if any(isinstance(leaf, Tensor) for leaf in tree_leaves(result)):
-            self.counts.update(id(leaf) for leaf in tree_leaves((args, kwargs)))
-            if func is F.linear and len(args) > 1 and args[0].shape[:-1] == (self._batch,):
-                self.per_example.add(id(args[1]))
-        return result
+# With no bias, a tiny variance keeps the gradient finite at an input of zero.
+_LEAST_VARIANCE = 1e-20
 
 
-@torch._disable_dynamo
-def find_layers(
-    model: nn.Module, means: list[Tensor], inputs: Any, keyword_inputs: Any
-) -> list[str]:
-    """Watch one pass that leaves no trace. A weight that is shared in any way must be drawn."""
-    batch = next((x for x in tree_leaves((inputs, keyword_inputs)) if isinstance(x, Tensor)), None)
-    if batch is None or batch.ndim == 0:
-        return []
-    buffers = {id(buffer): buffer.clone() for buffer in model.buffers()}
-    with seeded(0, batch.device), substituted(tensor_slots(model), buffers), torch.no_grad():
-        copies = tree_map_only(Tensor, Tensor.clone, (inputs, keyword_inputs))
-        called: set[nn.Module] = set()
-        note = register_module_forward_pre_hook(lambda module, _: called.add(module))
-        with note, _Uses(len(batch)) as uses:
-            model(*copies[0], **copies[1])
-        random = set(map(id, means))
-        return [
-            name
-            for name, layer in model.named_modules()
-            if type(layer) is nn.Linear
-            and layer in called
-            and id(layer.weight) in uses.per_example & random
-            and all(uses.counts[id(param)] == 1 for param in layer.parameters())
-        ]
+def _uses_batch_statistics(module: nn.Module) -> bool:
+    return isinstance(module, _BatchNorm) and (module.training or module.running_mean is None)
+
+
+def candidates(
+    model: nn.Module, gaussians: dict[int, Gaussian], shared: set[int]
+) -> dict[str, nn.Module]:
+    """The plain linear layers whose weights are all random, and are held by nothing else."""
+    holders = Counter(id(p) for inner in model.modules() for p in inner._parameters.values())
+
+    def is_free(param: Tensor | None) -> bool:
+        if id(param) not in gaussians:
+            return True
+        is_whole = gaussians[id(param)].is_random is None
+        return is_whole and holders[id(param)] == 1 and id(param) not in shared
+
+    found: dict[str, nn.Module] = {}
+    for name, layer in model.named_modules():
+        if _uses_batch_statistics(layer):
+            found.clear()  # they probably run before it, which would cost a second pass to learn
+        elif (
+            type(layer).forward is nn.Linear.forward
+            and "forward" not in vars(layer)
+            and layer._parameters.keys() == {"weight", "bias"}
+            and id(layer.weight) in gaussians
+            and all(map(is_free, layer._parameters.values()))
+        ):
+            found[name] = layer
+    return found
+
+
+def _std(squares: Tensor, variance: Tensor, bias: Tensor) -> Tensor:
+    with torch.autocast(squares.device.type, enabled=False):
+        return torch.addmm(bias, squares, variance.T).sqrt()
 
 
 class _Noise(torch.autograd.Function):
@@ -63,59 +68,179 @@ class _Noise(torch.autograd.Function):
     The gradient is written out because autograd would make several passes over the weights.
     """
 
+    never_recomputes = True
+
     @staticmethod
     def forward(
         context: Any,
-        on_backward: Callable[[], None],
-        mean: Tensor,
-        x: Tensor,
+        recent: dict[int, Any],
+        noise: Tensor,
         variance: Tensor,
         bias: Tensor,
+        mean: Tensor,
+        x: Tensor,
         *log_variances: Tensor | None,
     ) -> Tensor:
-        x = x.to(variance.dtype).reshape(-1, x.shape[-1])
-        with torch.autocast(x.device.type, enabled=False):
-            std = torch.addmm(bias, squares := x * x, variance.T).sqrt_()
-        noise = torch.randn_like(std)
-        output = mean.addcmul(std.view_as(mean), noise.view_as(mean)).to(mean.dtype)
-        context.save_for_backward(x, squares, variance, bias, noise.div_(std))
-        context.on_backward = on_backward
-        return output
+        std = _std(squares := x.to(variance.dtype).square(), variance, bias)
+        context.save_for_backward(x, noise, squares, std, variance, bias, *log_variances)
+        context.recent = recent
+        return mean.addcmul(std, noise).to(mean.dtype)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(context: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
-        x, squares, variance, bias, ratio = context.saved_tensors
-        context.on_backward()
-        needs_x, _, _, needs_weight, needs_bias = context.needs_input_grad[2:]
-        twice = ratio * incoming.reshape_as(ratio)  # twice the gradient of the output's variance
-        by_x = (twice @ variance).mul_(x).view(*incoming.shape[:-1], -1) if needs_x else None
-        twice.mul_(0.5)
-        by_weight = (twice.T @ squares).mul_(variance) if needs_weight else None
-        by_bias = twice.sum(0) * bias if needs_bias else None
-        return None, incoming, by_x, None, None, by_weight, by_bias
+        x, noise, squares, std, variance, bias, log_variance, log_bias = context.saved_tensors
+        context.recent.clear()  # they expire now, since fused optimizers leave versions unchanged
+        if torch.is_grad_enabled():  # a second derivative needs these as functions of the inputs
+            variance = variance_of(log_variance)
+            bias = bias if log_bias is None else variance_of(log_bias)
+            std = _std(squares := x.to(variance.dtype).square(), variance, bias)
+        needs_x, needs_weight, needs_bias = context.needs_input_grad[-3:]
+        twice = noise / std * incoming  # twice the gradient of the output's variance
+        by_x = (twice @ variance).mul_(x) if needs_x else None
+        by_variance = twice * 0.5
+        by_weight = (by_variance.T @ squares).mul_(variance) if needs_weight else None
+        by_bias = by_variance.sum(0) * bias if needs_bias else None
+        return None, None, None, None, incoming, by_x, by_weight, by_bias
 
 
-def add_noise(
-    on_backward: Callable[[], None],
-    log_variances: dict[int, Tensor],
-    variances: dict[int, Tensor],
-    layer: Any,
-    inputs: Any,
-    keywords: Any,
-    mean: Tensor,
-) -> Tensor:
-    """A forward hook: gives the output the variance that random weights would."""
-    (x,) = inputs or keywords.values()
-    weight, bias = id(layer.weight), id(layer.bias)
-    # With no bias, a tiny variance keeps the gradient finite at an input of zero.
-    floor = variances[bias] if bias in variances else variances[weight].new_full((), 1e-20)
-    return _Noise.apply(
-        on_backward,
-        mean,
-        x,
-        variances[weight],
-        floor,
-        log_variances[weight],
-        log_variances.get(bias),
-    )
+class LocalNoise:
+    """What the candidates draw in one call. A recomputation gets the same again.
+
+    The `barred` among the `layers` always draw their weights.
+    `conflicts` holds the layers that drew their outputs and then proved to need their weights.
+    `recent` receives the variances that are computed on the way.
+    """
+
+    def __init__(
+        self,
+        gaussians: dict[int, Gaussian],
+        layers: Iterable[nn.Module],
+        barred: set[nn.Module],
+        batch: int,
+        recent: dict[int, tuple[int, Tensor]],
+    ) -> None:
+        self.layers = list(layers)
+        self._gaussians, self._batch, self._barred, self._recent = gaussians, batch, barred, recent
+        self._needs_gradient = torch.is_grad_enabled()
+        # The global generator would shift the dropout masks between a pass and its recomputation.
+        self._seed, self._generators = resolve_seed(None), dict[torch.device, torch.Generator]()
+        self._weights: dict[nn.Module, dict[str, Any]] = {}
+        self.outputs: dict[nn.Module, tuple[Tensor, Tensor, Tensor]] = {}
+        self.conflicts = set[nn.Module]()
+        self._recomputing = False
+
+    def while_recomputing(self) -> Change:
+        return vars(self), "_recomputing", True
+
+    def _generator(self, device: torch.device) -> torch.Generator | None:
+        if device not in self._generators and device.type != "meta":
+            seed = self._seed + len(self._generators)
+            self._generators[device] = torch.Generator(device).manual_seed(seed)
+        return self._generators.get(device)
+
+    @contextlib.contextmanager
+    def _as_before_the_call(self) -> Iterator[None]:
+        """Step out of the model's own checkpoints, `no_grad` blocks and `torch.func` transforms."""
+        with (
+            temporarily_clear_interpreter_stack(),
+            _disable_current_modes(),
+            torch.set_grad_enabled(self._needs_gradient),
+        ):
+            yield
+
+    @torch._disable_dynamo
+    def weights(self, layer: nn.Module, own: dict[str, Any]) -> dict[str, Any]:
+        """The layer's `own` table of parameters, with those drawn that are random."""
+        if layer not in self._weights:
+            if layer in self.outputs:
+                self.conflicts.add(layer)
+            with self._as_before_the_call():
+                self._weights[layer] = own | {
+                    key: self._gaussians[id(param)].draw(self._generator(param.device))
+                    for key, param in own.items()
+                    if id(param) in self._gaussians
+                }
+        return self._weights[layer]
+
+    def _variance(self, log_variance: Tensor) -> Tensor:
+        variance = variance_of(log_variance.detach())
+        if self._needs_gradient:
+            self._recent[id(log_variance)] = log_variance._version, variance
+        return variance
+
+    def _draws_outputs(self, layer: nn.Module, x: Tensor) -> bool:
+        if is_transformed():
+            return False
+        if layer in self.outputs:
+            return self._recomputing
+        per_example = x.ndim == 2 and len(x) == self._batch and x.layout == torch.strided
+        return per_example and layer not in self._weights and layer not in self._barred
+
+    @torch._disable_dynamo
+    def _linear(self, layer: Any, own: dict[str, Any], input: Tensor) -> Tensor:
+        if not self._draws_outputs(layer, input):
+            return nn.Linear.forward(layer, input)
+        mean, of_bias = F.linear(input, own["weight"], own["bias"]), None
+        of_weight = self._gaussians[id(own["weight"])].log_variance
+        if id(own["bias"]) in self._gaussians:
+            of_bias = self._gaussians[id(own["bias"])].log_variance
+        if layer not in self.outputs:
+            with self._as_before_the_call():
+                variance = self._variance(of_weight)
+                noise = variance.new_empty(mean.shape)
+                self.outputs[layer] = (
+                    noise.normal_(generator=self._generator(noise.device)),
+                    variance,
+                    variance.new_full((), _LEAST_VARIANCE)
+                    if of_bias is None
+                    else self._variance(of_bias),
+                )
+        return _Noise.apply(self._recent, *self.outputs[layer], mean, input, of_weight, of_bias)
+
+    def _combining(self, module: nn.Module, forward: Any, /, *inputs: Any, **keywords: Any) -> Any:
+        """Rows must share weights if they give batch statistics, or are one sequence's steps."""
+        x = next(iter((*inputs, *keywords.values())), None)
+        if isinstance(module, _BatchNorm) or (isinstance(x, Tensor) and x.ndim == 2):
+            self.conflicts.update(self.outputs)
+        return forward(*inputs, **keywords)
+
+    def changes(self, model: nn.Module) -> Iterator[Change]:
+        """What the model needs to draw from here."""
+        for layer in self.layers:
+            yield vars(layer), "forward", functools.partial(self._linear, layer, layer._parameters)
+            yield vars(layer), "_parameters", _DrawnOnReading(layer, self)
+        for module in model.modules() if self.layers else ():
+            is_sequential = isinstance(module, nn.RNNBase | nn.MultiheadAttention)
+            if is_sequential or _uses_batch_statistics(module):
+                yield (
+                    vars(module),
+                    "forward",
+                    functools.partial(self._combining, module, module.forward),
+                )
+
+
+class _DrawnOnReading(UserDict[str, Any]):
+    """Stands in for a candidate's table of parameters."""
+
+    def __init__(self, layer: nn.Module, noise: LocalNoise) -> None:
+        self._own, self._layer, self._noise = layer._parameters, layer, noise
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._own
+
+    @property
+    def data(self) -> dict[str, Any]:  # type: ignore[override]
+        return self._noise.weights(self._layer, self._own)
+
+
+def rewinder(device: torch.device) -> Callable[[], None]:
+    """A function that puts the global generators back as they are now."""
+    on_cpu, module = torch.get_rng_state(), getattr(torch, device.type, torch.cpu)
+    on_device = module.get_rng_state(device) if hasattr(module, "get_rng_state") else None
+
+    def rewind() -> None:
+        torch.set_rng_state(on_cpu)
+        if on_device is not None:
+            module.set_rng_state(on_device, device)
+
+    return rewind

@@ -2,56 +2,38 @@
 
 import contextlib
 import copy
-import functools
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from bdl import _checks
+from bdl._batches import Reader
 from bdl._files import StrPath
 from bdl._modules import substituted, tensor_slots, unwrap
+from bdl._nested import map_tensors, tensors_in, to_device
 from bdl._seeds import seeded
-from bdl._tensors import widened
 from bdl.ensemble import Ensemble
-from bdl.vi import _local
+from bdl.vi import _local, _trainers
+from bdl.vi._call import Call, Change, eval_undone, with_own_eval
+from bdl.vi._references import Redirection, attributes, copy_model
+from bdl.vi._weights import Gaussian, SummedKL, is_transformed, random_entries, variance_of
+
+_NOT_GIVEN: Any = object()
+_TRANSIENT = ("_holders", "_held", "_signed_forward", "_recent", "_call", "_reminder")
 
 
-def _variance(log_variance: Tensor) -> Tensor:
-    # Small variances underflow in half precision.
-    wide = widened(log_variance.detach())
-    return (wide * math.log2(math.e)).exp2_()  # on some CPUs, three times as fast as exp
-
-
-class _KL(torch.autograd.Function):
-    """KL(N(means, variances) ‖ N(0, prior_variance)), summed, in few passes over memory."""
-
-    @staticmethod
-    def forward(
-        context: Any, prior_variance: float, variances: list[Tensor], *params: Tensor
-    ) -> Tensor:
-        means, log_variances = params[: len(variances)], params[len(variances) :]
-        flat = [mean.reshape(-1).to(v.dtype) for mean, v in zip(means, variances, strict=True)]
-        with torch.autocast(flat[0].device.type, enabled=False):
-            spread = torch.stack([*(v.sum() for v in variances), *(m.dot(m) for m in flat)]).sum()
-        logs = torch.stack([v.sum(dtype=spread.dtype) for v in log_variances]).sum()
-        context.save_for_backward(*means, *variances)
-        context.prior_variance = prior_variance
-        constant = sum(map(len, flat)) * (math.log(prior_variance) - 1)
-        return (spread / prior_variance - logs + constant) / 2
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(context: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
-        saved, weight, half = context.saved_tensors, incoming / context.prior_variance, incoming / 2
-        means, variances = saved[: len(saved) // 2], saved[len(saved) // 2 :]
-        if incoming.is_cpu:  # one vectorised pass; elsewhere reading the number would wait
-            by_variance = [torch.add(-half, v, alpha=weight.item() / 2) for v in variances]
-        else:
-            by_variance = [torch.addcmul(-half, v, weight, value=0.5) for v in variances]
-        return None, None, *(mean * weight for mean in means), *by_variance
+def _refuse_scripts(model: nn.Module) -> None:
+    for part in model.modules():
+        is_script = isinstance(part, torch.jit.ScriptModule)
+        if is_script and (part is model or any(p.requires_grad for p in part.parameters())):
+            raise TypeError(
+                "MeanField cannot draw the weights of a TorchScript module: pass the model as it "
+                "was before torch.jit.script or torch.jit.trace"
+            )
 
 
 def _chosen(model: nn.Module, layers: Any) -> list[str]:
@@ -81,7 +63,43 @@ def _chosen(model: nn.Module, layers: Any) -> list[str]:
     names = [name for name, param in named.items() if id(param) in picked and param.requires_grad]
     if not names:
         raise ValueError("the chosen layers have no parameters that require a gradient")
+    if unreal := [name for name in names if named[name].is_complex()]:
+        raise TypeError(f"{unreal[0]} is complex: choose real parameters with layers=")
     return names
+
+
+def _parameter(model: nn.Module, name: str) -> Tensor:
+    """Also finds what `functional_call` put there, and what later pruning has renamed."""
+    path, _, key = name.rpartition(".")
+    table = model.get_submodule(path)._parameters
+    for known in (key, f"{key}_orig", key.removesuffix("_orig")):
+        if (param := table.get(known)) is not None:
+            return param
+    raise ValueError(f"the model no longer has the parameter {name}: make a new MeanField of it")
+
+
+def _cloned_buffers(model: nn.Module) -> dict[int, Tensor]:
+    return {id(buffer): buffer.clone() for buffer in model.buffers()}
+
+
+def _versions(inputs: list[Tensor]) -> list[int]:
+    return [x._version for x in inputs if not x.is_inference()]
+
+
+def _update_batch_statistics(reader: Reader, loader: Any, device: torch.device) -> None:
+    def run(batch: Any) -> Any:
+        return reader(to_device(batch, device))[0]
+
+    # Torch gives a module the first item of each batch, so wrap both the model and the batches.
+    runner = nn.ModuleList([reader.model])
+    vars(runner)["forward"] = run
+    batches = ([batch] for batch in reader.batches(loader, run))
+    if (first := next(batches, None)) is None:
+        raise ValueError("loader has no batches, so it gives no BatchNorm statistics")
+    flags = {module: module.training for module in runner.modules()}
+    torch.optim.swa_utils.update_bn(itertools.chain([first], batches), runner)
+    for module, flag in flags.items():
+        module.training = flag
 
 
 class MeanField(nn.Module):
@@ -89,12 +107,20 @@ class MeanField(nn.Module):
 
     Train it on `mean NLL + net.kl() / num_data`, with no weight decay. The means start at the
     model's weights and the standard deviations at `init_std`. `layers` limits it to some names,
-    modules or module types; the other parameters train as usual, and frozen ones stay frozen.
+    modules or module types; the other parameters train as usual. Frozen parameters, pruned entries
+    and padding rows stay fixed.
 
-    Every call draws new weights. In training, a linear layer that is used once, on one row per
-    example, draws its outputs instead, which gives each example its own weights and lowers the
-    noise (Kingma et al. 2015). The first call finds out which layers those are.
+    Every call draws new weights. In training, a linear layer that the call uses once, on one row
+    per example, draws its outputs instead, which gives each example its own weights and lowers the
+    noise (Kingma et al. 2015). Pass `local_reparameterization=False` if the model or the loss
+    combines the rows of a batch, as a graph network does.
     """
+
+    # A Trainer then averages the whole loss over accumulated batches, the KL term included.
+    accepts_loss_kwargs = False
+
+    _call: Call | None
+    _recent: dict[int, tuple[int, Tensor]]
 
     def __init__(
         self,
@@ -108,78 +134,224 @@ class MeanField(nn.Module):
         super().__init__()
         self.prior_std = _checks.positive("prior_std", prior_std)
         start = 2 * math.log(_checks.positive("init_std", init_std))
+        _refuse_scripts(model)
         self.names = _chosen(model := unwrap(model), layers)
-        self.model = copy.deepcopy(model)
+        self.model = copy_model(model)
         self.log_variances = nn.ParameterList(
             torch.full_like(mean, start) for mean in self._means()
         )
-        self._local: list[str] | None = None if local_reparameterization else []
-        self._recent: dict[int, tuple[int, Tensor]] = {}
         self.training = model.training
+        self._may_draw_outputs = local_reparameterization
+        self._local: list[str] | None = None  # the layers that drew outputs in the last call
+        self._barred: set[nn.Module] = set()  # the layers that once needed their weights after all
+        vars(self).update(self._transient_state())
 
-    def _means(self) -> list[Tensor]:
-        return [self.model.get_parameter(name) for name in self.names]
-
-    def _pairs(self) -> Iterable[tuple[Tensor, Tensor]]:
-        return zip(self._means(), self.log_variances, strict=True)
-
-    @staticmethod
-    def _draw(mean: Tensor, log_variance: Tensor) -> Tensor:
-        return mean.addcmul((log_variance / 2).exp(), torch.randn_like(mean))
-
-    def forward(self, *inputs: Any, **keyword_inputs: Any) -> Any:
-        means = self._means()
-        if self.training and self._local is None:
-            self._local = _local.find_layers(self.model, means, inputs, keyword_inputs)
-        layers = [self.model.get_submodule(name) for name in self._local or [] if self.training]
-        log_variances = dict(zip(map(id, means), self.log_variances, strict=True))
-        local = {id(param) for layer in layers for param in layer.parameters()}
-        drawn = {id(m): self._draw(m, log_variances[id(m)]) for m in means if id(m) not in local}
-        variances = {key: _variance(log_variances[key]) for key in local & log_variances.keys()}
-        self._recent = {
-            id(log_variances[key]): (log_variances[key]._version, variance)
-            for key, variance in variances.items()
-            if torch.is_grad_enabled()
+    def _transient_state(self) -> dict[str, Any]:
+        """What is neither pickled nor copied."""
+        means = {id(mean): mean.detach() for mean in self._means()}
+        redirect = Redirection(self.model, means)
+        holders = [
+            (module, key)
+            for module, key in attributes(self.model)
+            if redirect(value := vars(module)[key]) is not value
+        ]
+        return {
+            "_holders": holders,  # plain attributes that also hold a random parameter
+            "_held": {
+                i: mean for i, mean in enumerate(self._means()) if id(mean) in redirect.found
+            },
+            "_signed_forward": _trainers.with_signature_of(self.model, MeanField.forward),
+            "_recent": {},
+            "_call": None,
+            "_reminder": _trainers.KLReminder(),
         }
-        # They expire at the backward pass, since fused optimizers leave versions unchanged.
-        add_noise = functools.partial(
-            _local.add_noise, self._recent.clear, log_variances, variances
-        )
-        with contextlib.ExitStack() as stack:
-            for layer in layers:
-                stack.enter_context(
-                    layer.register_forward_hook(add_noise, prepend=True, with_kwargs=True)
-                )
-            if drawn:
-                stack.enter_context(substituted(tensor_slots(self.model), drawn))
-            return self.model(*inputs, **keyword_inputs)
 
-    def kl(self) -> Tensor:
-        """The KL divergence from the prior N(0, prior_std²), summed over all random weights."""
-        # The exponentials are the costly part, and the last call has most of them.
-        recent, self._recent, log_variances, variances = (
-            self._recent,
-            {},
-            list(self.log_variances),
-            [],
+    def __getstate__(self) -> dict[str, Any]:
+        if self._call is not None:  # a hook is saving the model, which holds a draw
+            return copy.deepcopy(self).__getstate__()
+        return {
+            key: value for key, value in super().__getstate__().items() if key not in _TRANSIENT
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_barred" not in state:  # pickled by version 0.1
+            state = state | {"_barred": set(), "_may_draw_outputs": state["_local"] != []}
+        super().__setstate__(state)
+        vars(self).update(self._transient_state())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = object.__new__(type(self))
+        call, self._call = self._call, None
+        try:
+            with call.paused() if call else contextlib.nullcontext():
+                copy_model(self.model, memo)  # the next line finds the copy in the memo
+                twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        finally:
+            self._call = call
+        return twin
+
+    def __getattr__(self, name: str) -> Any:
+        return (
+            getattr(self.model, name)
+            if name in _trainers.SHOWN_THROUGH
+            else super().__getattr__(name)
         )
-        for log_variance in log_variances:
-            version, variance = recent.get(id(log_variance), (None, None))
-            variances.append(
-                variance if version == log_variance._version else _variance(log_variance)
-            )
-        return _KL.apply(self.prior_std**2, variances, *self._means(), *log_variances)
 
     def _apply(self, *args: Any, **kwargs: Any) -> Any:
         self._recent = {}  # the model is changing its device or dtype
         return super()._apply(*args, **kwargs)
 
+    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        """As in torch, but tied weights are copies: safetensors refuses shared memory."""
+        state, distinct = super().state_dict(*args, **kwargs), dict(self.named_parameters())
+        for name, param in self.named_parameters(remove_duplicate=False):
+            key = kwargs.get("prefix", "") + name
+            if name not in distinct and state.get(key, param) is not param:
+                state[key] = state[key].clone()
+        return state
+
+    def _means(self) -> list[Tensor]:
+        return [_parameter(self.model, name) for name in self.names]
+
+    def _gaussians(self) -> dict[int, Gaussian]:
+        """By the `id` of their means."""
+        masks = random_entries(self.model)
+        pairs = zip(self._means(), self.log_variances, strict=True)
+        return {id(mean): Gaussian(mean, spread, masks[id(mean)]) for mean, spread in pairs}
+
+    @_trainers.SignedMethod
+    def forward(self, *inputs: Any, labels: Any = _NOT_GIVEN, **keyword_inputs: Any) -> Any:
+        """Run the model on a new draw. A Trainer reads the name `labels` from this signature."""
+        if labels is not _NOT_GIVEN:
+            keyword_inputs["labels"] = labels
+        if torch.compiler.is_compiling() and self._is_traceable():
+            drawn = {key: gaussian.draw() for key, gaussian in self._gaussians().items()}
+            with substituted(tensor_slots(self.model), drawn):
+                return self.model(*inputs, **keyword_inputs)
+        return self._forward(inputs, keyword_inputs)
+
+    def _is_traceable(self) -> bool:
+        is_local = self.training and self._may_draw_outputs
+        return not (is_local or self._holders or with_own_eval(self.model, self._gaussians()))
+
+    @torch._disable_dynamo
+    def _forward(self, inputs: Any, keywords: Any) -> Any:
+        gaussians, self._recent = self._gaussians(), {}
+        tensors = tensors_in((inputs, keywords))
+        if self.training and not is_transformed():
+            self._reminder.look(gaussians.values())
+            if self._may_draw_outputs and tensors and tensors[0].ndim and not tensors[0].is_nested:
+                return self._forward_locally(gaussians, tensors, inputs, keywords)
+        with self._running(gaussians):
+            return self.model(*inputs, **keywords)
+
+    def _forward_locally(
+        self, gaussians: dict[int, Gaussian], tensors: list[Tensor], inputs: Any, keywords: Any
+    ) -> Any:
+        """A call in which layers draw their outputs. If one should not have, it is run again."""
+        is_first, rewind = self._local is None, _local.rewinder(self.log_variances[0].device)
+        spare = map_tensors(Tensor.clone, (inputs, keywords)) if is_first else None
+        if spare and torch._C._autograd._top_saved_tensors_default_hooks(True):
+            self._rehearse(*spare)
+            rewind()
+        means, versions, buffers = list(gaussians), _versions(tensors), dict[int, Tensor]()
+        layers = _local.candidates(self.model, gaussians, {means[i] for i in self._held})
+        while True:
+            noise = _local.LocalNoise(
+                gaussians, layers.values(), self._barred, len(tensors[0]), self._recent
+            )
+            with self._running(gaussians, noise, buffers):
+                output = self.model(*inputs, **keywords)
+            if not noise.conflicts:
+                self._local = [name for name, layer in layers.items() if layer in noise.outputs]
+                return output
+            del output
+            rewind()
+            self._barred |= noise.conflicts
+            buffers = _cloned_buffers(self.model)  # running statistics have seen this batch already
+            if _versions(tensors) != versions:
+                if spare is None:
+                    raise RuntimeError(
+                        "the model changed its input in place, and shares a linear layer that it "
+                        "did not share before: pass local_reparameterization=False"
+                    )
+                inputs, keywords = map_tensors(Tensor.clone, spare)
+
+    def _rehearse(self, inputs: Any, keywords: Any) -> None:
+        """Find the shared layers unseen by a checkpoint, whose recomputation will be one pass."""
+        self._local = []
+        with (
+            torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach),
+            substituted(tensor_slots(self.model), _cloned_buffers(self.model)),
+        ):
+            self._forward(*map_tensors(Tensor.clone, (inputs, keywords)))
+
+    @contextlib.contextmanager
+    def _running(
+        self,
+        gaussians: dict[int, Gaussian],
+        noise: _local.LocalNoise | None = None,
+        buffers: dict[int, Tensor] | None = None,
+    ) -> Iterator[None]:
+        """Put a draw of all that `noise` does not cover into the model."""
+        later = {id(p) for layer in (noise.layers if noise else ()) for p in layer.parameters()}
+        drawn = {key: gaussian.draw() for key, gaussian in gaussians.items() if key not in later}
+        changes: list[Change] = []
+        if self._holders:
+            means = list(gaussians)
+            redirect = Redirection(
+                self.model, {id(p): drawn[means[i]] for i, p in self._held.items()}
+            )
+            changes = [(vars(m), key, redirect(vars(m).get(key))) for m, key in self._holders]
+        if noise:
+            changes += noise.changes(self.model)
+        call = Call(
+            self.model,
+            drawn | (buffers or {}),
+            changes,
+            [noise.while_recomputing()] if noise else [],
+            with_own_eval(self.model, gaussians),
+        )
+        outer, self._call = self._call, call
+        try:
+            with call.running():
+                yield
+        finally:
+            self._call = outer
+
+    def kl(self) -> Tensor:
+        """The KL divergence from the prior N(0, prior_std²), summed over all random weights."""
+        self._reminder.is_needed, prior_variance = False, self.prior_std**2
+        # The exponentials are the costly part, and the last call has most of them.
+        recent, self._recent = self._recent, {}
+        terms, means, log_variances, variances = [], [], [], []
+        for gaussian in self._gaussians().values():
+            mean, log_variance, is_random = gaussian
+            if is_random is not None or is_transformed():
+                terms.append(gaussian.kl(prior_variance))
+                continue
+            version, variance = recent.get(id(log_variance), (None, None))
+            is_current = version == log_variance._version
+            variances.append(variance if is_current else variance_of(log_variance.detach()))
+            means.append(mean)
+            log_variances.append(log_variance)
+        if means:
+            terms.append(SummedKL.apply(prior_variance, variances, *means, *log_variances))
+        return sum(terms[1:], terms[0])
+
     @torch.no_grad()
-    def _draw_into(self, plain: nn.Module) -> None:
-        """Give a model of the original architecture this one's state, with newly drawn weights."""
-        plain.load_state_dict(self.model.state_dict())
-        for name, pair in zip(self.names, self._pairs(), strict=True):
-            plain.get_parameter(name).copy_(self._draw(*pair))
+    def _drawn_state(self) -> dict[str, Any]:
+        drawn = {key: gaussian.draw() for key, gaussian in self._gaussians().items()}
+        with substituted(tensor_slots(self.model), drawn):
+            return self.model.state_dict()
+
+    def draw(self) -> dict[str, Any]:
+        """One draw of the weights, as a state dict for the original model in training mode.
+
+        It uses the global generator, as a call does.
+        """
+        with eval_undone(with_own_eval(self.model, self._gaussians())):
+            return copy.deepcopy(self._drawn_state())
 
     def ensemble(
         self,
@@ -191,17 +363,22 @@ class MeanField(nn.Module):
     ) -> Ensemble:
         """`n` draws of the weights, under the original model's names.
 
-        With a `loader` of training inputs, each draw gets BatchNorm statistics of its own.
+        With a `loader` of training batches, each draw gets BatchNorm statistics of its own.
         Otherwise all share those of training.
         """
         n, device = _checks.integer("n", n, 1), self._means()[0].device
         if isinstance(loader, Iterator):
             raise ValueError("loader is read once for each draw, so it cannot be an iterator")
-        ensemble = Ensemble._empty(plain := copy.deepcopy(self.model), directory)
-        with seeded(seed, device):
+        plain = copy_model(self.model)
+        for module in with_own_eval(plain, {id(_parameter(plain, name)) for name in self.names}):
+            module.train()
+        ensemble = Ensemble(plain, directory=directory)
+        if len(ensemble):
+            raise FileExistsError(f"{directory} already holds samples; choose an empty directory")
+        with seeded(seed, device), eval_undone(with_own_eval(self.model, self._gaussians())):
             for _ in range(n):
-                self._draw_into(plain)
+                plain.load_state_dict(self._drawn_state())
                 if loader is not None:
-                    torch.optim.swa_utils.update_bn(loader, plain, device)
+                    _update_batch_statistics(Reader(plain), loader, device)
                 ensemble.add()
         return ensemble
