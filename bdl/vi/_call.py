@@ -79,7 +79,7 @@ class Call:
         recomputing: list[Change],
         evaluating: list[nn.Module],
     ) -> None:
-        slots = tensor_slots(model)
+        slots = tensor_slots(model) if tensors else []
         self._changes = [(t, key, tensors[id(old)]) for t, key, old in slots if id(old) in tensors]
         self._changes += changes
         self._when_recomputing, self._evaluating = recomputing, evaluating
@@ -106,10 +106,12 @@ class Call:
     def running(self) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
             if self._undoing is None:  # otherwise the draw is in place already
-                stack.enter_context(eval_undone(self._evaluating))
+                if self._evaluating:
+                    stack.enter_context(eval_undone(self._evaluating))
                 self._undoing = stack.enter_context(_changed(self._changes))
                 stack.callback(setattr, self, "_undoing", None)
-                stack.enter_context(self._eval_redone())
+                if self._evaluating:
+                    stack.enter_context(self._eval_redone())
             with recomputing_in(self._recomputing):
                 yield
 

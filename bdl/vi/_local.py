@@ -5,7 +5,6 @@ example. No earlier call can vouch for that, so each call decides as it goes: th
 candidate are not drawn until something other than the layer's own `forward` asks for them.
 """
 
-import contextlib
 import functools
 from collections import Counter, UserDict
 from collections.abc import Callable, Iterable, Iterator
@@ -50,16 +49,17 @@ def candidates(
             type(layer).forward is nn.Linear.forward
             and "forward" not in vars(layer)
             and layer._parameters.keys() == {"weight", "bias"}
-            and id(layer.weight) in gaussians
+            and id(layer._parameters["weight"]) in gaussians
             and all(map(is_free, layer._parameters.values()))
         ):
             found[name] = layer
     return found
 
 
-def _std(squares: Tensor, variance: Tensor, bias: Tensor) -> Tensor:
-    with torch.autocast(squares.device.type, enabled=False):
-        return torch.addmm(bias, squares, variance.T).sqrt()
+def _squares_and_std(x: Tensor, variance: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
+    x = x.to(variance.dtype)
+    with torch.autocast(x.device.type, enabled=False):
+        return (squares := x * x), torch.addmm(bias, squares, variance.T).sqrt()
 
 
 class _Noise(torch.autograd.Function):
@@ -81,7 +81,7 @@ class _Noise(torch.autograd.Function):
         x: Tensor,
         *log_variances: Tensor | None,
     ) -> Tensor:
-        std = _std(squares := x.to(variance.dtype).square(), variance, bias)
+        squares, std = _squares_and_std(x, variance, bias)
         context.save_for_backward(x, noise, squares, std, variance, bias, *log_variances)
         context.recent = recent
         return mean.addcmul(std, noise).to(mean.dtype)
@@ -93,9 +93,9 @@ class _Noise(torch.autograd.Function):
         if torch.is_grad_enabled():  # a second derivative needs these as functions of the inputs
             variance = variance_of(log_variance)
             bias = bias if log_bias is None else variance_of(log_bias)
-            std = _std(squares := x.to(variance.dtype).square(), variance, bias)
+            squares, std = _squares_and_std(x, variance, bias)
         needs_x, needs_weight, needs_bias = context.needs_input_grad[-3:]
-        twice = noise / std * incoming  # twice the gradient of the output's variance
+        twice = (noise * incoming).div_(std)  # twice the gradient of the output's variance
         by_x = (twice @ variance).mul_(x) if needs_x else None
         by_variance = twice * 0.5
         by_weight = (by_variance.T @ squares).mul_(variance) if needs_weight else None
@@ -138,23 +138,18 @@ class LocalNoise:
             self._generators[device] = torch.Generator(device).manual_seed(seed)
         return self._generators.get(device)
 
-    @contextlib.contextmanager
-    def _as_before_the_call(self) -> Iterator[None]:
-        """Step out of the model's own checkpoints, `no_grad` blocks and `torch.func` transforms."""
-        with (
-            temporarily_clear_interpreter_stack(),
-            _disable_current_modes(),
-            torch.set_grad_enabled(self._needs_gradient),
-        ):
-            yield
-
     @torch._disable_dynamo
     def weights(self, layer: nn.Module, own: dict[str, Any]) -> dict[str, Any]:
         """The layer's `own` table of parameters, with those drawn that are random."""
         if layer not in self._weights:
             if layer in self.outputs:
                 self.conflicts.add(layer)
-            with self._as_before_the_call():
+            # Step out of the model's own transforms, checkpoints and `no_grad` blocks.
+            with (
+                temporarily_clear_interpreter_stack(),
+                _disable_current_modes(),
+                torch.set_grad_enabled(self._needs_gradient),
+            ):
                 self._weights[layer] = own | {
                     key: self._gaussians[id(param)].draw(self._generator(param.device))
                     for key, param in own.items()
@@ -185,7 +180,7 @@ class LocalNoise:
         if id(own["bias"]) in self._gaussians:
             of_bias = self._gaussians[id(own["bias"])].log_variance
         if layer not in self.outputs:
-            with self._as_before_the_call():
+            with _disable_current_modes():  # a selective checkpoint counts the operations
                 variance = self._variance(of_weight)
                 noise = variance.new_empty(mean.shape)
                 self.outputs[layer] = (

@@ -70,10 +70,12 @@ def _chosen(model: nn.Module, layers: Any) -> list[str]:
 
 def _parameter(model: nn.Module, name: str) -> Tensor:
     """Also finds what `functional_call` put there, and what later pruning has renamed."""
-    path, _, key = name.rpartition(".")
-    table = model.get_submodule(path)._parameters
+    *path, key = name.split(".")
+    owner: Any = model
+    for part in path:  # several times as fast as get_submodule, and this runs at every step
+        owner = owner._modules[part]
     for known in (key, f"{key}_orig", key.removesuffix("_orig")):
-        if (param := table.get(known)) is not None:
+        if (param := owner._parameters.get(known)) is not None:
             return param
     raise ValueError(f"the model no longer has the parameter {name}: make a new MeanField of it")
 
@@ -211,12 +213,14 @@ class MeanField(nn.Module):
         return state
 
     def _means(self) -> list[Tensor]:
-        return [_parameter(self.model, name) for name in self.names]
+        model = self.model
+        return [_parameter(model, name) for name in self.names]
 
     def _gaussians(self) -> dict[int, Gaussian]:
         """By the `id` of their means."""
         masks = random_entries(self.model)
-        pairs = zip(self._means(), self.log_variances, strict=True)
+        log_variances: Any = self.log_variances._parameters.values()
+        pairs = zip(self._means(), log_variances, strict=True)
         return {id(mean): Gaussian(mean, spread, masks[id(mean)]) for mean, spread in pairs}
 
     @_trainers.SignedMethod
@@ -249,7 +253,10 @@ class MeanField(nn.Module):
         self, gaussians: dict[int, Gaussian], tensors: list[Tensor], inputs: Any, keywords: Any
     ) -> Any:
         """A call in which layers draw their outputs. If one should not have, it is run again."""
-        is_first, rewind = self._local is None, _local.rewinder(self.log_variances[0].device)
+        is_first, rewind = (
+            self._local is None,
+            _local.rewinder(next(iter(gaussians.values())).mean.device),
+        )
         spare = map_tensors(Tensor.clone, (inputs, keywords)) if is_first else None
         if spare and torch._C._autograd._top_saved_tensors_default_hooks(True):
             self._rehearse(*spare)
@@ -294,7 +301,9 @@ class MeanField(nn.Module):
         buffers: dict[int, Tensor] | None = None,
     ) -> Iterator[None]:
         """Put a draw of all that `noise` does not cover into the model."""
-        later = {id(p) for layer in (noise.layers if noise else ()) for p in layer.parameters()}
+        later = {
+            id(p) for layer in (noise.layers if noise else ()) for p in layer._parameters.values()
+        }
         drawn = {key: gaussian.draw() for key, gaussian in gaussians.items() if key not in later}
         changes: list[Change] = []
         if self._holders:
