@@ -193,11 +193,9 @@ class MeanField(nn.Module):
         return twin
 
     def __getattr__(self, name: str) -> Any:
-        return (
-            getattr(self.model, name)
-            if name in _trainers.SHOWN_THROUGH
-            else super().__getattr__(name)
-        )
+        if name in _trainers.SHOWN_THROUGH:
+            return getattr(self.model, name)
+        return super().__getattr__(name)
 
     def _apply(self, *args: Any, **kwargs: Any) -> Any:
         self._recent = {}  # the model is changing its device or dtype
@@ -253,10 +251,8 @@ class MeanField(nn.Module):
         self, gaussians: dict[int, Gaussian], tensors: list[Tensor], inputs: Any, keywords: Any
     ) -> Any:
         """A call in which layers draw their outputs. If one should not have, it is run again."""
-        is_first, rewind = (
-            self._local is None,
-            _local.rewinder(next(iter(gaussians.values())).mean.device),
-        )
+        is_first = self._local is None
+        rewind = _local.rewinder(next(iter(gaussians.values())).mean.device)
         spare = map_tensors(Tensor.clone, (inputs, keywords)) if is_first else None
         if spare and torch._C._autograd._top_saved_tensors_default_hooks(True):
             self._rehearse(*spare)

@@ -43,7 +43,7 @@ class Redirection:
     """
 
     def __init__(self, model: nn.Module, replacements: Mapping[int, Any]) -> None:
-        self._replacements, self._modules = replacements, set(map(id, model.modules()))
+        self._replacements, self._registered = replacements, set(map(id, model.modules()))
         self.found = set[int]()
 
     def __call__(self, value: Any) -> Any:
@@ -55,7 +55,7 @@ class Redirection:
             return self._replacements[id(value)]
         if isinstance(value, Tensor):
             return self._view(value)
-        if id(value) in self._modules or id(value) in path or len(path) > _MAX_DEPTH:
+        if id(value) in self._registered or id(value) in path or len(path) > _MAX_DEPTH:
             return value
         path = (*path, id(value))
 

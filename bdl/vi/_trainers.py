@@ -30,7 +30,10 @@ def with_signature_of(model: Any, method: Callable[..., Any]) -> Callable[..., A
 
     # peft's wrappers take any arguments, and pass them on.
     model = model.get_base_model() if hasattr(model, "get_base_model") else model
-    signature = inspect.signature(model.forward)
+    try:
+        signature = inspect.signature(model.forward)
+    except ValueError:  # a built-in function has none
+        return method
     bound = inspect.Parameter("_self", inspect.Parameter.POSITIONAL_ONLY)
     vars(forward)["__signature__"] = signature.replace(
         parameters=[bound, *signature.parameters.values()]
