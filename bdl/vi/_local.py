@@ -19,6 +19,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 
 from bdl._seeds import resolve_seed
 from bdl.vi._call import Change
+from bdl.vi._rows import RowWatcher
 from bdl.vi._weights import Gaussian, is_transformed, variance_of
 
 # With no bias, a tiny variance keeps the gradient finite at an input of zero.
@@ -128,15 +129,22 @@ class LocalNoise:
         self.outputs: dict[nn.Module, tuple[Tensor, Tensor, Tensor]] = {}
         self.conflicts = set[nn.Module]()
         self._recomputing = False
+        self._rows: RowWatcher | None = None
+
+    def watching_rows(self) -> RowWatcher:
+        """A context that finds combined rows in the model's own code. It slows every operation."""
+        outputs, conflicts = self.outputs, self.conflicts  # a cycle would keep the draw alive
+        self._rows = RowWatcher(self._batch, lambda: conflicts.update(outputs))
+        return self._rows
 
     def while_recomputing(self) -> Change:
         return vars(self), "_recomputing", True
 
-    def _generator(self, device: torch.device) -> torch.Generator | None:
-        if device not in self._generators and device.type != "meta":
+    def _generator(self, device: torch.device) -> torch.Generator:
+        if device not in self._generators:
             seed = self._seed + len(self._generators)
             self._generators[device] = torch.Generator(device).manual_seed(seed)
-        return self._generators.get(device)
+        return self._generators[device]
 
     @torch._disable_dynamo
     def weights(self, layer: nn.Module, own: dict[str, Any]) -> dict[str, Any]:
@@ -190,7 +198,10 @@ class LocalNoise:
                     if of_bias is None
                     else self._variance(of_bias),
                 )
-        return _Noise.apply(self._recent, *self.outputs[layer], mean, input, of_weight, of_bias)
+        output = _Noise.apply(self._recent, *self.outputs[layer], mean, input, of_weight, of_bias)
+        if self._rows is not None:
+            self._rows.follow(output)
+        return output
 
     def _combining(self, module: nn.Module, forward: Any, /, *inputs: Any, **keywords: Any) -> Any:
         """Rows must share weights if they give batch statistics, or are one sequence's steps."""

@@ -23,7 +23,7 @@ from bdl.vi._references import Redirection, attributes, copy_model
 from bdl.vi._weights import Gaussian, SummedKL, is_transformed, random_entries, variance_of
 
 _NOT_GIVEN: Any = object()
-_TRANSIENT = ("_holders", "_held", "_signed_forward", "_recent", "_call", "_reminder")
+_TRANSIENT = ("_holders", "_held", "_signed_forward", "_recent", "_call", "_reminder", "_watched")
 
 
 def _refuse_scripts(model: nn.Module) -> None:
@@ -114,8 +114,8 @@ class MeanField(nn.Module):
 
     Every call draws new weights. In training, a linear layer that the call uses once, on one row
     per example, draws its outputs instead, which gives each example its own weights and lowers the
-    noise (Kingma et al. 2015). Pass `local_reparameterization=False` if the model or the loss
-    combines the rows of a batch, as a graph network does.
+    noise (Kingma et al. 2015). Pass `local_reparameterization=False` if the loss combines the rows
+    of a batch, as a contrastive loss does.
     """
 
     # A Trainer then averages the whole loss over accumulated batches, the KL term included.
@@ -165,6 +165,7 @@ class MeanField(nn.Module):
             "_signed_forward": _trainers.with_signature_of(self.model, MeanField.forward),
             "_recent": {},
             "_call": None,
+            "_watched": False,  # whether a call has been watched for rows that are combined
             "_reminder": _trainers.KLReminder(),
         }
 
@@ -259,14 +260,16 @@ class MeanField(nn.Module):
             rewind()
         means, versions, buffers = list(gaussians), _versions(tensors), dict[int, Tensor]()
         layers = _local.candidates(self.model, gaussians, {means[i] for i in self._held})
+        batch = len(tensors[0])
+        watches = batch > 1 and not self._watched
         while True:
-            noise = _local.LocalNoise(
-                gaussians, layers.values(), self._barred, len(tensors[0]), self._recent
-            )
-            with self._running(gaussians, noise, buffers):
+            noise = _local.LocalNoise(gaussians, layers.values(), self._barred, batch, self._recent)
+            rows = noise.watching_rows() if watches else contextlib.nullcontext()
+            with self._running(gaussians, noise, buffers), rows:
                 output = self.model(*inputs, **keywords)
             if not noise.conflicts:
                 self._local = [name for name, layer in layers.items() if layer in noise.outputs]
+                self._watched = self._watched or watches
                 return output
             del output
             rewind()

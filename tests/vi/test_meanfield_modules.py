@@ -251,6 +251,42 @@ def test_a_later_call_may_use_a_layer_differently(later):
     assert net.model.norm.num_batches_tracked == (later == "batch statistics")
 
 
+EDGES = torch.tensor([1, 0, 3, 2])
+COMBINATIONS = {
+    "adjacency": lambda h: torch.eye(4)[EDGES] @ h,
+    "sparse adjacency": lambda h: torch.sparse.mm(torch.eye(4).to_sparse(), h),
+    "edges": lambda h: h[EDGES],
+    "scatter": lambda h: torch.zeros(4, 4).index_add_(0, EDGES, h),
+    "einsum": lambda h: torch.einsum("ij,jk->ik", torch.eye(4), h),
+    "pooling": lambda h: h - h.mean(0),
+    "one number": lambda h: h / h.std(),
+    "attention": lambda h: (h @ h.T).softmax(-1),
+    "pairs": lambda h: (h[:, None] - h).sum(1),
+    "shift": lambda h: h.roll(1, dims=0),
+    "statistics": lambda h: nn.functional.batch_norm(h, None, None, training=True),
+}
+ROW_BY_ROW = {
+    "norms": lambda h: (
+        nn.functional.layer_norm(h, [4]).log_softmax(1) / h.norm(dim=-1, keepdim=True)
+    ),
+    "columns": lambda h: torch.cat([h[:, :2].clamp(0), h[..., 2:] @ torch.eye(2)], 1),
+    "images": lambda h: torch.conv2d(h.view(-1, 1, 2, 2), torch.ones(1, 1, 1, 1)).flatten(1),
+    "loss": lambda h: 2 * nn.functional.cross_entropy(h, EDGES),
+}
+
+
+@pytest.mark.parametrize("then", COMBINATIONS | ROW_BY_ROW)
+def test_rows_that_the_model_combines_share_their_weights(then):
+    def use(model, x):
+        hidden = model.a(x).tanh()
+        return hidden, (COMBINATIONS | ROW_BY_ROW)[then](hidden)
+
+    net = MeanField(Using(use), init_std=STD)
+    for _ in range(2):
+        hidden, _ = net(torch.ones(4, 4))
+        assert (hidden.std(0).max() < 1e-9) == (then in COMBINATIONS)
+
+
 def test_the_steps_of_one_sequence_share_their_weights():
     seen = []
     model = Using(lambda m, x: m.rnn(m.a(x))[0], rnn=nn.GRU(4, 4))
