@@ -13,6 +13,7 @@ if TYPE_CHECKING:
         evidence,
         laplace,
         lightning,
+        likelihoods,
         mcmc,
         models,
         optim,
@@ -21,8 +22,8 @@ if TYPE_CHECKING:
     )
     from bdl._errors import ConvergenceError, ConvergenceWarning, DivergenceError
     from bdl.draws import Draws
-    from bdl.ensemble import Ensemble
-    from bdl.target import Target
+    from bdl.ensemble import Ensemble, Predictive
+    from bdl.target import FlatTarget, Target
 
 __version__ = "0.1.0"
 
@@ -32,6 +33,8 @@ __all__ = [
     "DivergenceError",
     "Draws",
     "Ensemble",
+    "FlatTarget",
+    "Predictive",
     "Target",
     "abc",
     "data",
@@ -41,6 +44,7 @@ __all__ = [
     "evidence",
     "laplace",
     "lightning",
+    "likelihoods",
     "mcmc",
     "models",
     "optim",
@@ -54,6 +58,8 @@ _CLASS_MODULES = {
     "DivergenceError": "_errors",
     "Draws": "draws",
     "Ensemble": "ensemble",
+    "FlatTarget": "target",
+    "Predictive": "ensemble",
     "Target": "target",
 }
 

@@ -31,6 +31,7 @@ class Call(NamedTuple):
     kwargs: dict[str, Any]
     targets: Tensor | None
     labelled: bool = False  # the targets were a dict's "labels"
+    guessed: bool = False  # a dict's keys are not the model's arguments, so it gets the whole dict
 
 
 class Reader:
@@ -53,8 +54,9 @@ class Reader:
         call = self.split(batch)
         try:
             output = self.model(*call.args, **call.kwargs)
-        except TypeError:
-            self._explain_arguments(call)
+        except Exception as error:
+            if call.guessed or not self._accepts(call.args, call.kwargs):
+                raise self._misfit(batch, call) from error
             raise
         targets = call.targets
         if targets is not None and _outputs.predicts_next_token(output) and _repeats_inputs(call):
@@ -89,12 +91,13 @@ class Reader:
         targets = kwargs.pop("labels", None)
         if targets is not None and self._needs_labels():
             kwargs["labels"] = targets
+        if self._takes_whole(batch):
+            return Call((dict(batch),), {}, _checked_targets(targets), labelled=True, guessed=True)
         return Call((), kwargs, _checked_targets(targets), labelled=True)
 
     def _needs_labels(self) -> bool:
         # An encoder-decoder makes its decoder's inputs from them.
-        configs = (vars(module).get("config") for module in (self.model, *self.model.children()))
-        configs = itertools.chain([getattr(self.model, "config", None)], configs)
+        configs = (getattr(m, "config", None) for m in (self.model, *self.model.children()))
         decodes = any(getattr(config, "is_encoder_decoder", False) for config in configs)
         return decodes or "labels" in self.required
 
@@ -102,7 +105,7 @@ class Reader:
         is_flat = not isinstance(batch[0], tuple | list | Mapping)
         if is_flat and len(batch) == len(self.required) > 1:  # the model needs them all
             return Call(tuple(batch), {}, None)
-        *inputs, targets = (*batch, None) if len(batch) == 1 else batch
+        inputs, targets = (batch, None) if len(batch) == 1 else (batch[:-1], batch[-1])
         if len(inputs) == 1 and not self._takes_whole(inputs[0]):
             if isinstance(inputs[0], Mapping):
                 return Call((), dict(inputs[0]), _checked_targets(targets))
@@ -127,14 +130,17 @@ class Reader:
             return False
         return True
 
-    def _explain_arguments(self, call: Call) -> None:
-        if not self._accepts(call.args, call.kwargs):
-            given = f"the keys {list(call.kwargs)}" if call.kwargs else f"{len(call.args)} inputs"
-            names = ", ".join(self._signature.parameters if self._signature else ())
-            raise TypeError(
-                f"a batch has {given}, which {type(self.model).__name__}.forward({names}) cannot "
-                f"take. {_FORMS}"
-            ) from None
+    def _misfit(self, batch: Any, call: Call) -> TypeError:
+        keys = list(batch if isinstance(batch, Mapping) else call.kwargs)
+        given = f"the keys {keys}" if keys else f"{len(call.args)} inputs"
+        names = ", ".join(self._signature.parameters if self._signature else ())
+        return TypeError(
+            f"a batch has {given}, which {type(self.model).__name__}.forward({names}) cannot "
+            f"take. {_FORMS}"
+        )
+
+    def takes_arguments(self, arguments: Sequence[Any]) -> bool:
+        return self._signature is not None and self._accepts(arguments, {})
 
     def batches(self, data: Any, output_of: Callable[[Tensor], Any] | None = None) -> Iterable[Any]:
         """The batches in `data`, which is one batch, a loader or a data set.

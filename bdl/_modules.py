@@ -13,8 +13,8 @@ def unwrap(model: nn.Module) -> nn.Module:
     """The model inside DDP and `torch.compile`, whose names are the ones that files should hold."""
     if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
         return unwrap(model.module)
-    inner = model._modules.get("_orig_mod")
-    return model if inner is None else unwrap(inner)
+    children: Any = model._modules  # TorchScript's table has no get
+    return unwrap(children["_orig_mod"]) if "_orig_mod" in children else model
 
 
 def tensor_slots(model: nn.Module) -> list[Slot]:

@@ -1,15 +1,20 @@
-"""What a network returns: a tensor, or a structure with the tensor that matters inside."""
+"""What a network returns, and how that lines up with the targets."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Categorical, Distribution
 
 from bdl._nested import tensors_in
 
+LikelihoodLike = str | Callable[..., Distribution]  # a name, a Likelihood or a function
 IGNORED_LABEL = -100  # as in torch and Hugging Face
+SQUASHED_TWICE = (
+    "the outputs look like probabilities, but are read as logits: take the final softmax or "
+    "sigmoid out of the model"
+)
 
 
 def without_wrapping(output: Any) -> Any:
@@ -46,17 +51,68 @@ def next_tokens(labels: Tensor) -> Tensor:
     return torch.nn.functional.pad(labels[..., 1:], (0, 1), value=IGNORED_LABEL)
 
 
+def is_one_logit(logits: Tensor) -> bool:
+    return logits.ndim < 2 or logits.shape[-1] == 1
+
+
 def two_classes(logits: Tensor) -> Tensor:
     """Logits with the classes last; a single logit is that of class 1 against class 0."""
-    if logits.ndim > 1 and logits.shape[-1] > 1:
+    if not is_one_logit(logits):
         return logits
     logits = logits.reshape(-1, 1) if logits.ndim < 2 else logits
     return torch.cat([torch.zeros_like(logits), logits], -1)
 
 
-def same_elements(first: torch.Size, second: torch.Size) -> bool:
+def same_elements(first: Sequence[int], second: Sequence[int]) -> bool:
     """Whether two shapes differ at most by dimensions of size 1."""
     return [size for size in first if size != 1] == [size for size in second if size != 1]
+
+
+def _check_shapes(predicted: Sequence[int], targets: Tensor) -> None:
+    # Broadcasting [n, 1] against [n] would compare every row with every target.
+    if not same_elements(predicted, targets.shape):
+        raise ValueError(
+            f"the prediction has shape {list(predicted)} and the targets {list(targets.shape)}: "
+            "check that the likelihood suits the model, and that there is a target for each output"
+        )
+
+
+def shaped_like(predicted: Tensor, targets: Tensor | None) -> Tensor:
+    if targets is None:
+        return torch.atleast_1d(predicted)
+    _check_shapes(predicted.shape, targets)
+    return predicted.reshape(targets.shape)
+
+
+def fitted(targets: Tensor, shape: Sequence[int]) -> Tensor:
+    _check_shapes(shape, targets)
+    return targets.reshape(shape)
+
+
+def log_prob(distribution: Distribution, targets: Tensor, ignore_index: int | None) -> Tensor:
+    """Each target's log probability, and 0 for those that are ignored."""
+    targets = fitted(targets, distribution.batch_shape + distribution.event_shape)
+    if isinstance(distribution, Categorical):
+        return log_prob_of_classes(distribution.logits, targets, ignore_index)
+    return distribution.log_prob(targets if targets.is_floating_point() else targets.float())
+
+
+def log_prob_of_classes(log_probs: Tensor, targets: Tensor, ignore_index: int | None) -> Tensor:
+    ignore_index = IGNORED_LABEL if ignore_index is None else ignore_index
+    flat = log_probs.reshape(-1, log_probs.shape[-1]), targets.reshape(-1).long()
+    losses = torch.nn.functional.nll_loss(*flat, ignore_index=ignore_index, reduction="none")
+    return -losses.view(targets.shape)
+
+
+def check_classes(targets: Tensor, classes: int, ignore_index: int | None) -> None:
+    whole = targets.long()
+    right = (whole == targets) & (whole >= 0) & (whole < classes)
+    if not (right := right if ignore_index is None else right | (whole == ignore_index)).all():
+        advice = "" if ignore_index is None else ". To leave a value out, make it the ignore_index."
+        raise ValueError(
+            f"the targets must be whole numbers from 0 to {classes - 1}, and one is "
+            f"{targets[~right][0].item():g}{advice}"
+        )
 
 
 def looks_like_probabilities(output: Tensor, class_dim: int | None) -> bool:

@@ -9,9 +9,31 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from bdl import _checks
+from bdl.diagnostics import Scorecard
 from bdl.diagnostics.calibration import checked_probabilities, classification_metrics
 
-__all__ = ["reliability_diagram", "uncertain_images"]
+__all__ = ["calibration", "reliability_diagram", "uncertain_images"]
+
+
+def calibration(result: Any) -> Figure:
+    """How often a prediction is right, against how often it claims to be.
+
+    `result` is a `Predictive` with targets, several of them, or a `Scorecard`. Classes and labels
+    get a reliability diagram. Values and counts get the coverage of their central intervals.
+    """
+    card = result if isinstance(result, Scorecard) else Scorecard(result)
+    claimed, observed, counts = (part.numpy() for part in card.calibration())
+    if card.kind not in ("values", "counts"):
+        return _reliability(claimed, observed, counts, card.scores()["ece"])
+    figure = Figure(figsize=(4.5, 4.5), layout="constrained")
+    axes = figure.subplots()
+    error = 2 * np.sqrt(claimed * (1 - claimed) / counts)
+    axes.fill_between(claimed, claimed - error, claimed + error, color="0.9", label="within chance")
+    axes.plot([0, 1], [0, 1], "--", color="grey", label="calibrated")
+    axes.plot(claimed, observed, "o-", markersize=4, label="model")
+    axes.set(xlabel="level of the interval", ylabel="share of targets inside", title="Coverage")
+    axes.legend(loc="upper left")
+    return figure
 
 
 def reliability_diagram(probs: Any, labels: Any, *, bins: int = 15) -> Figure:
@@ -20,23 +42,23 @@ def reliability_diagram(probs: Any, labels: Any, *, bins: int = 15) -> Figure:
     probs, labels = checked_probabilities(probs, labels)
     confidence = probs.amax(1).cpu().numpy()
     correct = (probs.argmax(1) == labels).cpu().numpy()
-    edges = np.linspace(0, 1, bins + 1)
     counts, confidences, hits = (
-        np.histogram(confidence, edges, weights=weights)[0]
+        np.histogram(confidence, np.linspace(0, 1, bins + 1), weights=weights)[0]
         for weights in (None, confidence, correct.astype(float))
     )
-    filled = counts > 0
+    return _reliability(confidences / counts.clip(1), hits / counts.clip(1), counts, ece)
 
+
+def _reliability(confidence: Any, accuracy: Any, counts: Any, ece: float) -> Figure:
+    filled = counts > 0
     figure = Figure(figsize=(4.5, 5))
     figure.subplots_adjust(0.17, 0.1, 0.96, 0.93, hspace=0.08)
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
     top.plot([0, 1], [0, 1], "--", color="grey", label="calibrated")
-    top.plot(
-        confidences[filled] / counts[filled], hits[filled] / counts[filled], "o-", label="model"
-    )
+    top.plot(confidence[filled], accuracy[filled], "o-", label="model")
     top.set(ylabel="accuracy", title=f"Reliability (ECE {ece:.3f})")
     top.legend(loc="upper left")
-    bottom.stairs(counts, edges, fill=True)
+    bottom.stairs(counts, np.linspace(0, 1, len(counts) + 1), fill=True)
     bottom.set(xlabel="confidence", ylabel="examples")
     return figure
 

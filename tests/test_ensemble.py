@@ -240,7 +240,7 @@ def test_files_that_do_not_fit(tmp_path):
         (b"", "truncated"),
         ((tmp_path / "pickle").read_bytes(), "not a safetensors file"),
         (safetensors_with(format="pt"), "not a bdl.ensemble file"),
-        (safetensors_with(format="bdl.ensemble", version="2"), "version 2.*upgrade bdl"),
+        (safetensors_with(format="bdl.ensemble", version="3"), "version 3.*upgrade bdl"),
         (safetensors_with(format="bdl.ensemble", version="1", info="{}"), "damaged"),
     ]:
         path.write_bytes(content)
@@ -284,7 +284,7 @@ def test_empty_identical_and_nan_are_never_silent():
             method(x * math.nan)
     with pytest.raises(ValueError, match="no batches"):
         ensemble.classify(iter([]))
-    with pytest.raises(TypeError, match="got dict"):
+    with pytest.raises(TypeError, match=r"the keys \['x'\].*forward=lambda"):
         ensemble.classify([{"x": x}])
 
 
@@ -292,7 +292,7 @@ def test_classify_averages_probabilities_over_a_shuffled_loader(directory, devic
     ensemble, members = filled(small_net(device=device), 5, directory=directory)
     x = torch.randn(50, 4)
     loader = DataLoader(TensorDataset(x, torch.arange(50)), 7, shuffle=True)
-    with mock.patch("bdl.ensemble._predictions._CHUNK_ROWS", 20):
+    with mock.patch("bdl.ensemble._predictor._CHUNK_ROWS", 20):
         result = ensemble.classify(loader)
     probs = torch.stack([member(x.to(device)[result.targets]) for member in members]).softmax(-1)
     mean = probs.mean(0)
@@ -307,7 +307,7 @@ def test_classify_averages_probabilities_over_a_shuffled_loader(directory, devic
 def test_classify_counts_each_sample_once_however_they_are_grouped(count, waiting, shape):
     model = nn.Sequential(nn.Linear(2, math.prod(shape)), nn.Flatten(0), nn.Unflatten(0, shape))
     ensemble, x = filled(model, count)[0], torch.randn(1, 2)
-    with mock.patch("bdl.ensemble._predictions._WAITING_LOGITS", waiting):
+    with mock.patch("bdl.ensemble._class_mixture._WAITING_LOGITS", waiting):
         result = ensemble.classify(x)
     logits = ensemble.predict(x)
     if math.prod(shape[1:]) == 1:

@@ -2,6 +2,7 @@
 
 from bdl.diagnostics.calibration import classification_metrics, ood_auroc
 from bdl.diagnostics.mixing import Convergence, autocorrelation, convergence, ess, mcse, r_hat
+from bdl.diagnostics.scoring import Scorecard, scores
 from bdl.diagnostics.stein import kernel_stein_discrepancy
 from bdl.diagnostics.temperature import Reading, Thermometer
 from bdl.diagnostics.verdict import Verdict, check_chain
@@ -9,6 +10,7 @@ from bdl.diagnostics.verdict import Verdict, check_chain
 __all__ = [
     "Convergence",
     "Reading",
+    "Scorecard",
     "Thermometer",
     "Verdict",
     "autocorrelation",
@@ -20,4 +22,5 @@ __all__ = [
     "mcse",
     "ood_auroc",
     "r_hat",
+    "scores",
 ]

@@ -6,17 +6,23 @@ import torch
 from torch import Tensor
 
 from bdl import _checks
+from bdl._outputs import IGNORED_LABEL
 from bdl._tensors import widened
 
 
 def checked_probabilities(probs: Any, labels: Any) -> tuple[Tensor, Tensor]:
     probs = torch.as_tensor(probs).detach()
     labels = torch.as_tensor(labels, device=probs.device)
-    if probs.ndim != 2 or labels.shape != probs.shape[:1] or len(labels) == 0:
+    if probs.ndim < 2 or labels.shape != probs.shape[:-1]:
         raise ValueError(
-            f"probs must be [n, classes] and labels [n], with n > 0; got {list(probs.shape)} and "
-            f"{list(labels.shape)}. Average an ensemble's probabilities over its samples first."
+            "probs must be [n, classes] and labels [n], or [n, ..., classes] and [n, ...] for "
+            f"tokens or pixels; got {list(probs.shape)} and {list(labels.shape)}. Put the classes "
+            "last, and average any dimension of samples first."
         )
+    counted = labels.long() != IGNORED_LABEL
+    probs, labels = probs[counted], labels[counted]
+    if len(labels) == 0:
+        raise ValueError("there are no labels to score")
     probs = widened(probs)
     if not ((probs >= 0).all() and ((probs.sum(1) - 1).abs() < 0.02).all()):
         raise ValueError("each row of probs must be non-negative and sum to 1; is it logits?")
@@ -29,7 +35,8 @@ def classification_metrics(probs: Any, labels: Any, *, bins: int = 15) -> dict[s
     """`accuracy`, `nll`, `ece` and `brier` of probabilities [n, classes] against labels [n].
 
     NLL is in nats, and counts a probability that has underflowed as the dtype's smallest. ECE uses
-    `bins` equal bins of top-class confidence. The Brier score sums over the classes.
+    `bins` equal bins of top-class confidence. The Brier score sums over the classes. Tokens and
+    pixels, [n, ..., classes], each count as an example, and labels of -100 are left out.
     """
     from torchmetrics.functional.classification import multiclass_calibration_error
 

@@ -3,6 +3,7 @@
 The functions take draws [chain, draw, *shape] and give one value per element of `shape`.
 """
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,9 +13,13 @@ import torch
 from torch import Tensor
 
 from bdl import _checks
+from bdl._batches import Reader
+from bdl._nested import tensors_in
+from bdl._seeds import make_generator
 from bdl.ensemble import Ensemble
 
 MIN_DRAWS = 8
+_MOST_VALUES = 2**14  # of one sample's output on one batch
 
 
 def _apply(compute: Callable[[Any, np.ndarray], Any], draws: Any) -> Tensor:
@@ -88,13 +93,59 @@ def autocorrelation(draws: Any) -> Tensor:
     return _apply(compute, draws)
 
 
+def _are_arguments(ensemble: Ensemble, inputs: Any) -> bool:
+    """Whether a tuple holds the model's arguments and no targets.
+
+    With no likelihood there is no use for targets, so that is what it holds if the model agrees.
+    """
+    if not isinstance(inputs, tuple) or ensemble.likelihood or ensemble.forward:
+        return False
+    reader = Reader(ensemble.model)
+    if not reader.takes_arguments(inputs) or (len(inputs) == 2 and inputs[1] is None):
+        return False
+    if len(inputs) > max(len(reader.required), 1):
+        warnings.warn(
+            "the whole tuple is passed to the model, since it can take that many arguments. Write "
+            "((a, b), None) to say so; for (inputs, targets), give the ensemble a likelihood.",
+            stacklevel=4,
+        )
+    return True
+
+
+def _as_one_tensor(outputs: Any, first_dim: int) -> Tensor:
+    """A structure's floating-point tensors side by side, flattened from `first_dim` on."""
+    if isinstance(outputs, Tensor):
+        return outputs
+    floats = [tensor for tensor in tensors_in(outputs) if tensor.is_floating_point()]
+    return torch.cat([t.reshape(*t.shape[:first_dim], -1) for t in floats], first_dim)
+
+
+def _spread_of_values(output: Any) -> Tensor:
+    output = _as_one_tensor(output, 0)
+    if output.numel() <= _MOST_VALUES:
+        return output
+    generator = make_generator("values")  # a fixed stride could hit one class only
+    places = torch.randint(output.numel(), (_MOST_VALUES,), generator=generator, device="cpu")
+    return output.reshape(-1)[places.to(output.device)]
+
+
 def predictions_by_chain(
-    ensemble: Ensemble, inputs: Any, transform: Callable[[Tensor], Tensor] | None
+    ensemble: Ensemble, inputs: Any, transform: Callable[[Any], Tensor] | None, *, whole: bool
 ) -> Tensor:
-    """The ensemble's outputs as [chain, draw, ...]. Longer chains lose their first samples."""
-    outputs = ensemble.predict(*inputs) if isinstance(inputs, tuple) else ensemble.predict(inputs)
-    if transform is not None:
-        outputs = transform(outputs)
+    """The ensemble's outputs as [chain, draw, ...]. Longer chains lose their first samples.
+
+    Unless `whole` or a `transform` asks for all of a large output, only a part is kept.
+    """
+    if _are_arguments(ensemble, inputs):
+        batches = [ensemble.predict(*inputs)]
+    else:
+        reduce = None if whole or transform else _spread_of_values
+        pairs = ensemble.predict_batches(inputs, progress=False, transform=reduce)
+        batches = [outputs for outputs, _ in pairs]
+    batches = [_as_one_tensor(transform(b) if transform else b, 1) for b in batches]
+    if len({batch.shape[2:] for batch in batches}) > 1:
+        batches = [batch.flatten(1) for batch in batches]
+    outputs = batches[0] if len(batches) == 1 else torch.cat(batches, 1)
     chains = torch.tensor(ensemble.chains, device=outputs.device)
     parts = [outputs[chains == chain] for chain in chains.unique()]
     shortest = min(map(len, parts))
@@ -113,14 +164,14 @@ class Convergence:
 
 
 def convergence(
-    ensemble: Ensemble, inputs: Any, *, transform: Callable[[Tensor], Tensor] | None = None
+    ensemble: Ensemble, inputs: Any, *, transform: Callable[[Any], Tensor] | None = None
 ) -> Convergence:
-    """Diagnostics of an ensemble's predictions at `inputs`, a tensor or a tuple of arguments.
+    """Diagnostics of an ensemble's predictions at `inputs`, a batch as `predictive` reads it.
 
     A network's weights are not identifiable, so they say little. `transform` maps the outputs
     [sample, batch, ...] to the quantities of interest, such as `lambda out: out.softmax(-1)`.
     """
-    draws = predictions_by_chain(ensemble, inputs, transform)
+    draws = predictions_by_chain(ensemble, inputs, transform, whole=True)
     if draws.shape[1] < MIN_DRAWS:
         raise ValueError(f"each chain needs {MIN_DRAWS} samples, and one has {draws.shape[1]}")
     tail = ess(draws, method="tail")

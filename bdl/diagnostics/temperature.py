@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from bdl import _checks
+from bdl._optimizers import unwrap_optimizer
+from bdl.diagnostics.scale import Witnesses
 
 if TYPE_CHECKING:
     from bdl.optim import Sampler
@@ -46,6 +48,9 @@ class Thermometer:
     configurational one is num_data·⟨θ - c, g⟩ / d, for a fixed centre c and d weights. `read`
     averages over the steps after `burn_in`. `model` supplies the names. It keeps one copy of the
     weights, and never makes a step wait for the device.
+
+    So that `check_chain` can test the loss's scale, it also copies the weights to the CPU at a few
+    early steps. `witnesses` is their number: by default 8, or as many as fit in 512 MiB.
     """
 
     def __init__(
@@ -55,22 +60,26 @@ class Thermometer:
         *,
         every: int = 20,
         burn_in: int = 0,
+        witnesses: int | None = None,
     ) -> None:
-        if not hasattr(sampler, "_watch"):
+        sampler = unwrap_optimizer(sampler)
+        if not hasattr(sampler, "probes"):
             raise TypeError(
                 f"a Thermometer needs a bdl.optim sampler, got {type(sampler).__name__}"
             )
         self._every = _checks.integer("every", every, 1)
         self._burn_in = _checks.integer("burn_in", burn_in, 0)
-        self._sampler = sampler
+        self.sampler = sampler
+        self._witnesses = Witnesses(model, witnesses)
+        self._names: dict[Tensor, str] = {}
         if model is not None:
-            sampler._learn_names(model.named_parameters())
+            sampler.attach(model)
         self._centres: dict[Tensor, Tensor] = {}
         self._latest: dict[Tensor, Tensor] = {}
         self._centred: dict[Tensor, bool] = {}
         self._history: dict[Tensor, list[Tensor]] = {}
         self._count, self._stride = 0, 1
-        self._handle = sampler._watch(self._measure)
+        self._handle = sampler.watch(self._measure)
 
     def remove(self) -> None:
         """Stop measuring. What has been measured can still be read."""
@@ -78,6 +87,7 @@ class Thermometer:
         self._centres = {}
 
     def _measure(self, step: int) -> None:
+        self._witnesses.observe(self.sampler)
         if step % self._every:
             return
         if step > self._burn_in:
@@ -85,8 +95,9 @@ class Thermometer:
                 self._centres = {}
             self._count += 1
         self._latest = {}
-        for probe in self._sampler._probes():
+        for probe in self.sampler.probes():
             param, weight, gradient = probe.param, probe.weight, probe.gradient
+            self._names[param] = probe.name
             if is_first := param not in self._centres:
                 self._centres[param] = weight.clone()
             offset = weight - self._centres[param].to(weight)
@@ -109,7 +120,7 @@ class Thermometer:
             if len(series) in (_MIN_HISTORY, 10 * _MIN_HISTORY):
                 self._centred[param] = _prefer_centred(*torch.stack(series).cpu().numpy().T[:2])
             about_zero, centred, kinetic = values.tolist()
-            name = self._sampler._label(param)
+            name = self._names[param]
             result["configurational"][name] = centred if self._centred.get(param) else about_zero
             if not math.isnan(kinetic):
                 result["kinetic"][name] = kinetic
@@ -124,5 +135,5 @@ class Thermometer:
                 chosen = centred if _prefer_centred(about_zero, centred) else about_zero
                 kinetic = kinetic[~np.isnan(kinetic)]
                 motion = _mean_and_error(kinetic) if len(kinetic) >= _MIN_HISTORY else (None, None)
-                readings[self._sampler._label(param)] = Reading(*_mean_and_error(chosen), *motion)
+                readings[self._names[param]] = Reading(*_mean_and_error(chosen), *motion)
         return readings

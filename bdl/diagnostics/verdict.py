@@ -13,32 +13,53 @@ from bdl.diagnostics.temperature import Reading, Thermometer
 from bdl.ensemble import Ensemble
 
 _TOLERANCE = 1.2  # of the temperature, beyond three standard errors
+_NEAR, _MOST_ERROR = 1.5, 0.5  # a temperature passes only if it is known to be about right
+_SCALE_ERRORS = 4  # more than three, since the error comes from few steps
 _MIN_SAMPLES = 20
 _MIN_ESS_PER_CHAIN = 10
 _MAX_QUANTITIES = 200
 _TRANSIENT = 12  # mean squared deviation from the middle of the run, in its variances
+
+_TITLES = {
+    "pass": "No problem found in the chain.",
+    "fail": "The chain needs attention:",
+    "inconclusive": "The check is inconclusive, which is not a pass:",
+}
+_SCALE_ASSUMED = (
+    "the loss is a mean negative log-likelihood, and that num_data counts the terms it averages"
+)
 
 Finding = tuple[str, str]
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """What `check_chain` found. It prints as a few lines, and is true if there is no problem.
+    """What `check_chain` found. It prints as a few lines, and is true only if the chain passes.
 
-    `problems` maps each of `"hot"`, `"cold"`, `"burn_in"`, `"modes"`, `"mixing"` and `"too_few"`
-    that applies to a sentence. `checked` says what was measured.
+    `problems` maps each key that applies to a sentence. The keys `"hot"`, `"cold"`, `"burn_in"`,
+    `"modes"`, `"mixing"`, `"scale"` and those of `Sampler.distortions` are faults. `"too_few"` and
+    `"inconclusive"` say that a check could not decide. `checked` says what was measured, and
+    `assumes` what was taken on trust.
     """
 
     problems: dict[str, str]
     checked: tuple[str, ...]
+    assumes: tuple[str, ...] = ()
+
+    @property
+    def status(self) -> str:
+        """`"pass"`, `"fail"`, or `"inconclusive"`, which is not a pass."""
+        if self.problems.keys() - {"too_few", "inconclusive"}:
+            return "fail"
+        return "inconclusive" if self.problems else "pass"
 
     def __bool__(self) -> bool:
         return not self.problems
 
     def __str__(self) -> str:
-        title = "The chain needs attention:" if self.problems else "No problem found in the chain."
         lines = [f"- {sentence}" for sentence in self.problems.values()]
-        return "\n".join([title, *lines, f"({'; '.join(self.checked)})"])
+        assumed = [f"This assumes that {assumption}." for assumption in self.assumes]
+        return "\n".join([_TITLES[self.status], *lines, f"({'; '.join(self.checked)})", *assumed])
 
 
 def _estimates(reading: Reading) -> list[tuple[float, float]]:
@@ -48,25 +69,67 @@ def _estimates(reading: Reading) -> list[tuple[float, float]]:
     return estimates
 
 
+def _judge(reading: Reading) -> tuple[str, float, float]:
+    """`"hot"`, `"cold"`, `"inconclusive"` or `"right"`, with the estimate that shows it."""
+    estimates = _estimates(reading)
+    for value, error in reversed(estimates):
+        if value - 3 * error > _TOLERANCE or math.isinf(value):
+            return "hot", value, error
+    for value, error in reversed(estimates):
+        if value + 3 * error < 1 / _TOLERANCE:
+            return "cold", value, error
+    for value, error in estimates:
+        if math.isnan(value + error):
+            return "inconclusive", value, error
+    for value, error in estimates:
+        if error <= _MOST_ERROR and value - error <= _NEAR and value + error >= 1 / _NEAR:
+            return "right", value, error
+    return "inconclusive", *estimates[-1]
+
+
 def _temperature_findings(readings: Mapping[str, Reading]) -> Iterator[Finding]:
-    hot, cold = {}, {}
+    groups: dict[str, list[tuple[float, float, str]]] = {}
     for name, reading in readings.items():
-        for value, error in _estimates(reading):
-            if value - 3 * error > _TOLERANCE or math.isinf(value):
-                hot[name] = value
-            elif value + 3 * error < 1 / _TOLERANCE:
-                cold[name] = value
-    cold = {name: value for name, value in cold.items() if name not in hot}
-    for kind, found, worst, digits, advice in (
-        ("hot", hot, max, 1, "lower lr or raise the batch size"),
-        ("cold", cold, min, 2, "it has not reached equilibrium, so raise burn_in or lr"),
-    ):
-        if found:
-            name = worst(found, key=found.__getitem__)
-            # A tensor that is still descending can read below zero.
-            ratio = f"{max(found[name], 0):,.{digits}f} times the target temperature"
-            others = f" ({len(found)} of {len(readings)} tensors are {kind})" * (len(found) > 1)
-            yield kind, f"{name} runs at {ratio}{others}: {advice}"
+        kind, value, error = _judge(reading)
+        groups.setdefault(kind, []).append((value, error, name))
+
+    def others(kind: str) -> str:
+        count = len(groups[kind])
+        return f" ({count} of {len(readings)} tensors are {kind})" if count > 1 else ""
+
+    if "hot" in groups:
+        value, _, name = max(groups["hot"])
+        ratio = f"{value:,.1f} times the target temperature{others('hot')}"
+        yield "hot", f"{name} runs at {ratio}: lower lr or raise the batch size"
+    if "cold" in groups:
+        value, _, name = min(groups["cold"])
+        # A tensor that is still descending can read below zero.
+        ratio = f"{max(value, 0):.2f} times the target temperature{others('cold')}"
+        advice = "it has not reached equilibrium, so raise burn_in or lr"
+        yield "cold", f"{name} runs at {ratio}: {advice}"
+    if "inconclusive" in groups:
+        value, error, name = groups["inconclusive"][0]
+        found = f"{value:.2g} ± {error:.2g} times the target{others('inconclusive')}"
+        yield "inconclusive", f"the temperature of {name} reads {found}: run for longer"
+
+
+def _scale_findings(
+    ensemble: Ensemble, thermometer: Any, data: Any, checked: list[str]
+) -> Iterator[Finding]:
+    if not (isinstance(thermometer, Thermometer) and thermometer._witnesses.are_enough()):
+        advice = "pass a Thermometer that watched four or more steps of an unsharded model"
+        larger = "for a model over 128 MiB, give it witnesses=4"
+        yield "inconclusive", f"the loss's scale could not be tested: {advice} ({larger})"
+        return
+    scale = thermometer._witnesses.scale(ensemble, data)
+    found = f"{scale.ratio:.3g} ± {scale.error:.2g}"
+    checked.append(f"scale of the loss {found}")
+    margin = _SCALE_ERRORS * scale.error
+    if scale.ratio - margin > _TOLERANCE or scale.ratio + margin < 1 / _TOLERANCE:
+        yield "scale", scale.explain()
+    elif not (scale.ratio - 2 * scale.error > 1 / 2 and scale.ratio + 2 * scale.error < 2):
+        advice = "attach the Thermometer before the first step, or use larger batches"
+        yield "inconclusive", f"the loss's scale reads {found}, and should be 1: {advice}"
 
 
 def _transient_length(draws: Tensor) -> int:
@@ -135,20 +198,38 @@ def check_chain(
     inputs: Any,
     temperatures: Thermometer | Mapping[str, Reading] | None = None,
     *,
-    transform: Callable[[Tensor], Tensor] | None = None,
+    transform: Callable[[Any], Tensor] | None = None,
+    data: Any = None,
 ) -> Verdict:
     """Judge a run by its predictions at `inputs` and, if given, by its temperatures.
 
-    `inputs` and `transform` are as in `convergence`. Finding no problem is no proof: one chain
-    cannot show a mode that it never visited.
+    `inputs` and `transform` are as in `convergence`. Given all the training `data` and a
+    `Thermometer`, it also tests that the loss and `num_data` together give the ensemble's
+    likelihood. That takes 8 passes over the data, or 16 with dropout.
+
+    Finding no problem is no proof: one chain cannot show a mode that it never visited.
     """
-    readings = temperatures.read() if isinstance(temperatures, Thermometer) else temperatures or {}
+    findings: list[Finding] = []
     checked: list[str] = []
-    problems = dict(_temperature_findings(readings))
-    problems |= _mixing_findings(mixing.predictions_by_chain(ensemble, inputs, transform), checked)
+    if isinstance(temperatures, Thermometer):
+        readings: Mapping[str, Reading] = temperatures.read()
+        findings += temperatures.sampler.distortions().items()
+        if not readings:
+            advice = "run for longer above temperature 0, or lower its every or burn_in"
+            findings.append(("inconclusive", f"the Thermometer has under ten readings: {advice}"))
+    else:
+        readings = temperatures or {}
+    findings += _temperature_findings(readings)
+    draws = mixing.predictions_by_chain(ensemble, inputs, transform, whole=False)
+    findings += _mixing_findings(draws, checked)
     checked.append(
         f"temperature of {len(readings)} tensor{'s' * (len(readings) != 1)}"
         if readings
         else "temperature not measured"
     )
-    return Verdict(problems, tuple(checked))
+    if data is not None:
+        findings += _scale_findings(ensemble, temperatures, data, checked)
+    problems: dict[str, str] = {}
+    for key, sentence in findings:
+        problems[key] = f"{problems[key]}; {sentence}" if key in problems else sentence
+    return Verdict(problems, tuple(checked), (_SCALE_ASSUMED,) if data is None else ())

@@ -2,5 +2,6 @@
 
 from bdl.ensemble._ensemble import Ensemble
 from bdl.ensemble._predictions import ClassPrediction, RegressionPrediction
+from bdl.ensemble._predictive import Predictive
 
-__all__ = ["ClassPrediction", "Ensemble", "RegressionPrediction"]
+__all__ = ["ClassPrediction", "Ensemble", "Predictive", "RegressionPrediction"]

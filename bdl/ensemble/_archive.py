@@ -1,32 +1,77 @@
-"""The single file that holds a whole ensemble."""
+"""The single file that holds a whole ensemble, with what is needed to predict from it."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
 
-from bdl import _tensor_files
+from torch import nn
+
+from bdl import _tensor_files, likelihoods
 from bdl._files import StrPath
-from bdl.ensemble._network import Weights
+from bdl.ensemble import _sample
+from bdl.ensemble._sample import FORMAT_VERSION, Entry
 
-FORMAT_VERSION = 1
-Entry = tuple[Weights, int, int | None]  # weights, chain, step
-
-
-def write(path: StrPath, entries: Iterable[Entry]) -> None:
-    tensors, chains, steps = {}, [], []
-    for index, (weights, chain, step) in enumerate(entries):
-        tensors.update({f"{index}/{name}": tensor for name, tensor in weights.items()})
-        chains.append(chain)
-        steps.append(step)
-    info = {"chains": chains, "steps": steps}
-    _tensor_files.write(path, "ensemble", FORMAT_VERSION, tensors, info)
+_OPTIONS = {
+    "Categorical": ("dim", "ignore_index"),
+    "Bernoulli": (),
+    "Gaussian": ("std", "outputs"),
+    "Heteroscedastic": ("dim",),
+    "Poisson": (),
+}
 
 
-def read(path: StrPath) -> list[Entry]:
+def describe(likelihood: likelihoods.Likelihood | None, model: nn.Module) -> dict[str, Any] | None:
+    if likelihood is None:
+        return None
+    name = type(likelihood).__name__
+    place = next((path for path, module in model.named_modules() if module is likelihood), None)
+    if name not in _OPTIONS or type(likelihood) is not getattr(likelihoods, name):
+        return {"name": None, "attribute": place}
+    options = {option: getattr(likelihood, option) for option in _OPTIONS[name]}
+    return {"name": name, "options": options, "attribute": place}
+
+
+def check_same_likelihood(pairs: list[tuple[likelihoods.Likelihood | None, nn.Module]]) -> None:
+    first, *others = (describe(*pair) for pair in pairs)
+    for other in others:
+        if other is not None and other != first:
+            raise ValueError(
+                "the ensembles have different likelihoods, and the merged one would use the first "
+                "for all their samples: give them the same"
+            )
+
+
+def write(path: StrPath, entries: Iterable[Entry], settings: Mapping[str, Any]) -> None:
+    tensors, info = _sample.to_record(entries)
+    _tensor_files.write(path, "ensemble", FORMAT_VERSION, tensors, info | dict(settings))
+
+
+def read(path: StrPath) -> tuple[list[Entry], dict[str, Any]]:
     tensors, info = _tensor_files.read(path, "ensemble", FORMAT_VERSION)
+    return _sample.from_record(tensors, info, str(path)), info
+
+
+def likelihood_of(info: Mapping[str, Any], model: nn.Module, path: StrPath) -> Any:
+    if not (described := info.get("likelihood")):
+        return None
     try:
-        samples: list[Weights] = [{} for _ in info["chains"]]
-        for key, tensor in tensors.items():
-            index, name = key.split("/", 1)
-            samples[int(index)][name] = tensor
-        return list(zip(samples, map(int, info["chains"]), info["steps"], strict=True))
-    except (KeyError, IndexError, TypeError, ValueError):
-        raise ValueError(f"{path} is damaged: its index does not match its tensors") from None
+        own = dict(model.named_modules()).get(described["attribute"])
+        if isinstance(own, likelihoods.Likelihood):
+            return own
+        if described["name"] is not None:
+            options = {
+                option: described["options"][option] for option in _OPTIONS[described["name"]]
+            }
+            return getattr(likelihoods, described["name"])(**options)
+    except (KeyError, TypeError):
+        raise ValueError(f"{path} is damaged: its likelihood cannot be read") from None
+    warn_of_missing(path, "likelihood")
+    return None
+
+
+def warn_of_missing(path: StrPath, argument: str) -> None:
+    warnings.warn(
+        f"{path} was saved with a {argument} of your own, which a file cannot hold: give it "
+        f"again, as in Ensemble.load(path, model, {argument}=...)",
+        stacklevel=3,
+    )

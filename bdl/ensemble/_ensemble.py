@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,57 +11,126 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from bdl import _checks
+from bdl import _checks, _outputs, likelihoods
+from bdl._batches import Forward
 from bdl._files import StrPath
-from bdl._progress import progress_bar
-from bdl.ensemble import _archive, _predictions
-from bdl.ensemble._network import Network, Weights
-from bdl.ensemble._predictions import ClassAverage, ClassPrediction, RegressionPrediction
-from bdl.ensemble._store import Sample, Store
+from bdl._modules import unwrap
+from bdl._optimizers import unwrap_optimizer
+from bdl._outputs import LikelihoodLike
+from bdl.ensemble import _archive, _following, _predictions
+from bdl.ensemble._network import Network
+from bdl.ensemble._predictions import ClassPrediction, RegressionPrediction
+from bdl.ensemble._predictive import Predictive
+from bdl.ensemble._predictor import Mixing, Outputs, Predictor
+from bdl.ensemble._recorder import Recorder
+from bdl.ensemble._runner import Job, Runner
+from bdl.ensemble._sample import Entry
+from bdl.ensemble._snapshot import Base
+from bdl.ensemble._store import Store, base_of, saved_samples
+from bdl.likelihoods import Likelihood
 
 
-def _renumbered(parts: Iterable[Iterable[_archive.Entry]]) -> Iterator[_archive.Entry]:
+def _renumbered(parts: Iterable[Iterable[Entry]]) -> Iterator[Entry]:
     """The entries of several ensembles, with no chain number used by two of them."""
     unused = 0
     for entries in parts:
         first = unused
-        for weights, chain, step in entries:
+        for snapshot, chain, step in entries:
             unused = max(unused, first + chain + 1)
-            yield weights, first + chain, step
+            yield snapshot, first + chain, step
 
 
 class Ensemble:
-    """Snapshots of a model's parameters and buffers, which predict together.
+    """Snapshots of a model's state, which predict together.
 
-    Samples are kept in CPU memory, or as one file each in `directory`. A directory that already
-    holds samples is reopened. An ensemble that would exceed `max_samples` drops every second sample
-    and takes half as many from then on, so it always spans the whole run evenly.
+    The first sample is kept whole, and each later one as the tensors that differ from it.
+
+    Args:
+        model: Any module. Predictions run it in eval mode, and leave it as it was.
+        max_samples: An ensemble that would exceed this drops every second sample, and takes half
+            as many from then on. So it always spans the whole run evenly.
+        directory: Keep each sample as a file here, not in CPU memory. A directory that already
+            holds samples is reopened.
+        likelihood: What the outputs mean: a name or an object from `bdl.likelihoods`, or a
+            function from the output to a distribution. `predictive` assumes `"categorical"`.
+        forward: A function `(model, batch)` that returns `(output, targets)`, for batches that
+            bdl cannot read by itself.
+        store: `"all"` keeps frozen parameters once. `"trainable"` keeps only a fingerprint of
+            them, and refuses a model whose own differ.
+        writes: Whether this process writes to `directory`. By default every process does, except
+            that rank 0 writes for all the ranks of a DDP or FSDP model.
     """
 
+    # Defaults for ensembles that were pickled before these existed.
+    _likelihood: Likelihood | None = None
+    _forward: Forward | None = None
+    _kept = "all"
+
     def __init__(
-        self, model: nn.Module, max_samples: int | None = None, directory: StrPath | None = None
+        self,
+        model: nn.Module,
+        max_samples: int | None = None,
+        directory: StrPath | None = None,
+        *,
+        likelihood: LikelihoodLike | None = None,
+        forward: Forward | None = None,
+        store: str = "all",
+        writes: bool | None = None,
     ) -> None:
         self._network = Network(model)
-        max_samples = _checks.optional_count("max_samples", max_samples)
+        if likelihood is not None:
+            self._likelihood = likelihoods.resolve(likelihood)
+            self._network.include(self._likelihood)
+        if not (forward is None or callable(forward)):
+            raise TypeError(f"forward must be a function of (model, batch), got {forward!r}")
+        self._forward, self._kept = forward, _checks.choice("store", store, ("all", "trainable"))
+        if writes is None:
+            is_replica = isinstance(model, nn.parallel.DistributedDataParallel)
+            writes = not (is_replica or self._network.is_sharded) or dist.get_rank() == 0
         folder = None if directory is None else Path(directory).expanduser().resolve()
-        one_chain = isinstance(model, nn.parallel.DistributedDataParallel)
-        one_chain = one_chain or self._network.is_sharded
-        self._store = Store(max_samples, folder, writes=not one_chain or dist.get_rank() == 0)
+        self._store = Store(_checks.optional_count("max_samples", max_samples), folder, writes)
+        self._start()
+        self._check_bases(self._store.bases(), str(folder))
+
+    def _start(self) -> None:
+        """Make the parts that a copy does without: they belong to the live model and sampler."""
         self._hook: RemovableHandle | None = None
-        self._seen_spread = False
-        if self._store.samples:
-            self._network.check_fits(self._store.samples[0].read(), str(folder))
+        self._recorder = Recorder(self._network, keep_frozen=self._kept == "all")
+        self._runner = Runner(self._network, self._store)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_hook": None, "_recorder": None, "_runner": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._start()
 
     def __len__(self) -> int:
         return len(self._store.samples)
 
-    def __getitem__(self, index: int) -> dict[str, Tensor]:
+    def __getitem__(self, index: int) -> dict[str, Any]:
         """A copy of one sample, ready for `model.load_state_dict`."""
-        sample = self._store.samples[_checks.integer("the index", index)]
-        return self._network.as_state_dict(self._store.read(sample))
+        snapshot = self._store.read(self._store.samples[_checks.integer("the index", index)])
+        self._runner.check_frozen(snapshot.base)
+        return self._network.state_dict(snapshot)
 
     def __repr__(self) -> str:
-        return f"Ensemble({type(self._network.module).__name__}, {len(self)} samples)"
+        return f"Ensemble({type(self.model).__name__}, {len(self)} samples)"
+
+    @property
+    def model(self) -> nn.Module:
+        """The model, without the wrappers of DDP and `torch.compile`."""
+        return self._network.module
+
+    @property
+    def likelihood(self) -> Likelihood | None:
+        """The likelihood, or `None` if none was given."""
+        return self._likelihood
+
+    @property
+    def forward(self) -> Forward | None:
+        """The function that runs the model on a batch, or `None` if none was given."""
+        return self._forward
 
     @property
     def steps(self) -> list[int | None]:
@@ -74,207 +144,235 @@ class Ensemble:
 
     def add(self) -> None:
         """Take a snapshot now. Raises `DivergenceError`, and adds nothing, if it is not finite."""
-        self._add(None)
+        if is_stranger := self._store.reopened:
+            warnings.warn(
+                f"{self._store.directory} already holds {len(self)} samples, and new ones join "
+                "them as another chain. Choose an empty directory for a new run, or call "
+                "load_state_dict to continue the old one.",
+                stacklevel=2,
+            )
+        self._add(None, None, new_chain=is_stranger)
 
-    def _add(self, step: int | None) -> None:
-        weights = self._network.snapshot(
-            "before this sample" if step is None else f"by step {step}"
-        )
-        chain = 0
-        if self._store.samples:
-            last = self._store.samples[-1]
-            restarted = step is not None and last.step is not None and step <= last.step
-            chain = last.chain + restarted
-        self._store.offer(weights, chain, step)
+    def _add(self, step: int | None, seed: int | None, new_chain: bool = False) -> None:
+        self._runner.release()
+        when = "before this sample" if step is None else f"by step {step}"
+        snapshot = self._recorder.take(self._store.latest_base(), when)
+        self._store.offer(snapshot, self._store.next_chain(step, seed, new_chain), step, seed)
 
     def follow(self, sampler: Any, burn_in: int = 0, thin: int = 1) -> RemovableHandle:
         """Add a sample after the sampler's steps `burn_in + thin`, `burn_in + 2 * thin`, ...
 
         Steps in which a cyclical schedule explores are passed over. Following stops when the handle
-        is removed, or when `follow` is called again.
+        is removed, or when `follow` is called again. A wrapper around the sampler is seen through.
         """
         burn_in, thin = _checks.integer("burn_in", burn_in, 0), _checks.integer("thin", thin, 1)
-        self._check_followable(sampler, burn_in + thin)
-        sampler._learn_names(self._network.tensors().items())
+        sampler = unwrap_optimizer(sampler)
+        _following.check_sampler(sampler, self.model, self._likelihood)
+        _following.check_same_run(sampler, self._store)
+        _following.warn_if_adapting(sampler, burn_in + thin)
+        sampler.attach(self.model)
 
         def collect(*_: Any) -> None:
             step = sampler.num_steps
             if step > burn_in and (step - burn_in) % thin == 0 and not sampler.exploring:
-                self._add(step)
+                self._add(step, _following.seed_of(sampler))
+                sampler.distortions()  # it warns, and the snapshot has waited for the device anyway
 
         if self._hook is not None:
             self._hook.remove()
         self._hook = handle = sampler.register_step_post_hook(collect)
         return handle
 
-    def _check_followable(self, sampler: Any, first_step: int) -> None:
-        if not hasattr(sampler, "exploring"):
-            raise TypeError(
-                f"follow needs a bdl.optim sampler, got {type(sampler).__name__}; with any other "
-                "optimizer, call ensemble.add() where you want a snapshot"
-            )
-        own = {id(param) for param in self._network.module.parameters()}
-        if not any(id(p) in own for group in sampler.param_groups for p in group["params"]):
-            raise ValueError(
-                "the sampler moves none of this model's parameters; build the sampler and the "
-                "ensemble from the same model"
-            )
-        if self._store.reopened and (last_step := self.steps[-1] or 0) > sampler.num_steps:
-            raise FileExistsError(
-                f"{self._store.directory} holds samples up to step {last_step}, but the sampler is "
-                f"at step {sampler.num_steps}. Choose an empty directory for a new run, or resume "
-                "from a checkpoint that includes ensemble.state_dict()."
-            )
-        if max(first_step, sampler.num_steps) < (adapt_steps := sampler._adapts_until()):
-            warnings.warn(
-                f"the metric adapts until step {adapt_steps}, and samples taken before then are "
-                "biased: raise burn_in or lower adapt_steps",
-                stacklevel=3,
-            )
+    def _predictor(self, forward: Forward | None = None) -> Predictor:
+        self._recorder.audit()
+        self._runner.check_ready()
+        return Predictor(self._network, self._runner, self._store.samples, forward or self._forward)
 
-    def _outputs(
-        self, calls: Sequence[Callable[[nn.Module], Any]], samples: Sequence[Sample] | None = None
-    ) -> Iterator[list[Tensor]]:
-        """For each sample in turn, the result of every call."""
-        if not self._store.samples:
-            raise ValueError(
-                "the ensemble has no samples: run the sampler past burn_in + thin, or call add()"
-            )
-        self._warn_if_no_spread()
-        substitution = self._network.substitution()
-        for sample in self._store.samples if samples is None else samples:
-            with substitution.using(self._store.read(sample)) as module:
-                outputs = [call(module) for call in calls]
-            if not isinstance(outputs[0], Tensor):
-                raise TypeError(
-                    f"the model returned {type(outputs[0]).__name__}; an Ensemble needs a model "
-                    "whose forward returns one tensor"
-                )
-            yield outputs
+    def predictive(
+        self,
+        data: Any,
+        *,
+        likelihood: LikelihoodLike | None = None,
+        forward: Forward | None = None,
+        progress: bool = True,
+        cache: dict[Any, Any] | None = None,
+    ) -> Predictive:
+        """The distribution of the targets at `data`, which is one batch, a loader or a data set.
 
-    def _warn_if_no_spread(self) -> None:
-        if self._seen_spread or len(self) < 2:
-            return
-        first, *others = self._store.samples
-        reference = self._store.read(first)
-        self._seen_spread = any(
-            not torch.equal(tensor, reference[name])
-            for sample in others
-            for name, tensor in self._store.read(sample).items()
+        A batch is a tensor, `(inputs, targets)`, or a dict of keyword arguments whose `"labels"`
+        are the targets. A loader is read once. Gradients reach any inputs that require them.
+
+        `likelihood` and `forward` replace the ensemble's own for this call. To score a growing
+        ensemble again and again, pass the same dict as `cache` with the same data and options:
+        only the new samples are then run.
+        """
+        return Predictive._of_batches(list(self._mix(data, likelihood, forward, progress, cache)))
+
+    def predictive_batches(
+        self,
+        data: Any,
+        *,
+        likelihood: LikelihoodLike | None = None,
+        forward: Forward | None = None,
+        progress: bool = True,
+    ) -> Iterator[Predictive]:
+        """As `predictive`, one batch at a time, for outputs that are too large to hold together."""
+        return self._mix(data, likelihood, forward, progress, None)
+
+    def _mix(
+        self,
+        data: Any,
+        likelihood: LikelihoodLike | None,
+        forward: Forward | None,
+        progress: bool,
+        cache: dict[Any, Any] | None,
+    ) -> Iterator[Predictive]:
+        stated = likelihoods.resolve(likelihood or self._likelihood or "categorical")
+        predictor = self._predictor(forward)
+        self._runner.warn_if_not_sampled(stated)
+        return predictor.summaries(
+            data, lambda: Mixing(stated), progress, gradients=torch.is_grad_enabled(), cache=cache
         )
-        if not self._seen_spread:
-            warnings.warn(
-                f"all {len(self)} samples are the same, so predictions have no spread: "
-                "step the sampler between samples",
-                stacklevel=4,
-            )
 
-    def predict(self, *inputs: Any, **keyword_inputs: Any) -> Tensor:
-        """Every sample's output, [sample, batch, ...], in eval mode. The model is left as it is."""
-        results = self._outputs([lambda module: module(*inputs, **keyword_inputs)])
-        outputs = torch.stack([output for (output,) in results])
-        _predictions.check_not_nan(outputs)
-        return outputs
+    def predict(self, *inputs: Any, **keyword_inputs: Any) -> Any:
+        """Every sample's output for these arguments, [sample, batch, ...], with no gradient.
 
-    def _chunk_outputs(
-        self, chunk: Sequence[_predictions.Batch], progress: bool
-    ) -> Iterable[list[Tensor]]:
-        calls: list[Any] = [lambda module, x=x: module(x) for x, _ in chunk]
-        return progress_bar(self._outputs(calls), "predicting", progress, total=len(self))
+        An output with `.logits` gives its logits, and a tuple or a dict keeps its form.
+        """
+        self._predictor()
+        outputs = Outputs()
+
+        def call(arguments: Any) -> Any:
+            return _outputs.without_wrapping(self.model(*arguments[0], **arguments[1]))
+
+        self._runner.run([Job((inputs, keyword_inputs), call, outputs.add)], progress=False)
+        return outputs.result(None)[0]
 
     def predict_batches(
-        self, loader: Iterable[Any], *, progress: bool = True
-    ) -> Iterator[tuple[Tensor, Tensor | None]]:
-        """For each batch of the loader, every sample's output and the batch's targets, if any."""
-        for chunk in _predictions.chunks(loader, self._network.device):
-            per_batch = zip(*self._chunk_outputs(chunk, progress), strict=True)
-            for outputs, (_, targets) in zip(per_batch, chunk, strict=True):
-                stacked = torch.stack(outputs)
-                _predictions.check_not_nan(stacked)
-                yield stacked, targets
+        self,
+        loader: Iterable[Any],
+        *,
+        progress: bool = True,
+        transform: Callable[[Any], Any] | None = None,
+    ) -> Iterator[tuple[Any, Tensor | None]]:
+        """For each batch of the loader, every sample's output and the batch's targets, if any.
+
+        `transform` reduces each sample's output before they are stacked, which saves memory.
+        """
+        yield from self._predictor().summaries(loader, lambda: Outputs(transform), progress)
 
     def classify(self, data: Tensor | Iterable[Any], *, progress: bool = True) -> ClassPrediction:
-        """Class probabilities and their uncertainty, from a model that returns logits.
+        """Class probabilities and their uncertainty, from logits that have the classes last.
 
-        `data` is one batch of inputs, or a loader of inputs or of (inputs, targets). A loader is
-        read once, and memory does not grow with the number of samples.
+        `data` is as in `predictive`, and a single logit is a binary classifier. It warns if the
+        outputs or the targets look like something else.
         """
-        parts = []
-        for chunk in _predictions.chunks(data, self._network.device):
-            averages = [ClassAverage() for _ in chunk]
-            for outputs in self._chunk_outputs(chunk, progress):
-                for average, logits in zip(averages, outputs, strict=True):
-                    average.add(logits)
-            parts += [a.result(targets) for a, (_, targets) in zip(averages, chunk, strict=True)]
-        return _predictions.concatenate(parts)
+        doubts = _predictions.Doubts()
+        doubts.warn(_predictions.doubt_about(self._likelihood, "classify"))
+        dim = (
+            self._likelihood.dim if isinstance(self._likelihood, likelihoods.Categorical) else None
+        )
+        parts = self._predictor().summaries(
+            data, lambda: _predictions.Classes(doubts, dim), progress
+        )
+        return _predictions.concatenate(list(parts))
 
     def regress(
         self,
         data: Tensor | Iterable[Any],
         *,
         level: float = 0.9,
-        noise_std: float = 0.0,
+        noise_std: float | Tensor = 0.0,
         progress: bool = True,
     ) -> RegressionPrediction:
-        """Mean, standard deviation and central interval; `data` is as in `classify`.
+        """Mean, standard deviation and central interval of the outputs at `data`.
 
         They describe the regression function, or a new observation if `noise_std` gives the
-        likelihood's standard deviation.
+        likelihood's standard deviation. That is a number, or a tensor that broadcasts against the
+        outputs [sample, row, ...].
         """
-        level = _checks.proportion("level", level)
-        noise_std = _checks.non_negative("noise_std", noise_std)
-        return _predictions.concatenate(
-            [
-                _predictions.summarise_regression(outputs, level, noise_std, targets)
-                for outputs, targets in self.predict_batches(data, progress=progress)
-            ]
-        )
-
-    def _entries(self) -> Iterator[_archive.Entry]:
-        return ((self._store.read(s), s.chain, s.step) for s in self._store.samples)
+        regression = _predictions.Regression(level, noise_std)
+        regression.doubts.warn(_predictions.doubt_about(self._likelihood, "regress"))
+        batches = self.predict_batches(data, progress=progress, transform=_outputs.main_tensor)
+        parts = [regression.summarise(outputs, targets) for outputs, targets in batches]
+        regression.check_all_rows_came()
+        return _predictions.concatenate(parts)
 
     def save(self, path: StrPath) -> None:
-        """Write all samples to one safetensors file, atomically."""
-        _archive.write(path, self._entries())
+        """Write all samples and the likelihood's settings to one safetensors file, atomically."""
+        self._recorder.audit()
+        settings = {
+            "likelihood": _archive.describe(self._likelihood, self.model),
+            "own_forward": self._forward is not None,
+            "store": self._kept,
+        }
+        _archive.write(path, self._store.entries(), settings)
+
+    def _check_bases(self, bases: Iterable[Base], source: str) -> None:
+        for base in bases:
+            self._network.check_fits(base, source)
+            self._runner.check_frozen(base)
+
+    def _fill(self, entries: Iterable[Entry], source: str) -> Self:
+        in_memory = self._store.directory is None  # then it lets go of any file
+        given = own = None
+        for snapshot, chain, step in entries:
+            tensors = snapshot.changed_tensors()
+            if own is None or snapshot.base is not given:
+                self._check_bases([given := snapshot.base], source)
+                own, tensors = given.sharing_with(own, copy=in_memory), snapshot.tensors()
+            for name in self._network.unusable(tensors):
+                raise ValueError(f"{source} is damaged: a sample's {name!r} is not finite")
+            packed = {key: v.clone() if in_memory else v for key, v in snapshot.packed.items()}
+            self._store.offer(replace(snapshot, base=own, packed=packed), chain, step, None)
+        return self
 
     @classmethod
-    def _empty(cls, model: nn.Module, directory: StrPath | None) -> Self:
-        ensemble = cls(model, directory=directory)
+    def _empty(cls, model: nn.Module, directory: StrPath | None, **options: Any) -> Self:
+        # A subclass may know none of the options, so it gets only those that say something.
+        stated = {name: value for name, value in options.items() if value not in (None, "all")}
+        ensemble = cls(model, directory=directory, **stated)
         if len(ensemble):
             raise FileExistsError(f"{directory} already holds samples; choose an empty directory")
         return ensemble
 
+    def _options(self) -> dict[str, Any]:
+        return {"likelihood": self._likelihood, "forward": self._forward, "store": self._kept}
+
     @classmethod
-    def _from_entries(
-        cls, entries: Iterable[_archive.Entry], model: nn.Module, directory: StrPath | None, of: str
+    def load(
+        cls,
+        path: StrPath,
+        model: nn.Module,
+        *,
+        directory: StrPath | None = None,
+        likelihood: LikelihoodLike | None = None,
+        forward: Forward | None = None,
     ) -> Self:
-        ensemble = cls._empty(model, directory)
-        for weights, chain, step in entries:
-            ensemble._check_sample(weights, of)
-            if directory is None:  # let go of the file
-                weights = {name: tensor.clone() for name, tensor in weights.items()}
-            ensemble._store.offer(weights, chain, step)
-        return ensemble
+        """Read a saved ensemble for `model`, into memory or into an empty `directory`.
 
-    def _check_sample(self, weights: Weights, source: str) -> None:
-        self._network.check_fits(weights, source)
-        for name, tensor in weights.items():
-            if not self._network.is_usable(name, tensor):
-                raise ValueError(f"{source} is damaged: a sample's {name!r} is not finite")
-
-    @classmethod
-    def load(cls, path: StrPath, model: nn.Module, *, directory: StrPath | None = None) -> Self:
-        """Read a saved ensemble for `model`, into memory or into an empty `directory`."""
-        return cls._from_entries(_archive.read(path), model, directory, str(path))
+        A built-in likelihood comes from the file. A function of your own must be given again.
+        """
+        entries, settings = _archive.read(path)
+        if likelihood is None and isinstance(model, nn.Module):
+            likelihood = _archive.likelihood_of(settings, unwrap(model), path)
+        if forward is None and settings.get("own_forward"):
+            _archive.warn_of_missing(path, "forward")
+        options = {"likelihood": likelihood, "forward": forward, "store": settings.get("store")}
+        return cls._empty(model, directory, **options)._fill(entries, str(path))
 
     @classmethod
     def merge(cls, ensembles: Sequence["Ensemble"], *, directory: StrPath | None = None) -> Self:
-        """One ensemble with the samples of all, which keeps their chains apart."""
+        """One ensemble with the samples of all, which keeps their chains apart.
+
+        It has the first one's model, likelihood and `forward`.
+        """
         if not ensembles:
             raise ValueError("merge needs at least one ensemble")
-        entries = _renumbered(ensemble._entries() for ensemble in ensembles)
-        model = ensembles[0]._network.module
-        return cls._from_entries(entries, model, directory, "one of the ensembles")
+        _archive.check_same_likelihood([(e.likelihood, e.model) for e in ensembles])
+        entries = _renumbered(ensemble._store.entries() for ensemble in ensembles)
+        merged = cls._empty(ensembles[0].model, directory, **ensembles[0]._options())
+        return merged._fill(entries, "one of the ensembles")
 
     def gather(self) -> Self:
         """Merge the ensembles of all `torch.distributed` ranks, each an independent chain.
@@ -282,8 +380,9 @@ class Ensemble:
         Every rank must call it, and every rank gets all the samples, in memory.
         """
         ranks: list[Any] = [None] * dist.get_world_size()
-        dist.all_gather_object(ranks, list(self._entries()))
-        return self._from_entries(_renumbered(ranks), self._network.module, None, "another rank")
+        dist.all_gather_object(ranks, list(self._store.entries()))
+        merged = self._empty(self.model, None, **self._options())
+        return merged._fill(_renumbered(ranks), "another rank")
 
     def state_dict(self) -> dict[str, Any]:
         """State for a `weights_only` checkpoint. Samples on disk are referred to, not copied."""
@@ -291,9 +390,8 @@ class Ensemble:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go back to the saved state. Later samples in `directory` go when the next is added."""
-        samples, stride = Store.saved_samples(state)
-        if samples:
-            self._network.check_fits(samples[0].read(), "the saved ensemble")
-        same_folder = "directory" in state and Path(state["directory"]) == self._store.directory
-        self._store.restore(samples, stride, state["offered"], same_folder)
-        self._seen_spread = False
+        samples, stride = saved_samples(state)
+        if samples:  # frozen weights may be loaded after this, so they are checked at first use
+            self._network.check_fits(base_of(samples[0]), "the saved ensemble")
+        self._store.restore(samples, stride, state)
+        self._runner = Runner(self._network, self._store)

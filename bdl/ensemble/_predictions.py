@@ -1,17 +1,18 @@
-"""Turns the outputs of many samples into one prediction."""
+"""The results of `classify` and `regress`, which assume what the outputs mean."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, fields
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from bdl._tensors import widened
-
-_CHUNK_BYTES, _CHUNK_ROWS = 2**25, 2**14
-_WAITING_LOGITS = 2**14
-Batch = tuple[Tensor, Tensor | None]
+from bdl import _checks, _outputs, likelihoods
+from bdl._tensors import as_tensor, widened
+from bdl.ensemble._class_mixture import ClassAverage, check_not_nan
+from bdl.ensemble._predictive import joined
+from bdl.ensemble._value_mixture import bisect
 
 
 @dataclass(frozen=True)
@@ -39,101 +40,151 @@ Prediction = TypeVar("Prediction", ClassPrediction, RegressionPrediction)
 
 
 def concatenate(parts: Sequence[Prediction]) -> Prediction:
-    columns = ([getattr(part, key.name) for part in parts] for key in fields(parts[0]))
-    values: list[Any] = [None if column[0] is None else torch.cat(column) for column in columns]
+    *names, _ = (field.name for field in fields(parts[0]))
+    shapes = [getattr(part, names[-1]).shape for part in parts]
+    values: list[Any] = [joined([getattr(part, name) for part in parts], shapes) for name in names]
+    targets = [part.targets for part in parts if part.targets is not None]
+    values.append(
+        joined(targets, [t.shape for t in targets]) if len(targets) == len(parts) else None
+    )
     return type(parts[0])(*values)
 
 
-@dataclass
-class ClassAverage:
-    """Running sums over samples, so that memory does not grow with their number."""
+class Doubts:
+    """Warns once for each call, however many batches raise the same doubt."""
 
-    count: int = 0
-    probs: Any = 0.0
-    entropy: Any = 0.0
-    waiting: list[Tensor] = field(default_factory=list)
+    def __init__(self) -> None:
+        self._raised = False
 
-    def add(self, logits: Tensor) -> None:
-        # Small outputs are summed together: one at a time, they cost a tenth of a forward pass.
-        self.waiting.append(logits)
-        if len(self.waiting) * logits.numel() >= _WAITING_LOGITS:
-            self._sum_waiting()
+    def warn(self, doubt: str | None) -> None:
+        if doubt is not None and not self._raised:
+            self._raised = True
+            warnings.warn(doubt, stacklevel=2)
 
-    def _sum_waiting(self) -> None:
-        logits, self.waiting = widened(torch.stack(self.waiting)), []
-        if logits.ndim == 2 or logits.shape[-1] == 1:  # one logit: that of class 1 against class 0
-            logits = logits.unsqueeze(-1) if logits.ndim == 2 else logits
-            logits = torch.cat([torch.zeros_like(logits), logits], -1)
-        probs = logits.softmax(-1)
-        self.count += len(probs)
-        self.probs = self.probs + probs.sum(0)
-        self.entropy = self.entropy + torch.special.entr(probs).sum((0, -1))
+
+def doubt_about(likelihood: likelihoods.Likelihood | None, method: str) -> str | None:
+    suited = likelihoods.Categorical if method == "classify" else likelihoods.Gaussian
+    if likelihood is None or isinstance(likelihood, suited):
+        return None
+    return (
+        f"{method} assumes a {suited.__name__} likelihood and ignores this ensemble's own: "
+        "use predictive"
+    )
+
+
+def _doubt_about_classes(logits: Tensor, targets: Tensor | None) -> str | None:
+    """Why these are probably not logits with the classes last, if they are not."""
+    is_binary = _outputs.is_one_logit(logits)
+    if _outputs.looks_like_probabilities(logits, None if is_binary else -1):
+        return _outputs.SQUASHED_TWICE
+    assumed = f"classify reads the last dimension of the output {list(logits.shape)} as the classes"
+    if targets is None:
+        advice = ": for a segmentation, use predictive with Categorical(dim=1)"
+        return assumed + advice if logits.ndim > 3 else None
+    if _outputs.same_elements(_outputs.two_classes(logits).shape[:-1], targets.shape):
+        if targets.is_floating_point() and (targets != targets.round()).any():
+            return (
+                f"{assumed}, but the targets are not whole numbers: for a regression, use regress"
+            )
+        if logits.ndim > 3 and not is_binary and len(set(logits.shape[1:])) == 1:
+            return f"{assumed}: for a segmentation, use predictive with Categorical(dim=1)"
+        return None
+    if targets.shape != logits.shape:
+        return (
+            f"{assumed}, but the targets have shape {list(targets.shape)}: predictive finds the "
+            "class dimension from the targets"
+        )
+    if (targets >= 0).all() and ((targets.sum(-1) - 1).abs() < 0.01).all():  # one-hot or soft
+        return None
+    return (
+        f"{assumed}, of which one is true, but the targets have a value for each: for several "
+        'labels at once, use predictive with likelihood="bernoulli"'
+    )
+
+
+class Classes:
+    """One batch of `classify`."""
+
+    def __init__(self, doubts: Doubts, class_dim: int | None) -> None:
+        self._doubts: Doubts | None = doubts
+        self._class_dim, self._average = class_dim, ClassAverage()
+
+    def reduce(self, output: Any, targets: Tensor | None) -> Tensor:
+        logits = _outputs.main_tensor(output)
+        if self._class_dim is not None:
+            return logits.movedim(self._class_dim, -1)
+        if self._doubts is not None:
+            self._doubts.warn(_doubt_about_classes(logits, targets))
+            self._doubts = None
+        return _outputs.two_classes(logits)
+
+    def add(self, reduced: Tensor) -> None:
+        self._average.add(reduced)
 
     def result(self, targets: Tensor | None) -> ClassPrediction:
-        if self.waiting:
-            self._sum_waiting()
-        probs = self.probs / self.count
-        entropy = torch.special.entr(probs).sum(-1)
-        check_not_nan(entropy)
-        information = (entropy - self.entropy / self.count).clamp_(min=0)
-        return ClassPrediction(probs, entropy, information, targets)
+        mixture = self._average.result()
+        information = mixture.mutual_information()
+        return ClassPrediction(mixture.mean(), mixture.entropy(), information, targets)
 
 
-def check_not_nan(values: Tensor) -> None:
-    if values.isnan().any():
-        raise ValueError(
-            "the prediction is NaN: either the inputs are not finite, or a sample's weights are "
-            "huge because the chain was diverging (use a smaller lr)"
-        )
-
-
-def _mixture_quantile(centres: Tensor, std: float, probability: float) -> Tensor:
-    """A quantile of the equal mixture of N(centre, std²) over the first dimension."""
-    offset = std * torch.special.ndtri(torch.tensor(probability, dtype=torch.float64)).item()
-    low, high = centres.amin(0) + offset, centres.amax(0) + offset
-    for _ in range(52 if centres.dtype is torch.float64 else 24):
-        middle = (low + high) / 2
-        below = torch.special.ndtr((middle - centres) / std).mean(0) < probability
-        low, high = torch.where(below, middle, low), torch.where(below, high, middle)
-    return (low + high) / 2
-
-
-def summarise_regression(
-    outputs: Tensor, level: float, noise_std: float, targets: Tensor | None
-) -> RegressionPrediction:
-    outputs = widened(outputs)
-    variance, mean = torch.var_mean(outputs, 0, correction=0)
-    check_not_nan(variance)
-    lower, upper = (
-        _mixture_quantile(outputs, noise_std, p) if noise_std else outputs.quantile(p, 0)
-        for p in ((1 - level) / 2, (1 + level) / 2)
+def _quantile(outputs: Tensor, noise: Tensor, probability: float) -> Tensor:
+    """A quantile of the equal mixture of N(output, noise²) over the first dimension."""
+    if not noise.any():
+        return outputs.quantile(probability, 0)
+    noise = noise.clamp(min=torch.finfo(noise.dtype).tiny)
+    each = outputs + noise * torch.special.ndtri(noise.new_full((), probability))
+    return bisect(
+        lambda value: torch.special.ndtr((value - outputs) / noise).mean(0) < probability,
+        *each.aminmax(dim=0),
     )
-    return RegressionPrediction(mean, (variance + noise_std**2).sqrt(), lower, upper, targets)
 
 
-def split_batch(batch: Any) -> Batch:
-    parts = batch if isinstance(batch, tuple | list) else (batch,)
-    if not (0 < len(parts) <= 2 and all(isinstance(part, Tensor) for part in parts)):
-        raise TypeError(
-            "each batch must be a tensor of inputs or a pair of tensors (inputs, targets), got "
-            f"{type(batch).__name__}; convert the batches with a generator, or call "
-            "ensemble.predict on each"
+class Regression:
+    """Summarises the batches of `regress`, which must come in order."""
+
+    def __init__(self, level: float, noise_std: Any) -> None:
+        self._tail = (1 - _checks.proportion("level", level)) / 2
+        if not hasattr(noise_std, "__len__"):
+            noise_std = _checks.non_negative("noise_std", noise_std)
+        dtype = None if isinstance(noise_std, Tensor) else torch.float64
+        self._noise = as_tensor("noise_std", noise_std, dtype)
+        if (self._noise < 0).any():
+            raise ValueError("noise_std must be zero or positive")
+        self._rows, self._noise_rows, self.doubts = 0, 1, Doubts()
+
+    def _noise_for(self, outputs: Tensor) -> Tensor:
+        noise = self._noise
+        if outputs.ndim > 1 and noise.ndim >= outputs.ndim - 1:
+            self._noise_rows = noise.shape[dim := noise.ndim - outputs.ndim + 1]
+            rows = slice(self._rows, self._rows + outputs.shape[1])
+            noise = noise[(slice(None),) * dim + (rows,)] if self._noise_rows > 1 else noise
+            self._rows = rows.stop
+        try:
+            return noise.to(outputs.dtype).to(outputs.device).expand_as(outputs)
+        except RuntimeError:
+            raise self._misfit() from None
+
+    def _misfit(self) -> ValueError:
+        return ValueError(
+            f"noise_std has shape {list(self._noise.shape)}, which does not broadcast against the "
+            "outputs [sample, row, ...]"
         )
-    return parts[0], parts[1] if len(parts) == 2 else None
 
+    def summarise(self, outputs: Tensor, targets: Tensor | None) -> RegressionPrediction:
+        if targets is not None and not _outputs.same_elements(outputs.shape[1:], targets.shape):
+            self.doubts.warn(
+                f"regress reads each output as a target's mean, but the output has shape "
+                f"{list(outputs.shape[1:])} and the targets {list(targets.shape)}: for classes or "
+                "a predicted variance, use predictive with the model's likelihood"
+            )
+        outputs = widened(outputs)
+        noise = self._noise_for(outputs)
+        variance, mean = torch.var_mean(outputs, 0, correction=0)
+        check_not_nan(variance)
+        lower, upper = (_quantile(outputs, noise, p) for p in (self._tail, 1 - self._tail))
+        std = (variance + noise.square().mean(0)).sqrt()
+        return RegressionPrediction(mean, std, lower, upper, targets)
 
-def chunks(data: Tensor | Iterable[Any], device: torch.device | None) -> Iterator[list[Batch]]:
-    """One pass over the data, in runs of batches that are worth fetching every sample for."""
-    chunk: list[Batch] = []
-    size = rows = count = 0
-    for batch in [data] if isinstance(data, Tensor) else data:
-        inputs, targets = split_batch(batch)
-        chunk.append((inputs.to(device), None if targets is None else targets.to(device)))
-        size, rows, count = size + inputs.nbytes, rows + len(inputs), count + 1
-        if size >= _CHUNK_BYTES or rows >= _CHUNK_ROWS:
-            yield chunk
-            chunk, size, rows = [], 0, 0
-    if count == 0:
-        raise ValueError("the loader gave no batches; is it an iterator that is already used up?")
-    if chunk:
-        yield chunk
+    def check_all_rows_came(self) -> None:
+        if self._noise_rows not in (1, self._rows):
+            raise self._misfit()

@@ -1,125 +1,123 @@
-"""Keeps an ensemble's samples, in memory or as one file each, and thins them."""
+"""Keeps an ensemble's samples, in memory or in a directory, and thins them."""
 
-import json
-import os
-import re
-import shutil
-import time
-from dataclasses import dataclass, replace
+import contextlib
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bdl import _checks, _tensor_files
-from bdl._files import atomic_path, write_text
-from bdl.ensemble._network import Weights
-
-FORMAT_VERSION = 1
-_MANIFEST = "ensemble.json"
-_SAMPLE_NAME = re.compile(r"sample-(\d+)\.safetensors")
-_WAIT_FOR_WRITER_SECONDS = 60
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    number: int  # counts every sample offered, from 1
-    chain: int
-    step: int | None
-    source: Weights | Path
-
-    def read(self) -> Weights:
-        if isinstance(self.source, Path):
-            return _tensor_files.read(self.source, "sample", FORMAT_VERSION)[0]
-        return self.source
-
-
-def _scan(directory: Path) -> tuple[list[Sample], int]:
-    """The samples in a directory, and the stride that it has been thinned to."""
-    stride, manifest = 1, directory / _MANIFEST
-    if manifest.exists():
-        try:
-            fields = json.loads(manifest.read_bytes())
-            version, stride = fields["version"], int(fields["stride"])
-        except (ValueError, KeyError, TypeError):
-            raise ValueError(f"{manifest} is damaged, or was not written by bdl") from None
-        _checks.version(str(manifest), version, FORMAT_VERSION)
-    samples = []
-    for path in directory.glob("sample-*"):
-        if match := _SAMPLE_NAME.fullmatch(path.name):
-            info = _tensor_files.read(path, "sample", FORMAT_VERSION)[1]
-            samples.append(Sample(int(match[1]), info["chain"], info["step"], path))
-    return sorted(samples, key=lambda sample: sample.number), stride
+from bdl import _checks
+from bdl.ensemble import _directory, _sample
+from bdl.ensemble._sample import FORMAT_VERSION, Sample
+from bdl.ensemble._snapshot import Base, Snapshot
 
 
 class Store:
-    """Holds the samples whose number is a multiple of `stride`, which doubles when it is full."""
+    """Holds the samples whose number is a multiple of `stride`, which doubles when it is full.
+
+    Files that are no longer wanted go at the next write, so that looking never deletes.
+    """
 
     def __init__(self, max_samples: int | None, directory: Path | None, writes: bool) -> None:
         self.max_samples, self.directory, self.writes = max_samples, directory, writes
         self.samples: list[Sample] = []
         self.offered, self.stride = 0, 1
-        # Files that are no longer wanted go at the next write, so that looking never deletes.
-        self._unwanted: list[Sample] = []
+        if directory is not None and directory.is_file():
+            raise NotADirectoryError(f"{directory} is a file; directory must name a folder")
+        self._open_files()
         if directory is not None:
-            if directory.is_file():
-                raise NotADirectoryError(f"{directory} is a file; directory must name a folder")
-            self._unwanted, self.stride = _scan(directory)
-            self.samples = [s for s in self._unwanted if s.number % self.stride == 0]
+            found, self.stride = _directory.scan(directory)
+            self.samples = _multiples(found, self.stride)
             self.offered = self.samples[-1].number if self.samples else 0
-        self.reopened = bool(self.samples)
+        self.reopened = bool(self.samples)  # until it is known whose samples they are
 
-    def read(self, sample: Sample) -> Weights:
-        if not self.writes and isinstance(sample.source, Path):
-            deadline = time.monotonic() + _WAIT_FOR_WRITER_SECONDS
-            while not sample.source.exists() and time.monotonic() < deadline:
-                time.sleep(0.01)
-        return sample.read()
+    def _open_files(self) -> None:
+        self._reader = _directory.FileReader()
+        self._writer = _directory.Writer(self.directory) if self.directory and self.writes else None
 
-    def offer(self, weights: Weights, chain: int, step: int | None) -> None:
-        sample = Sample(self.offered + 1, chain, step, weights)
-        stride, kept = self.stride, self.samples
-        while self.max_samples and len(kept) + (sample.number % stride == 0) > self.max_samples:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_reader" not in state:  # pickled in version 1
+            self._open_files()
+
+    def read(self, sample: Sample) -> Snapshot:
+        if isinstance(sample.source, Snapshot):
+            return sample.source
+        if not self.writes:
+            _directory.wait_for(sample.source)
+        return self._reader.read(sample)
+
+    def latest_base(self) -> Base | None:
+        return self._base(self.samples[-1]) if self.samples else None
+
+    def _base(self, sample: Sample) -> Base:
+        return self.read(sample).base if sample.base is None else self._reader.base(sample)
+
+    def bases(self) -> Iterator[Base]:
+        """Each base once. Of whole samples in files, the first stands for all."""
+
+        def key(sample: Sample) -> Any:
+            return sample.source.base if isinstance(sample.source, Snapshot) else sample.base
+
+        return (self._base(next(run)) for _, run in itertools.groupby(self.samples, key))
+
+    def next_chain(self, step: int | None, seed: int | None, is_new: bool) -> int:
+        """The chain of the next sample. Another sampler, or an earlier step, starts a new one."""
+        if not self.samples:
+            return 0
+        last = self.samples[-1]
+        went_back = step is not None and last.step is not None and step <= last.step
+        other_sampler = None not in (seed, last.seed) and seed != last.seed
+        return last.chain + (is_new or went_back or other_sampler)
+
+    def _stride_with(self, number: int) -> int:
+        """The least stride at which the samples fit, once the one with this number is offered."""
+        stride = self.stride
+        while self.max_samples:
+            if len(_multiples(self.samples, stride)) + (number % stride == 0) <= self.max_samples:
+                break
             stride *= 2
-            kept = [other for other in kept if other.number % stride == 0]
-        self._delete_unwanted()
-        added = [self._place(sample)] if sample.number % stride == 0 else []
-        if stride != self.stride or not self.samples:
-            self._write_manifest(stride)
-        self._unwanted = self.samples if stride != self.stride else []
-        kept += added
-        self.samples, self.stride, self.offered = kept, stride, sample.number
-        self._delete_unwanted()
+        return stride
+
+    def offer(self, snapshot: Snapshot, chain: int, step: int | None, seed: int | None) -> None:
+        sample = Sample(self.offered + 1, chain, step, snapshot, seed)
+        stride = self._stride_with(sample.number)
+        with self._turn():
+            added = [self._place(sample)] if sample.number % stride == 0 else []
+            if stride == self.stride:
+                self.samples += added
+            else:
+                if self._writer is not None:
+                    self._writer.set_stride(stride)
+                self.samples, self.stride = _multiples(self.samples + added, stride), stride
+                if self._writer is not None:
+                    self._writer.keep_only(self.samples)
+            self.offered, self.reopened = sample.number, False
+
+    @contextlib.contextmanager
+    def _turn(self) -> Iterator[None]:
+        if self._writer is None:
+            yield
+            return
+        is_first = self._writer.name is None
+        with self._writer.turn(self.stride):
+            if is_first:
+                self._writer.keep_only(self.samples)
+            yield
 
     def _place(self, sample: Sample) -> Sample:
         if self.directory is None:
             return sample
-        path = self.directory / f"sample-{sample.number:08d}.safetensors"
-        if not self.writes or sample.source == path:
-            return replace(sample, source=path)
-        if isinstance(sample.source, Path):
-            with atomic_path(path) as temporary:
-                try:
-                    os.link(sample.source, temporary)
-                except OSError:
-                    shutil.copyfile(sample.source, temporary)
-        else:
-            info = {"chain": sample.chain, "step": sample.step}
-            _tensor_files.write(path, "sample", FORMAT_VERSION, sample.source, info)
-        return replace(sample, source=path)
+        previous = self.samples[-1] if self.samples else None
+        placed = _directory.place(sample, self.directory, previous, self._reader)
+        if self._writer is not None:
+            placed = replace(placed, writer=self._writer.name)
+            self._writer.write(placed, self.read(sample))
+        return placed
 
-    def _write_manifest(self, stride: int) -> None:
-        if self.directory is not None and self.writes:
-            fields = {"format": "bdl.directory", "version": FORMAT_VERSION, "stride": stride}
-            write_text(self.directory / _MANIFEST, json.dumps(fields))
-
-    def _delete_unwanted(self) -> None:
-        if self._unwanted and self.writes:
-            wanted = {sample.number for sample in self.samples}
-            for sample in self._unwanted:
-                path: Any = sample.source
-                owned = isinstance(path, Path) and path.parent == self.directory
-                if owned and sample.number not in wanted:
-                    path.unlink(missing_ok=True)
-        self._unwanted = []
+    def entries(self) -> Iterator[_sample.Entry]:
+        return ((self.read(sample), sample.chain, sample.step) for sample in self.samples)
 
     def state_dict(self) -> dict[str, Any]:
         state: dict[str, Any] = {
@@ -128,35 +126,92 @@ class Store:
             "stride": self.stride,
         }
         if self.directory is not None:
-            return state | {"directory": str(self.directory)}
-        fields = [(s.number, s.chain, s.step, dict(s.read())) for s in self.samples]
-        return state | {"samples": fields}
+            runs = itertools.groupby(self.samples, lambda sample: sample.writer)
+            writers = [[next(samples).number, writer] for writer, samples in runs]
+            return state | {"directory": str(self.directory), "writers": writers}
+        tensors, info = _sample.to_record(self.entries())
+        labels = [[sample.number, sample.seed] for sample in self.samples]
+        return state | {"tensors": tensors, "index": info, "labels": labels}
 
-    @staticmethod
-    def saved_samples(state: dict[str, Any]) -> tuple[list[Sample], int]:
-        """The samples that a state stands for, and their stride."""
-        _checks.version("this ensemble state", state.get("version"), FORMAT_VERSION)
-        if "samples" in state:
-            return [Sample(*fields) for fields in state["samples"]], state["stride"]
-        found, stride = _scan(Path(state["directory"]))
-        # If the run went on to thin itself, the resumed run will drop the same samples.
-        stride = max(stride, state["stride"])
-        numbers = range(stride, state["offered"] + 1, stride)
-        samples = [sample for sample in found if sample.number in numbers]
-        if len(samples) < len(numbers):
-            raise FileNotFoundError(
-                f"this state needs {len(numbers)} sample files in {state['directory']}, which "
-                f"holds {len(samples)} of them; put the folder back"
+    def restore(self, samples: list[Sample], stride: int, state: dict[str, Any]) -> None:
+        same_folder = "directory" in state and Path(state["directory"]) == self.directory
+        if self.directory is not None and not same_folder and self.reopened:
+            raise FileExistsError(
+                f"{self.directory} holds the samples of another run; choose an empty directory"
             )
-        return samples, stride
+        self._reader = _directory.FileReader()
+        if self.directory is None or same_folder:
+            self.samples, self.stride = samples, stride
+            if self._writer is not None:
+                self._writer.look_again()
+        else:
+            self._move_in(samples, stride, self.directory, "directory" in state)
+        self.offered, self.reopened = state["offered"], False
 
-    def restore(self, samples: list[Sample], stride: int, offered: int, same_folder: bool) -> None:
-        if self.directory is not None and not same_folder:
-            if self.reopened:
-                raise FileExistsError(
-                    f"{self.directory} holds the samples of another run; choose an empty directory"
+    def _move_in(self, samples: list[Sample], stride: int, folder: Path, are_files: bool) -> None:
+        with self._turn():
+            self.samples, self.stride = [], stride
+            if self._writer is not None:
+                self._writer.keep_only([])
+                self._writer.set_stride(stride)
+                self._writer.link(samples if are_files else [])
+            for sample in samples:
+                path = _directory.sample_path(folder, sample.number)
+                self.samples.append(
+                    replace(sample, source=path) if are_files else self._place(sample)
                 )
-            self._write_manifest(stride)
-        self._unwanted = self._unwanted + self.samples
-        self.samples = [self._place(sample) for sample in samples]
-        self.stride, self.offered, self.reopened = stride, offered, False
+
+
+def _multiples(samples: list[Sample], stride: int) -> list[Sample]:
+    return [sample for sample in samples if sample.number % stride == 0]
+
+
+def base_of(sample: Sample) -> Base:
+    if isinstance(sample.source, Snapshot):
+        return sample.source.base
+    return _directory.FileReader().base(sample)
+
+
+def saved_samples(state: dict[str, Any]) -> tuple[list[Sample], int]:
+    """The samples that a state stands for, and their stride."""
+    _checks.version("this ensemble state", state.get("version"), FORMAT_VERSION)
+    if "directory" in state:
+        return _saved_files(state)
+    if "samples" in state:  # version 1: every sample is whole
+        samples, base = [], None
+        for number, chain, step, tensors in state["samples"]:
+            base = Base(_on_cpu(tensors)).sharing_with(base, copy=False)
+            samples.append(Sample(number, chain, step, Snapshot(base)))
+        return samples, state["stride"]
+    entries = _sample.from_record(_on_cpu(state["tensors"]), state["index"], "this ensemble state")
+    return [
+        Sample(number, chain, step, snapshot, seed)
+        for (snapshot, chain, step), (number, seed) in zip(entries, state["labels"], strict=True)
+    ], state["stride"]
+
+
+def _on_cpu(tensors: dict[str, Any]) -> dict[str, Any]:
+    # A checkpoint may have been loaded with map_location.
+    return {name: tensor.cpu() for name, tensor in tensors.items()}
+
+
+def _saved_files(state: dict[str, Any]) -> tuple[list[Sample], int]:
+    found, stride = _directory.scan(Path(state["directory"]))
+    # If the run went on to thin itself, the resumed run will drop the same samples.
+    stride = max(stride, state["stride"])
+    numbers = range(stride, state["offered"] + 1, stride)
+    samples = [sample for sample in found if sample.number in numbers]
+    if len(samples) < len(numbers):
+        raise FileNotFoundError(
+            f"this state needs {len(numbers)} sample files in {state['directory']}, which "
+            f"holds {len(samples)} of them; put the folder back"
+        )
+    for sample in samples:
+        writers = [name for first, name in state.get("writers", []) if first <= sample.number]
+        if writers and writers[-1] not in (None, sample.writer):
+            raise FileNotFoundError(
+                f"{sample.source} is not the sample that this state was saved with: another run, "
+                "or one resumed from an earlier checkpoint, has replaced it. Use a checkpoint of "
+                "the run that wrote the folder last."
+            )
+    return samples, stride

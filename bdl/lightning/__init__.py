@@ -5,7 +5,7 @@ from bdl.lightning.autoencoder import Autoencoder
 from bdl.lightning.classifier import Classifier
 from bdl.lightning.collect import CollectSamples
 from bdl.lightning.data import ImageData
-from bdl.lightning.evaluate import EvaluateClassifier
+from bdl.lightning.evaluate import Evaluate, EvaluateClassifier
 from bdl.lightning.monitor import MonitorSampler
 from bdl.lightning.variational import VariationalClassifier
 
@@ -13,6 +13,7 @@ __all__ = [
     "Autoencoder",
     "Classifier",
     "CollectSamples",
+    "Evaluate",
     "EvaluateClassifier",
     "ImageData",
     "MonitorSampler",

@@ -5,12 +5,17 @@ from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
+from torch import nn
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
-from bdl import _checks
+from bdl import _checks, _monitoring, likelihoods
+from bdl._batches import Forward
+from bdl._modules import unwrap
+from bdl._optimizers import unwrap_optimizer
+from bdl._outputs import LikelihoodLike
 from bdl.ensemble import Ensemble
-from bdl.lightning._trainer import find_sampler, from_all_ranks, log_scalars
+from bdl.lightning._trainer import find_sampler, from_all_ranks, likelihood_of, log_scalars
 from bdl.optim import Sampler
 
 _RUN_FOLDER = "samples"
@@ -22,12 +27,18 @@ class CollectSamples(Callback):
     The ensemble is part of every checkpoint. With gradient accumulation, the callback also rescales
     the gradient of an epoch's last, shorter window, which would otherwise run too hot.
 
+    A test or a validation scores the samples of its checkpoint, or else those collected, also for
+    a module that was loaded anew. Afterwards `self.ensemble` holds all that were collected.
+
     Args:
         burn_in: Sampler steps to let pass first.
         thin: Sampler steps between samples.
         max_samples: The ensemble thins itself to stay within this number.
         directory: Keep the samples as files in this folder, not in memory.
         on_disk: Keep them as files in `samples/` of the run's log folder.
+        likelihood: As in `Ensemble`. The default is the module's `likelihood` attribute.
+        forward: As in `Ensemble`.
+        store: As in `Ensemble`.
     """
 
     def __init__(
@@ -38,15 +49,30 @@ class CollectSamples(Callback):
         max_samples: int | None = None,
         directory: str | Path | None = None,
         on_disk: bool = False,
+        likelihood: LikelihoodLike | None = None,
+        forward: Forward | None = None,
+        store: str = "all",
     ) -> None:
         self.burn_in = _checks.integer("burn_in", burn_in, 0)
         self.thin = _checks.integer("thin", thin, 1)
         max_samples = _checks.optional_count("max_samples", max_samples)
         self.max_samples, self.directory, self.on_disk = max_samples, directory, on_disk
-        self._ensemble: Ensemble | None = None
+        self.likelihood = None if likelihood is None else likelihoods.resolve(likelihood)
+        self.forward, self.store = forward, _checks.choice("store", store, ("all", "trainable"))
+        self._ensemble: Ensemble | None = None  # the one in use
+        self._collected: Ensemble | None = None  # the one that the latest fit has filled
         self._hook: RemovableHandle | None = None
         self._checkpoint_path: Path | None = None
+        self._only_scoring = False
         self._batch_index = self._logged = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_hook": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases had none of these.
+        added = {"likelihood": None, "forward": None, "store": "all", "_only_scoring": False}
+        vars(self).update(added | {"_collected": state["_ensemble"]} | state)
 
     @property
     def ensemble(self) -> Ensemble:
@@ -54,15 +80,49 @@ class CollectSamples(Callback):
             raise AttributeError("there is no ensemble until a Trainer has run with this callback")
         return self._ensemble
 
+    def _new_ensemble(self, module: nn.Module, **options: Any) -> Ensemble:
+        likelihood = self.likelihood or likelihood_of(module)
+        options |= {"likelihood": likelihood, "forward": self.forward, "store": self.store}
+        return Ensemble(module, self.max_samples, **options)
+
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if self._ensemble is not None and self._ensemble._network.module is pl_module:
-            return
-        directory = self.directory
-        if directory is None and self.on_disk and stage == "fit":
-            directory = Path(str(trainer.log_dir), _RUN_FOLDER)
-        self._ensemble = Ensemble(pl_module, self.max_samples, directory)
-        self._ensemble._store.writes = trainer.is_global_zero
+        self._stop_following()
+        collected = self._collected
+        if collected is not None and collected.model is unwrap(pl_module):
+            self._ensemble = collected
+        elif stage == "fit":
+            self._ensemble = self._collected = self._ensemble_to_fill(trainer, pl_module)
+        elif known := collected or self._ensemble:
+            self._ensemble = self._for_another_module(known, pl_module)
+        else:
+            self._ensemble = self._new_ensemble(pl_module, directory=self.directory, writes=False)
         trainer.strategy.barrier()  # every rank has looked at the directory before one writes
+
+    def _ensemble_to_fill(self, trainer: Trainer, pl_module: LightningModule) -> Ensemble:
+        directory = self.directory
+        if directory is None and self.on_disk:
+            directory = Path(str(trainer.log_dir), _RUN_FOLDER)
+        if directory is None and self._collected and trainer.ckpt_path is None:
+            warnings.warn(
+                f"a new module gets a new ensemble, so CollectSamples lets go of the "
+                f"{len(self._collected)} samples that it had: give each run a callback of its own",
+                stacklevel=2,
+            )
+        if directory is None and getattr(trainer.strategy, "_start_method", "popen") != "popen":
+            warnings.warn(
+                "this strategy trains in processes that end with the run, and their samples will "
+                'not reach this one: give CollectSamples a directory, or use strategy="ddp"',
+                stacklevel=2,
+            )
+        return self._new_ensemble(pl_module, directory=directory, writes=trainer.is_global_zero)
+
+    def _for_another_module(self, known: Ensemble, pl_module: LightningModule) -> Ensemble:
+        ensemble = self._new_ensemble(pl_module)
+        try:
+            ensemble.load_state_dict(known.state_dict())
+        except ValueError as error:
+            warnings.warn(f"the samples cannot be used with this module: {error}", stacklevel=2)
+        return ensemble
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if (sampler := find_sampler(trainer)) is None:
@@ -87,30 +147,33 @@ class CollectSamples(Callback):
     ) -> None:
         window = trainer.accumulate_grad_batches
         batches = self._batch_index % window + 1
-        if batches < window and isinstance(optimizer, Sampler):
-            for param in optimizer._params():
+        if batches < window and isinstance(unwrap_optimizer(optimizer), Sampler):
+            for param in (param for group in optimizer.param_groups for param in group["params"]):
                 if param.grad is not None:
                     param.grad.mul_(window / batches)
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
-        if self._hook is not None and (offered := self.ensemble._store.offered) != self._logged:
-            self._logged = offered
-            log_scalars(trainer, {"ensemble/samples": len(self.ensemble)})
+        if self._hook is not None and len(self.ensemble) != self._logged:
+            self._logged = len(self.ensemble)
+            log_scalars(trainer, {"ensemble/samples": self._logged})
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         sampler = find_sampler(trainer)
         if sampler is not None and not len(self.ensemble):
-            warnings.warn(
-                f"no sample was collected: the run ended at step {sampler.num_steps}, and the "
-                f"first is due at step {self.burn_in + self.thin}, or later if a cycle is "
-                "exploring then. Run for longer or lower burn_in.",
-                stacklevel=2,
-            )
+            message = _monitoring.no_sample_collected(sampler.num_steps, self.burn_in + self.thin)
+            warnings.warn(message, stacklevel=2)
 
-    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+    def _stop_following(self) -> None:
         if self._hook is not None:
             self._hook.remove()
             self._hook = None
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._stop_following()
+        self._ensemble = self._collected or self._ensemble
+
+    def on_exception(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
+        self._ensemble = self._collected or self._ensemble
 
     def state_dict(self) -> dict[str, Any]:
         return {} if self._ensemble is None else {"ensemble": self._ensemble.state_dict()}
@@ -119,12 +182,27 @@ class CollectSamples(Callback):
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         self._checkpoint_path = Path(trainer.ckpt_path) if trainer.ckpt_path else None
+        self._only_scoring = trainer.state.fn != "fit"
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        state = state_dict["ensemble"]
+        if not self._only_scoring:
+            self._restore(self.ensemble, state_dict["ensemble"])
+            return
+        saved = self._new_ensemble(self.ensemble.model)
+        self._restore(saved, state_dict["ensemble"])
+        if len(saved) or not self._collected:
+            self._ensemble = saved
+        else:
+            warnings.warn(
+                f"{self._checkpoint_path} is from before the first sample, so the "
+                f"{len(self._collected)} samples of the whole run are used",
+                stacklevel=2,
+            )
+
+    def _restore(self, ensemble: Ensemble, state: dict[str, Any]) -> None:
         if "directory" in state and self._checkpoint_path and not Path(state["directory"]).is_dir():
             # The run's folder may have been moved or copied here from another machine.
             beside = self._checkpoint_path.resolve().parent.parent / _RUN_FOLDER
             if beside.is_dir():
                 state = state | {"directory": str(beside)}
-        self.ensemble.load_state_dict(state)
+        ensemble.load_state_dict(state)

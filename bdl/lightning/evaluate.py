@@ -1,18 +1,28 @@
-"""The callback that scores a classifier's ensemble."""
+"""The callbacks that score an ensemble."""
 
-from dataclasses import dataclass, field
+import warnings
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
-from torch import Tensor
+from torch import Tensor, nn
 
-from bdl import _checks
-from bdl.diagnostics import classification_metrics
-from bdl.ensemble import Ensemble
-from bdl.ensemble._predictions import ClassAverage, split_batch
-from bdl.lightning._trainer import current_step, find_callback, from_all_ranks
+from bdl import _checks, _outputs, likelihoods
+from bdl._batches import Forward
+from bdl._nested import tensors_in
+from bdl._outputs import LikelihoodLike
+from bdl._seeds import restoring_generators
+from bdl.diagnostics import Scorecard
+from bdl.ensemble import Ensemble, Predictive
+from bdl.lightning._trainer import (
+    current_step,
+    find_callback,
+    first_validation_batch,
+    from_all_ranks,
+    likelihood_of,
+)
 from bdl.lightning.collect import CollectSamples
 from bdl.lightning.variational import VariationalClassifier
 
@@ -20,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _IMAGES_SHOWN = 16
+_CACHE_BYTES = 2**28  # of validation predictions, kept so that each sample is run only once
 
 
 def ensemble_of(trainer: Trainer, pl_module: LightningModule) -> Ensemble | None:
@@ -30,56 +41,124 @@ def ensemble_of(trainer: Trainer, pl_module: LightningModule) -> Ensemble | None
     return collect.ensemble if collect is not None and len(collect.ensemble) else None
 
 
-@dataclass
-class _Running:
-    """One batch's average, kept so that a sample is run on the validation set only once."""
+class _UncertainImages:
+    """The images on which a classifier has been least sure so far."""
 
-    fingerprint: Tensor
-    samples: set[Any] = field(default_factory=set)
-    average: ClassAverage = field(default_factory=ClassAverage)
+    def __init__(self) -> None:
+        self.kept: list[Tensor] = []  # entropies, images, probabilities and labels
+
+    def add(self, batch: Any, result: Predictive) -> None:
+        images = next((t for t in tensors_in(batch) if t.ndim == 4 and t.shape[1] in (1, 3)), None)
+        labels = result.targets
+        if result.kind != "classes" or images is None or labels is None:
+            return
+        if len(images) != len(labels):
+            return
+        parts = [result.entropy, images, result.probs, labels]
+        parts = self._top([part[labels != result.ignore_index] for part in parts])
+        if self.kept and self.kept[1].shape[1:] == images.shape[1:]:
+            parts = self._top([torch.cat(pair) for pair in zip(self.kept, parts, strict=True)])
+        self.kept = parts
+
+    @staticmethod
+    def _top(parts: list[Tensor]) -> list[Tensor]:
+        rows = parts[0].topk(min(_IMAGES_SHOWN, len(parts[0]))).indices
+        return [part[rows].cpu() for part in parts]
 
 
-class EvaluateClassifier(Callback):
+class Evaluate(Callback):
     """Scores the ensemble of `CollectSamples` or `VariationalClassifier` in validation and tests.
 
-    The module's `forward` must return logits, and batches must be (inputs, labels). It logs
-    `ensemble/{val,test}_{accuracy,nll,ece,brier}`, a reliability diagram and the most uncertain
-    images. A test with no samples scores the current weights.
+    It logs each of `bdl.diagnostics.scores` as `ensemble/val_<score>` or `ensemble/test_<score>`,
+    with a calibration figure and, for images, the most uncertain ones. Only the first loader is
+    scored. A test with no samples scores the current weights. A validation batch is tried before
+    the first training step, so that what cannot work fails at once.
 
     Args:
+        likelihood: What the outputs mean. The default is that of `CollectSamples`, or else the
+            module's `likelihood` attribute, or else categorical.
+        forward: A function `(module, batch)` that returns `(output, targets)`. The default is
+            that of `CollectSamples`.
         figure_interval: Draw the validation figures the first time and then once in this many.
     """
 
-    def __init__(self, *, figure_interval: int = 10) -> None:
+    def __init__(
+        self,
+        *,
+        likelihood: LikelihoodLike | None = None,
+        forward: Forward | None = None,
+        figure_interval: int = 10,
+    ) -> None:
+        self.likelihood = None if likelihood is None else likelihoods.resolve(likelihood)
+        self.forward = forward
         self.figure_interval = _checks.integer("figure_interval", figure_interval, 1)
         self.metrics: dict[str, float] = {}  # of the latest validation or test
         self.figures: dict[str, Figure] = {}
-        self._ensemble: Ensemble | None = None
-        self._running: dict[int, _Running] = {}
-        self._validations = 0
-        self._predictions: list[tuple[Tensor, Tensor]] = []
-        self._uncertain: list[tuple[Tensor, Tensor, Tensor]] = []
+        self.ensemble: Ensemble | None = None  # the one that they are of
+        self._caches: dict[int, dict[Any, Any]] = {}
+        self._validations = self._cached_bytes = 0
+        self._card, self._uncertain = Scorecard(), _UncertainImages()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_caches": {}}
+
+    def _default_likelihood(self) -> likelihoods.Likelihood:
+        return likelihoods.Categorical()
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        # Otherwise this would come to light only after the burn-in.
-        if getattr(pl_module.forward, "__func__", None) is LightningModule.forward:
+        collect = find_callback(trainer, CollectSamples)
+        stated = self.likelihood or (collect.likelihood if collect else None)
+        self._likelihood = stated or likelihood_of(pl_module) or self._default_likelihood()
+        self._forward = self.forward or (collect.forward if collect else None)
+        self._caches = {}
+        lacks_forward = getattr(pl_module.forward, "__func__", None) is LightningModule.forward
+        if lacks_forward and self._forward is None:
             raise ValueError(
-                "EvaluateClassifier predicts with forward, which "
-                f"{type(pl_module).__name__} lacks: define forward(inputs) to return the logits"
+                f"{type(self).__name__} predicts with forward, which {type(pl_module).__name__} "
+                "lacks: define forward(inputs) to return the network's output"
             )
 
-    def _begin(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._ensemble = None if trainer.sanity_checking else ensemble_of(trainer, pl_module)
-        self._predictions, self._uncertain = [], []
+    def _current_weights(self, pl_module: LightningModule) -> Ensemble:
+        ensemble = Ensemble(pl_module, likelihood=self._likelihood, forward=self._forward)
+        ensemble.add()
+        return ensemble
+
+    def _predict(
+        self, trainer: Trainer, ensemble: Ensemble, batch: Any, cache: dict[Any, Any] | None = None
+    ) -> Predictive:
+        options: Any = {"likelihood": self._likelihood, "forward": self._forward, "cache": cache}
+        with trainer.precision_plugin.forward_context():
+            return ensemble.predictive(iter([batch]), progress=False, **options)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if any(map(nn.parameter.is_lazy, pl_module.parameters())):
+            return
+        # The run must go on as it would without this trial, and an untrained network is no news.
+        with restoring_generators(pl_module.device), warnings.catch_warnings(action="ignore"):
+            if (batch := first_validation_batch(trainer, pl_module)) is None:
+                return
+            try:
+                Scorecard(self._predict(trainer, self._current_weights(pl_module), batch))
+            except (TypeError, ValueError, RuntimeError) as error:
+                kind = TypeError if isinstance(error, TypeError) else ValueError
+                raise kind(f"{type(self).__name__} cannot score this module: {error}") from error
+
+    def _begin(self, ensemble: Ensemble | None) -> None:
+        self.ensemble, self._cached_bytes = ensemble, 0
+        self._card, self._uncertain = Scorecard(), _UncertainImages()
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._begin(trainer, pl_module)
+        self._begin(None if trainer.sanity_checking else ensemble_of(trainer, pl_module))
 
     def on_test_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._begin(trainer, pl_module)
-        if self._ensemble is None:
-            self._ensemble = Ensemble(pl_module)
-            self._ensemble.add()
+        ensemble = ensemble_of(trainer, pl_module)
+        if ensemble is None and find_callback(trainer, CollectSamples) is not None:
+            warnings.warn(
+                "CollectSamples holds no samples, so ensemble/test_* scores one set of weights. To "
+                "score an ensemble, give trainer.test the ckpt_path of a checkpoint after burn_in.",
+                stacklevel=2,
+            )
+        self._begin(self._current_weights(pl_module) if ensemble is None else ensemble)
 
     def on_validation_batch_end(
         self,
@@ -90,40 +169,21 @@ class EvaluateClassifier(Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if self._ensemble is None or dataloader_idx:
+        if self.ensemble is None or dataloader_idx:
             return
-        inputs, labels = split_batch(batch)
-        if labels is None:
-            raise ValueError("EvaluateClassifier needs batches of (inputs, labels)")
-        samples = self._ensemble._store.samples
-        fingerprint = inputs.reshape(len(inputs), -1).sum(1)
-        running = self._running.get(batch_idx)
-        # Start again if the loader shuffles or the ensemble has thinned itself.
-        if not (
-            running and running.samples <= set(samples) and running.fingerprint.equal(fingerprint)
-        ):
-            running = self._running[batch_idx] = _Running(fingerprint)
-        new = [sample for sample in samples if sample not in running.samples]
-        with trainer.precision_plugin.forward_context():
-            for (logits,) in self._ensemble._outputs([lambda module: module(inputs)], new):
-                running.average.add(logits)
-        running.samples.update(new)
-
-        prediction = running.average.result(None)
-        probs, labels = prediction.probs.cpu(), labels.reshape(len(inputs)).cpu()
-        self._predictions.append((probs, labels))
-        if inputs.ndim == 4 and inputs.shape[1] in (1, 3):
-            top = prediction.entropy.topk(min(_IMAGES_SHOWN, len(inputs))).indices
-            self._uncertain.append((inputs[top].cpu(), probs[top.cpu()], labels[top.cpu()]))
-            if len(self._uncertain) > _IMAGES_SHOWN:
-                images, probs, labels = map(torch.cat, zip(*self._uncertain, strict=True))
-                top = torch.special.entr(probs).sum(1).topk(_IMAGES_SHOWN).indices
-                self._uncertain = [(images[top], probs[top], labels[top])]
+        cache = None if trainer.testing else self._caches.pop(batch_idx, {})
+        result = self._predict(trainer, self.ensemble, batch, cache)
+        self._card.add(result)
+        self._uncertain.add(batch, result)
+        copies = len(self.ensemble) if result.kind in ("values", "counts") else 1
+        self._cached_bytes += 2 * copies * result.mean.nbytes
+        if cache is not None and self._cached_bytes <= _CACHE_BYTES:
+            self._caches[batch_idx] = cache
 
     on_test_batch_end = on_validation_batch_end
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._ensemble is not None:
+        if self.ensemble is not None:
             self._report(trainer, pl_module, "val", self._validations % self.figure_interval == 0)
             self._validations += 1
 
@@ -131,24 +191,52 @@ class EvaluateClassifier(Callback):
         self._report(trainer, pl_module, "test", draw=True)
 
     def _report(self, trainer: Trainer, pl_module: LightningModule, split: str, draw: bool) -> None:
-        parts = [part for rank in from_all_ranks(trainer, self._predictions) for part in rank]
-        probs, labels = map(torch.cat, zip(*parts, strict=True))
-        self.metrics = classification_metrics(probs, labels)
+        card = Scorecard(from_all_ranks(trainer, self._card))
+        self.metrics = card.scores()
         scalars = {f"ensemble/{split}_{name}": value for name, value in self.metrics.items()}
         pl_module.log_dict(scalars, sync_dist=trainer.world_size > 1)
         if not (draw and trainer.is_global_zero):
             return
-        from bdl import plots
-
-        self.figures = {"reliability": plots.reliability_diagram(probs, labels)}
-        if self._uncertain:
-            images, probs, labels = map(torch.cat, zip(*self._uncertain, strict=True))
-            names = getattr(getattr(trainer, "datamodule", None), "class_names", None)
-            self.figures["most_uncertain"] = plots.uncertain_images(
-                images, probs, labels, class_names=names, count=_IMAGES_SHOWN
-            )
+        self.figures = dict(self._draw(trainer, card))
         for logger in trainer.loggers:
             if isinstance(logger, TensorBoardLogger):
                 for name, figure in self.figures.items():
                     tag = f"ensemble/{split}_{name}"
                     logger.experiment.add_figure(tag, figure, current_step(trainer), close=False)
+
+    def _draw(self, trainer: Trainer, card: Scorecard) -> Iterator[tuple[str, "Figure"]]:
+        from bdl import plots
+
+        # TensorBoard cannot show a figure under the tag of a scalar, such as coverage.
+        name = "intervals" if card.kind in ("values", "counts") else "reliability"
+        yield name, plots.calibration(card)
+        if self._uncertain.kept and len(self._uncertain.kept[0]):
+            names = getattr(getattr(trainer, "datamodule", None), "class_names", None)
+            figure = plots.uncertain_images(*self._uncertain.kept[1:], class_names=names)
+            yield "most_uncertain", figure
+
+
+class _OneLogitOrMany(likelihoods.Categorical):
+    def forward(self, output: Any, targets: Tensor | None = None) -> Any:
+        return super().forward(_outputs.two_classes(_outputs.main_tensor(output)), targets)
+
+    def check(self, output: Any, targets: Tensor | None = None) -> None:
+        logits = _outputs.main_tensor(output)
+        if _outputs.is_one_logit(logits):
+            likelihoods.Bernoulli().check(logits, targets)
+        else:
+            super().check(logits, targets)
+
+
+class EvaluateClassifier(Evaluate):
+    """`Evaluate` for a module that returns logits, where a single logit is a binary classifier.
+
+    Args:
+        figure_interval: Draw the validation figures the first time and then once in this many.
+    """
+
+    def __init__(self, *, figure_interval: int = 10) -> None:
+        super().__init__(figure_interval=figure_interval)
+
+    def _default_likelihood(self) -> likelihoods.Likelihood:
+        return _OneLogitOrMany()

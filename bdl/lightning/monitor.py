@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
-from bdl import _checks
+from bdl import _checks, _monitoring
 from bdl._errors import DivergenceError
 from bdl.diagnostics import Thermometer
 from bdl.lightning._trainer import (
@@ -39,6 +39,9 @@ class MonitorSampler(Callback):
         self._due: dict[str, float] = {}
         self._losses: list[Tensor] = []
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_hooks": []}
+
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         sampler = find_sampler(trainer)
         interval = self.every_n_steps or log_interval(trainer)
@@ -47,7 +50,7 @@ class MonitorSampler(Callback):
         # Read at the step itself: by the end of the batch, a scheduler has set the next lr.
         def record(optimizer: Optimizer, *_: Any) -> None:
             if (trainer.global_step + 1 if sampler is None else sampler.num_steps) % interval == 0:
-                self._due = self._settings(optimizer)
+                self._due = _monitoring.settings(optimizer)
 
         if sampler is not None:
             collect = find_callback(trainer, CollectSamples)
@@ -56,16 +59,6 @@ class MonitorSampler(Callback):
             self._hooks.append(self.thermometer)
         if optimizers := [sampler] if sampler else trainer.optimizers:
             self._hooks.append(optimizers[0].register_step_post_hook(record))
-
-    @staticmethod
-    def _settings(optimizer: Optimizer) -> dict[str, float]:
-        groups = optimizer.param_groups
-        return {
-            f"sampler/{name}" + (f"/group{index}" if len(groups) > 1 else ""): float(group[name])
-            for index, group in enumerate(groups)
-            for name in ("lr", "temperature")
-            if name in group
-        }
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
@@ -83,8 +76,7 @@ class MonitorSampler(Callback):
             if not mean.isfinite():
                 self._check_finite(trainer, pl_module)
         if self.thermometer is not None:
-            for kind, values in self.thermometer.latest().items():
-                scalars |= {f"{kind}_temperature/{name}": value for name, value in values.items()}
+            scalars |= _monitoring.temperatures(self.thermometer.latest())
         log_scalars(trainer, scalars)
 
     @staticmethod

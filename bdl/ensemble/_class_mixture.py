@@ -1,0 +1,103 @@
+"""The mixture, over samples, of the class probabilities for one batch."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from bdl import _outputs
+from bdl._tensors import widened
+
+_WAITING_LOGITS = 2**14
+
+
+def check_not_nan(values: Tensor) -> None:
+    if values.isnan().any():
+        raise ValueError(
+            "the prediction is NaN: either the inputs are not finite, or a sample's weights are "
+            "huge because the chain was diverging (use a smaller lr)"
+        )
+
+
+def _entropy(log_probs: Tensor) -> Tensor:
+    # A masked class has the logarithm -inf, and 0 · inf is NaN.
+    return -(log_probs.exp() * log_probs.clamp(min=torch.finfo(log_probs.dtype).min)).sum(-1)
+
+
+@dataclass(frozen=True)
+class ClassMixture:
+    log_probs: Tensor  # [..., classes]; a yes-or-no label has two
+    mean_entropy: Tensor  # of the samples, each on its own
+    binary: bool
+    ignore_index: int | None
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.log_probs.shape[:-1]
+
+    @property
+    def shape(self) -> torch.Size:
+        return self.batch_shape
+
+    @property
+    def device(self) -> torch.device:
+        return self.log_probs.device
+
+    def mean(self) -> Tensor:
+        return (self.log_probs[..., 1] if self.binary else self.log_probs).exp()
+
+    def std(self) -> Tensor:
+        probs = self.mean()
+        return (probs * (1 - probs)).sqrt()
+
+    def entropy(self) -> Tensor:
+        return _entropy(self.log_probs)
+
+    def mutual_information(self) -> Tensor:
+        return (self.entropy() - self.mean_entropy).clamp(min=0)
+
+    def log_prob(self, targets: Tensor) -> Tensor:
+        _outputs.check_classes(targets, self.log_probs.shape[-1], self.ignore_index)
+        return _outputs.log_prob_of_classes(self.log_probs, targets, self.ignore_index)
+
+    def sample(self, picks: Tensor) -> Tensor:
+        classes = torch.distributions.Categorical(logits=self.log_probs, validate_args=False)
+        draws = classes.sample((len(picks),))
+        return draws.to(self.log_probs.dtype) if self.binary else draws
+
+
+class ClassAverage:
+    """Running sums over samples, so that memory does not grow with their number."""
+
+    def __init__(self) -> None:
+        self._count = 0
+        self._totals: tuple[Tensor, Tensor] | None = None  # log of the probabilities'; entropies'
+        self._waiting: list[Tensor] = []
+
+    def add(self, logits: Tensor) -> None:
+        # Small outputs are summed together: one at a time, they cost a tenth of a forward pass.
+        self._waiting.append(logits)
+        if len(self._waiting) * logits.numel() >= _WAITING_LOGITS:
+            self._sum_waiting()
+
+    def _sum_waiting(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        if len(waiting) == 1:
+            log_sum = widened(waiting[0]).log_softmax(-1)
+            entropy = _entropy(log_sum)
+        else:
+            log_probs = widened(torch.stack(waiting)).log_softmax(-1)
+            log_sum, entropy = log_probs.logsumexp(0), _entropy(log_probs).sum(0)
+        if self._totals is not None:
+            log_sum, entropy = torch.logaddexp(self._totals[0], log_sum), self._totals[1] + entropy
+        self._count, self._totals = self._count + len(waiting), (log_sum, entropy)
+
+    def result(self, binary: bool = False, ignore_index: int | None = None) -> ClassMixture:
+        if self._waiting:
+            self._sum_waiting()
+        assert self._totals is not None
+        log_sum, entropy = self._totals
+        check_not_nan(entropy)
+        log_probs = (log_sum - math.log(self._count)).clamp(max=0)
+        return ClassMixture(log_probs, entropy / self._count, binary, ignore_index)

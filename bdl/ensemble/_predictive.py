@@ -1,0 +1,158 @@
+"""The `Predictive` class."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bdl import _checks, _outputs
+from bdl._seeds import seeded
+from bdl._tensors import as_tensor
+from bdl.ensemble._class_mixture import ClassMixture
+from bdl.ensemble._value_mixture import ValueMixture
+
+Mixture = ClassMixture | ValueMixture
+
+
+def joined(values: Sequence[Tensor], shapes: Sequence[torch.Size]) -> Tensor:
+    """The batches' values, which begin with `shapes`, as one tensor.
+
+    Where the examples differ in length or size, each token or pixel becomes a row of its own.
+    """
+    if len({shape[1:] for shape in shapes}) > 1:
+        values = [v.flatten(0, len(shape) - 1) for v, shape in zip(values, shapes, strict=True)]
+    return values[0] if len(values) == 1 else torch.cat(list(values))
+
+
+class Predictive:
+    """The distribution of new targets: an equal mixture of the samples' distributions.
+
+    Everything is given for each example, token, pixel or output, in the shape of the targets, and
+    class probabilities have the classes last. Where batches differ in length or image size, each
+    token or pixel is a row of its own.
+    """
+
+    def __init__(
+        self, parts: Sequence[Mixture], targets: Sequence[Tensor | None], samples: int
+    ) -> None:
+        self._parts, self._targets, self._samples = list(parts), list(targets), samples
+
+    @classmethod
+    def _of_batches(cls, batches: Sequence["Predictive"]) -> "Predictive":
+        parts = [part for batch in batches for part in batch._parts]
+        return cls(parts, [t for batch in batches for t in batch._targets], batches[0]._samples)
+
+    def __repr__(self) -> str:
+        rows = sum(part.shape[:1].numel() for part in self._parts)
+        return f"Predictive({self.kind}, {rows} rows, {self._samples} samples)"
+
+    def _joined(self, values: Sequence[Tensor]) -> Tensor:
+        return joined(values, [part.batch_shape for part in self._parts])
+
+    def _each(self, compute: Callable[[Any], Tensor]) -> Tensor:
+        return self._joined([compute(part) for part in self._parts])
+
+    def _at(self, name: str, values: Any) -> Tensor:
+        """A method of the parts, at values that have the shape of the targets."""
+        return self._joined([getattr(part, name)(piece) for part, piece in self._split(values)])
+
+    def _split(self, values: Any) -> Iterator[tuple[Mixture, Tensor]]:
+        if values is None:
+            raise ValueError("the data had no targets: give some, or predict at (inputs, targets)")
+        values = values if isinstance(values, Tensor) else as_tensor("targets", values)
+        whole = self._each(lambda part: torch.empty(part.shape, device="meta")).shape
+        flat = _outputs.fitted(values.to(self._device), whole).reshape(-1)
+        pieces = flat.split([part.shape.numel() for part in self._parts])
+        for part, piece in zip(self._parts, pieces, strict=True):
+            yield part, piece.view(part.shape)
+
+    @property
+    def _device(self) -> torch.device:
+        return self._parts[0].device
+
+    def _need(self, kind: type, name: str, error: type[Exception]) -> None:
+        if not isinstance(self._parts[0], kind):
+            others = "mean, std and interval" if kind is ClassMixture else "probs and entropy"
+            raise error(f"a prediction of {self.kind} has no {name}: it has {others}")
+
+    @property
+    def kind(self) -> str:
+        """`"classes"`, `"tokens"`, `"pixels"`, yes-or-no `"labels"`, `"values"` or `"counts"`."""
+        first = self._parts[0]
+        if isinstance(first, ValueMixture):
+            return "counts" if first.is_discrete else "values"
+        if first.binary:
+            return "labels"
+        return {0: "classes", 1: "classes", 2: "tokens"}.get(len(first.shape), "pixels")
+
+    @functools.cached_property
+    def targets(self) -> Tensor | None:
+        """The data's targets, in the order that they came, or `None` if they had none."""
+        found = [targets for targets in self._targets if targets is not None]
+        return self._joined(found) if len(found) == len(self._parts) else None
+
+    @property
+    def ignore_index(self) -> int | None:
+        """Targets with this value do not count."""
+        return getattr(self._parts[0], "ignore_index", None)
+
+    @functools.cached_property
+    def mean(self) -> Tensor:
+        """The expected target. For classes it is `probs`."""
+        return self._each(lambda part: part.mean())
+
+    @functools.cached_property
+    def std(self) -> Tensor:
+        """A new target's standard deviation: the noise and the samples' disagreement together."""
+        return self._each(lambda part: part.std())
+
+    @property
+    def probs(self) -> Tensor:
+        """The mean over samples of each class's probability, or of each label's being 1."""
+        self._need(ClassMixture, "probs", AttributeError)
+        return self.mean
+
+    @functools.cached_property
+    def entropy(self) -> Tensor:
+        """All the uncertainty about a class or a label, in nats."""
+        self._need(ClassMixture, "entropy", AttributeError)
+        return self._each(lambda part: part.entropy())
+
+    @functools.cached_property
+    def mutual_information(self) -> Tensor:
+        """The part of the entropy on which the samples disagree."""
+        self._need(ClassMixture, "mutual_information", AttributeError)
+        return self._each(lambda part: part.mutual_information())
+
+    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends of the central interval that holds this share of new targets."""
+        self._need(ValueMixture, "interval", ValueError)
+        tail = (1 - _checks.proportion("level", level)) / 2
+        return self._each(lambda p: p.quantile(tail)), self._each(lambda p: p.quantile(1 - tail))
+
+    def log_prob(self, targets: Any) -> Tensor:
+        """The log probability or density of each target. An ignored target gets 0."""
+        return self._at("log_prob", targets)
+
+    def cdf(self, values: Any) -> Tensor:
+        """The probability that a new target is at most this value."""
+        self._need(ValueMixture, "cdf", ValueError)
+        return self._at("cdf", values)
+
+    def crps(self, targets: Any) -> Tensor:
+        """The continuous ranked probability score of each target, in its units. Lower is better."""
+        self._need(ValueMixture, "crps", ValueError)
+        return self._at("crps", targets)
+
+    def sample(self, n: int, *, seed: int | None = None) -> Tensor:
+        """New targets [n, ...].
+
+        Each draw of values or counts uses one sample of the weights for all rows. Classes and
+        labels are drawn from `probs`, each on its own.
+        """
+        n = _checks.integer("n", n, 1)
+        with seeded(seed, self._device):
+            picks = torch.randint(self._samples, (n,), device="cpu")
+            return self._each(lambda part: part.sample(picks).movedim(0, -1)).movedim(-1, 0)

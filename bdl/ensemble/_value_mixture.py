@@ -1,0 +1,189 @@
+"""The mixture, over samples, of any distributions for one batch."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent, Normal, Poisson
+
+from bdl._nested import tensors_in
+from bdl._seeds import seeded
+from bdl.ensemble._class_mixture import check_not_nan
+
+_MOST_PARTNERS = 256  # of each sample, in the CRPS
+_DRAWS = range(200, 4001)  # for each value, where a distribution has no formula
+_DRAWN_VALUES = 2**25
+
+
+def bisect(is_below: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> Tensor:
+    """Where `is_below` turns false."""
+    for _ in range(72 if low.dtype is torch.float64 else 40):
+        middle = (low + high) / 2
+        below = is_below(middle)
+        low, high = torch.where(below, middle, low), torch.where(below, high, middle)
+    return high
+
+
+def _parameters(component: Distribution) -> dict[str, Tensor] | None:
+    """The arguments that build it again, if each is a tensor with one value for each element."""
+    if component.event_shape or not type(component).__module__.startswith(("torch.", "bdl.")):
+        return None
+    names = set(inspect.signature(type(component)).parameters) - {"validate_args"}
+    names -= {"probs"} if "logits" in names else set()
+    values: dict[str, Any] = {name: getattr(component, name, None) for name in names}
+    shapes = [getattr(value, "shape", None) for value in values.values()]
+    return values if all(shape == component.batch_shape for shape in shapes) else None
+
+
+def _marginals(distribution: Distribution) -> Distribution:
+    while isinstance(distribution, Independent):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def _cdf(distribution: Distribution, values: Tensor) -> Tensor:
+    if isinstance(distribution, Poisson):
+        counts = values.floor().clamp(min=0)
+        return torch.special.gammaincc(counts + 1, distribution.rate) * (values >= 0)
+    return _marginals(distribution).cdf(values)
+
+
+def _mean_distance(offset: Tensor, std: Tensor) -> Tensor:
+    """E|X| for X ~ N(offset, std²)."""
+    z = offset / std / math.sqrt(2)
+    return offset * z.erf() + std * math.sqrt(2 / math.pi) * (-z.square()).exp()
+
+
+class ValueMixture:
+    """Where the samples' distributions can be stacked into one, each formula runs once."""
+
+    def __init__(self, components: list[Distribution]) -> None:
+        first = components[0]
+        self.count, self.batch_shape = len(components), first.batch_shape
+        self.shape = first.batch_shape + first.event_shape
+        self.is_discrete = _is_discrete(first)
+        self._kind = type(first)
+        self._like = next(t for t in tensors_in(first) if t.is_floating_point()).new_zeros(())
+        self.device = self._like.device
+        self._components: list[Distribution] = []
+        self._stacked: dict[str, Tensor] = {}
+        if (names := _parameters(first)) is None:
+            self._components = list(components)
+        else:
+            self._stacked = {n: torch.stack([getattr(c, n) for c in components]) for n in names}
+        for tensor in tensors_in([self._components, self._stacked]):
+            check_not_nan(tensor)
+
+    def _build(self, parameters: dict[str, Any]) -> Distribution:
+        return self._kind(**parameters, validate_args=False)
+
+    def _each(self, compute: Callable[[Distribution], Tensor]) -> Tensor:
+        """The result for every sample, [sample, ...]."""
+        if self._stacked:
+            return compute(self._build(self._stacked))
+        return torch.stack([compute(component) for component in self._components])
+
+    def mean(self) -> Tensor:
+        return self._moment(lambda: self._each(lambda d: d.mean).mean(0), lambda x: x.mean(0))
+
+    def std(self) -> Tensor:
+        def exact() -> Tensor:
+            spread = self._each(lambda d: d.mean).var(0, correction=0)
+            return (spread + self._each(lambda d: d.variance).mean(0)).sqrt()
+
+        return self._moment(exact, lambda draws: draws.std(0))
+
+    def _moment(self, exact: Callable[[], Tensor], of_draws: Callable[[Tensor], Tensor]) -> Tensor:
+        try:
+            moment = exact()
+        except NotImplementedError:
+            moment = of_draws(self._draws())
+        if moment.isnan().any():
+            raise ValueError(
+                f"this {self._kind.__name__} prediction has no mean or no variance: its tails are "
+                "too heavy, or the outputs are infinite. Use interval and log_prob."
+            )
+        return moment
+
+    def log_prob(self, targets: Tensor) -> Tensor:
+        targets = targets.to(self._like.dtype)
+        if not targets.isfinite().all():
+            raise ValueError("the targets hold NaN or infinity: leave those rows out")
+        result = self._each(lambda d: d.log_prob(targets)).logsumexp(0) - math.log(self.count)
+        if result.isnan().any():
+            raise ValueError(f"a target is not a value that a {self._kind.__name__} can have")
+        return result
+
+    def sample(self, picks: Tensor) -> Tensor:
+        """One draw from each picked sample's distribution."""
+        if self._stacked:
+            rows = picks.to(self.device)
+            return self._build({n: tensor[rows] for n, tensor in self._stacked.items()}).sample()
+        return torch.stack([self._components[index].sample() for index in picks.tolist()])
+
+    def _draws(self) -> Tensor:
+        """The same draws at every call, sorted along the first dimension."""
+        wanted = min(max(_DRAWN_VALUES // max(self.shape.numel(), 1), _DRAWS[0]), _DRAWS[-1])
+        each = (-(-wanted // self.count),)
+        with seeded(0, self.device):
+            draws = self._each(lambda d: d.sample(each))
+        return draws.flatten(0, 1).to(self._like.dtype).sort(0).values
+
+    def cdf(self, values: Tensor) -> Tensor:
+        values = values.to(self._like.dtype)
+        try:
+            return self._each(lambda d: _cdf(d, values)).mean(0)
+        except NotImplementedError:
+            return (self._draws() <= values).to(values.dtype).mean(0)
+
+    @torch.no_grad()
+    def quantile(self, probability: float) -> Tensor:
+        try:
+            low, high = self._bracket(probability)
+        except NotImplementedError:
+            draws = self._draws()
+            return draws[max(math.ceil(probability * len(draws)) - 1, 0)]
+        found = bisect(lambda values: self.cdf(values) < probability, low, high)
+        return found.round() if self.is_discrete else found
+
+    def _bracket(self, probability: float) -> tuple[Tensor, Tensor]:
+        if issubclass(self._kind, Poisson):  # by Chebyshev's inequality
+            high = self.mean() + self.std() / math.sqrt(1 - probability) + 1
+            return torch.zeros_like(high), high
+        level = self._like.new_full((), probability)
+        return self._each(lambda d: _marginals(d).icdf(level)).aminmax(dim=0)
+
+    def crps(self, targets: Tensor) -> Tensor:
+        """E|X - y| - E|X - X'| / 2 (Gneiting and Raftery 2007)."""
+        targets = targets.to(self._like.dtype)
+        if self._kind is Normal:
+            return self._normal_crps(targets)
+        draws = self._draws()
+        count = len(draws)
+        ranks = torch.arange(1 - count, count, 2, device=draws.device, dtype=draws.dtype)
+        half_spread = torch.tensordot(ranks, draws, 1) / (count * (count - 1))
+        return (draws - targets).abs().mean(0) - half_spread
+
+    def _normal_crps(self, targets: Tensor) -> Tensor:
+        means, stds = self._stacked["loc"], self._stacked["scale"]
+
+        def distance_to_partner(shift: int) -> Tensor:
+            offsets = means - means.roll(shift, 0)
+            return _mean_distance(offsets, stds.hypot(stds.roll(shift, 0))).mean(0)
+
+        # All pairs of samples, or an even spread of them if they are very many.
+        others = min(self.count - 1, _MOST_PARTNERS)
+        shifts = (1 + int((k + 0.5) * (self.count - 1) / others) for k in range(others))
+        apart = sum(map(distance_to_partner, shifts)) * (self.count - 1) / max(others, 1)
+        spread = (distance_to_partner(0) + apart) / self.count
+        return _mean_distance(means - targets, stds).mean(0) - spread / 2
+
+
+def _is_discrete(distribution: Distribution) -> bool:
+    try:
+        return bool(distribution.support and distribution.support.is_discrete)
+    except NotImplementedError:
+        return False
