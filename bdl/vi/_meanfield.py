@@ -10,13 +10,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from bdl import _checks
-from bdl._batches import Reader
+from bdl import _checks, likelihoods
+from bdl._batches import Forward, Reader
 from bdl._files import StrPath
 from bdl._modules import substituted, tensor_slots, unwrap
 from bdl._nested import map_tensors, tensors_in, to_device
+from bdl._outputs import LikelihoodLike
 from bdl._seeds import seeded
-from bdl.ensemble import Ensemble
+from bdl.ensemble import Ensemble, Predictive
 from bdl.vi import _local, _trainers
 from bdl.vi._call import Call, Change, eval_undone, with_own_eval
 from bdl.vi._references import Redirection, attributes, copy_model
@@ -116,12 +117,16 @@ class MeanField(nn.Module):
     per example, draws its outputs instead, which gives each example its own weights and lowers the
     noise (Kingma et al. 2015). Pass `local_reparameterization=False` if the loss combines the rows
     of a batch, as a contrastive loss does.
+
+    `likelihood` and `forward` are those of the ensembles that it draws. The likelihood is kept as
+    `net.likelihood`; its parameters, such as a noise level, are among the net's and train as usual.
     """
 
     # A Trainer then averages the whole loss over accumulated batches, the KL term included.
     accepts_loss_kwargs = False
 
     _call: Call | None
+    _watched: bool
     _recent: dict[int, tuple[int, Tensor]]
 
     def __init__(
@@ -132,16 +137,27 @@ class MeanField(nn.Module):
         init_std: float = 0.01,
         layers: str | type | nn.Module | Sequence[str | type | nn.Module] | None = None,
         local_reparameterization: bool = True,
+        likelihood: LikelihoodLike | None = None,
+        forward: Forward | None = None,
     ) -> None:
         super().__init__()
         self.prior_std = _checks.positive("prior_std", prior_std)
         start = 2 * math.log(_checks.positive("init_std", init_std))
+        if not (forward is None or callable(forward)):
+            raise TypeError(f"forward must be a function of (model, batch), got {forward!r}")
         _refuse_scripts(model)
         self.names = _chosen(model := unwrap(model), layers)
-        self.model = copy_model(model)
+        self.model = copy_model(model, copies := dict[int, Any]())
         self.log_variances = nn.ParameterList(
             torch.full_like(mean, start) for mean in self._means()
         )
+        # One that is a part of the model has been copied with it.
+        self.likelihood = (
+            None
+            if likelihood is None
+            else likelihoods.resolve(copies.get(id(likelihood), likelihood))
+        )
+        self._run_batch = forward
         self.training = model.training
         self._may_draw_outputs = local_reparameterization
         self._local: list[str] | None = None  # the layers that drew outputs in the last call
@@ -179,6 +195,7 @@ class MeanField(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_barred" not in state:  # pickled by version 0.1
             state = state | {"_barred": set(), "_may_draw_outputs": state["_local"] != []}
+            state |= {"likelihood": None, "_run_batch": None}
         super().__setstate__(state)
         vars(self).update(self._transient_state())
 
@@ -377,16 +394,38 @@ class MeanField(nn.Module):
         n, device = _checks.integer("n", n, 1), self._means()[0].device
         if isinstance(loader, Iterator):
             raise ValueError("loader is read once for each draw, so it cannot be an iterator")
-        plain = copy_model(self.model)
+        plain = copy_model(self.model, copies := dict[int, Any]())
         for module in with_own_eval(plain, {id(_parameter(plain, name)) for name in self.names}):
             module.train()
-        ensemble = Ensemble(plain, directory=directory)
+        likelihood = copy.deepcopy(self.likelihood, copies)
+        ensemble = Ensemble(
+            plain, directory=directory, likelihood=likelihood, forward=self._run_batch
+        )
         if len(ensemble):
             raise FileExistsError(f"{directory} already holds samples; choose an empty directory")
         with seeded(seed, device), eval_undone(with_own_eval(self.model, self._gaussians())):
             for _ in range(n):
                 plain.load_state_dict(self._drawn_state())
                 if loader is not None:
-                    _update_batch_statistics(Reader(plain), loader, device)
+                    _update_batch_statistics(Reader(plain, self._run_batch), loader, device)
                 ensemble.add()
         return ensemble
+
+    def predictive(
+        self,
+        data: Any,
+        *,
+        samples: int = 30,
+        seed: int | None = None,
+        loader: Iterable[Any] | None = None,
+        likelihood: LikelihoodLike | None = None,
+        forward: Forward | None = None,
+        progress: bool = True,
+    ) -> Predictive:
+        """The distribution of the targets at `data`: a mixture over `samples` new draws.
+
+        It is `ensemble(samples, loader=loader, seed=seed).predictive(data, ...)`. To predict more
+        than once, keep that ensemble.
+        """
+        ensemble = self.ensemble(_checks.integer("samples", samples, 1), loader=loader, seed=seed)
+        return ensemble.predictive(data, likelihood=likelihood, forward=forward, progress=progress)

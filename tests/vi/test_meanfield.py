@@ -167,6 +167,39 @@ def test_precisions_and_copies(how):
     assert restored.ensemble(2, seed=0)[1]["0.weight"].equal(net.ensemble(2, seed=0)[1]["0.weight"])
 
 
+def test_predictive_is_the_mixture_over_draws(device):
+    x, y = torch.randn(6, 3, device=device), torch.randn(6, 2, device=device)
+    net = MeanField(
+        nn.Linear(3, 2),
+        init_std=0.3,
+        likelihood="gaussian",
+        forward=lambda model, batch: (model(batch["x"]), batch["y"]),
+    ).to(device)
+    (net.likelihood.loss(net(x), y) + net.kl() / 6).backward()
+    torch.optim.SGD(net.parameters(), 0.1).step()
+    noise = net.likelihood.log_std.detach().exp()
+    assert noise != 1
+    state = torch.get_rng_state()
+    result = net.predictive({"x": x, "y": y}, samples=5, seed=0)
+    assert torch.get_rng_state().equal(state)
+    draws = [{name: w.to(device) for name, w in draw.items()} for draw in net.ensemble(5, seed=0)]
+    outputs = torch.stack([x @ draw["weight"].T + draw["bias"] for draw in draws])
+    expected = outputs.mean(0), (outputs.var(0, correction=0) + noise**2).sqrt(), y
+    torch.testing.assert_close(
+        (result.mean, result.std, result.targets), expected, check_device=False
+    )
+
+
+def test_a_likelihood_inside_the_model_is_drawn_with_it():
+    model = nn.Linear(3, 1)
+    model.noise = bdl.likelihoods.Gaussian()
+    net, x = MeanField(model, init_std=0.3, likelihood=model.noise), torch.randn(4, 3)
+    assert net.likelihood is net.model.noise
+    (draw,) = net.ensemble(1, seed=0)
+    expected = draw["noise.log_std"].exp().expand(4, 1)
+    torch.testing.assert_close(net.predictive(x, samples=1, seed=0).std, expected)
+
+
 def test_bad_input():
     with pytest.raises(ValueError, match="ReLU has no parameters"):
         MeanField(nn.ReLU())

@@ -87,8 +87,6 @@ def test_a_draw_and_an_ensemble_hold_the_weights_of_a_call(kind, training):
     plain.load_state_dict(net.draw())
     torch.manual_seed(1)
     assert_close(net.eval()(x), plain.eval()(x))
-    if kind == "extra state":
-        return
     ensemble = net.train(training).ensemble(2, seed=0)
     plain.train().load_state_dict(ensemble[1])
     assert_close(ensemble.predict(x)[1], plain.eval()(x).detach())
