@@ -89,12 +89,19 @@ def _versions(inputs: list[Tensor]) -> list[int]:
     return [x._version for x in inputs if not x.is_inference()]
 
 
-def _update_batch_statistics(reader: Reader, loader: Any, device: torch.device) -> None:
+def _update_batch_statistics(
+    model: nn.Module, forward: Forward | None, loader: Any, device: torch.device
+) -> None:
+    reader = Reader(model, forward)
+    takes_one = forward is None and len(reader.positional) == len(reader.required) == 1
+
     def run(batch: Any) -> Any:
+        if takes_one and isinstance(batch, tuple | list) and isinstance(batch[0], Tensor):
+            batch = batch[0]  # no targets are needed, so anything may follow the input
         return reader(to_device(batch, device))[0]
 
     # Torch gives a module the first item of each batch, so wrap both the model and the batches.
-    runner = nn.ModuleList([reader.model])
+    runner = nn.ModuleList([model])
     vars(runner)["forward"] = run
     batches = ([batch] for batch in reader.batches(loader, run))
     if (first := next(batches, None)) is None:
@@ -407,7 +414,7 @@ class MeanField(nn.Module):
             for _ in range(n):
                 plain.load_state_dict(self._drawn_state())
                 if loader is not None:
-                    _update_batch_statistics(Reader(plain, self._run_batch), loader, device)
+                    _update_batch_statistics(plain, self._run_batch, loader, device)
                 ensemble.add()
         return ensemble
 

@@ -11,6 +11,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+_base_of = Tensor._base.__get__  # type: ignore[union-attr]
 _MAX_DEPTH = 8
 _TABLES = ("_parameters", "_buffers", "_modules")
 _HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
@@ -91,7 +92,7 @@ class Redirection:
         return value
 
     def _view(self, tensor: Tensor) -> Tensor:
-        base = tensor._base
+        base = _base_of(tensor)
         if base is None or id(base) not in self._replacements:
             return tensor
         new = self._visit(base, (), False)
@@ -132,7 +133,7 @@ class _CopyingResults(TorchFunctionMode):
         if func is not Tensor.__deepcopy__ or args[0].is_leaf:
             return func(*args, **(kwargs or {}))
         tensor, memo = args
-        if isinstance(base := tensor._base, nn.Parameter):
+        if isinstance(base := _base_of(tensor), nn.Parameter):
             return Redirection(nn.Module(), {id(base): copy.deepcopy(base, memo)})(tensor)
         return tensor.detach().clone()
 

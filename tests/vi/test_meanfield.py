@@ -130,7 +130,7 @@ def test_resnet_from_given_weights(tmp_path, device):
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
     assert all(param.grad is None for param in model.parameters())
 
-    net.ensemble(2, loader=[x + 5]).save(tmp_path / "e")
+    net.ensemble(2, loader=[x + 5, (x, y, ["a name"] * 4)]).save(tmp_path / "e")
     loaded = bdl.Ensemble.load(tmp_path / "e", model)
     assert not loaded[0]["bn1.running_mean"].equal(loaded[1]["bn1.running_mean"])
     assert loaded.classify(x).probs.shape == (4, 3)

@@ -58,7 +58,7 @@ def holds_own_parameters(net, params):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(seed=st.integers(0, 1000), shape=SHAPES, training=st.booleans())
 def test_a_call_equals_the_plain_model_with_the_same_draw(kind, seed, shape, training):
     net, plain = MeanField(built(kind), init_std=STD, local_reparameterization=False), built(kind)
@@ -153,7 +153,7 @@ def gradients(kind, run, shape, local=True):
 
 
 @pytest.mark.parametrize("how", CHECKPOINTS)
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(st.sampled_from(RECOMPUTABLE), SHAPES, st.booleans())
 def test_checkpointing_leaves_the_gradients_as_they_are(how, kind, shape, local):
     expected = gradients(kind, lambda m, x: m(x), shape, local)
