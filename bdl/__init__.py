@@ -11,6 +11,7 @@ if TYPE_CHECKING:
         draws,
         ensemble,
         evidence,
+        huggingface,  # noqa: F401
         laplace,
         lightning,
         likelihoods,
@@ -63,12 +64,15 @@ _CLASS_MODULES = {
     "Target": "target",
 }
 
+# Not in __all__, so that `from bdl import *` works without the optional dependencies.
+_EXTRAS = ("huggingface",)
+
 
 def __getattr__(name: str) -> Any:
     # Loading on first use keeps Lightning and matplotlib out of a plain training loop.
     if name in _CLASS_MODULES:
         return getattr(_import_module(f"bdl.{_CLASS_MODULES[name]}"), name)
-    if name in __all__:
+    if name in __all__ or name in _EXTRAS:
         return _import_module(f"bdl.{name}")
     raise AttributeError(f"module 'bdl' has no attribute {name!r}")
 

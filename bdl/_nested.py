@@ -15,24 +15,19 @@ def map_tensors(
     function: Callable[[Tensor], Any], value: Any, others: Callable[[Any], Any] | None = None
 ) -> Any:
     """A copy of `value` with `function` applied to each tensor, and `others` to each other leaf."""
-
-    def visit(item: Any) -> Any:
-        if isinstance(item, Tensor):
-            return function(item)
-        if isinstance(item, PackedSequence | torch.Size):  # tuples in form only
-            return item if others is None else others(item)
-        if isinstance(item, tuple | list):
-            parts = [visit(part) for part in item]
-            return type(item)(*parts) if hasattr(item, "_fields") else type(item)(parts)
-        if isinstance(item, Mapping):
-            return _like_mapping(item, {key: visit(part) for key, part in item.items()})
-        if _holds_attributes(item):
-            twin = copy.copy(item)
-            vars(twin).update({key: visit(part) for key, part in vars(twin).items()})
-            return twin
-        return item if others is None else others(item)
-
-    return visit(value)
+    if isinstance(value, Tensor):
+        return function(value)
+    if isinstance(value, tuple | list) and not isinstance(value, PackedSequence | torch.Size):
+        parts = [map_tensors(function, part, others) for part in value]
+        return type(value)(*parts) if hasattr(value, "_fields") else type(value)(parts)
+    if isinstance(value, Mapping):
+        items = {key: map_tensors(function, part, others) for key, part in value.items()}
+        return _like_mapping(value, items)
+    if _holds_attributes(value):
+        twin = copy.copy(value)
+        vars(twin).update(map_tensors(function, vars(twin), others))
+        return twin
+    return value if others is None else others(value)
 
 
 def _holds_attributes(item: Any) -> bool:

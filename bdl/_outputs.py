@@ -94,7 +94,8 @@ def log_prob(distribution: Distribution, targets: Tensor, ignore_index: int | No
     targets = fitted(targets, distribution.batch_shape + distribution.event_shape)
     if isinstance(distribution, Categorical):
         return log_prob_of_classes(distribution.logits, targets, ignore_index)
-    return distribution.log_prob(targets if targets.is_floating_point() else targets.float())
+    floats = (tensor for tensor in tensors_in(distribution) if tensor.is_floating_point())
+    return distribution.log_prob(targets.to(next(floats, targets).dtype))
 
 
 def log_prob_of_classes(log_probs: Tensor, targets: Tensor, ignore_index: int | None) -> Tensor:

@@ -20,7 +20,10 @@ def words(value):
     if isinstance(value, property):
         return []
     if inspect.isclass(value) and not api.is_built_by_users(value):
-        return api.fields(value)
+        optional = {
+            f.name: f for f in getattr(value, "__dataclass_fields__", {}).values() if f.kw_only
+        }
+        return [f"~{n}={optional[n].default!r}" if n in optional else n for n in api.fields(value)]
     return ["~" * (p.kind is p.KEYWORD_ONLY) + str(p) for p in api.parameters(value)]
 
 

@@ -24,8 +24,12 @@ if TYPE_CHECKING:
     from bdl.optim import Sampler
 
 # Early steps, when the gradient still stands out from the minibatch noise.
-_STEPS = (1, 2, 3, 4, 8, 16, 64, 256)
-_FEWEST, _BUDGET_BYTES = 4, 2**29
+_FIRST_STEPS, _THEN_EVERY = 24, 32
+_FEWEST, _MOST = 4, 32
+_USUAL_BYTES, _MOST_BYTES = 2**27, 2**29
+_AT_A_TIME = 8  # witnesses looked at before deciding whether to go on
+_WRONG = 1.2  # a fault is a scale known to be further from 1 than this factor
+_NEAR = 1.5  # a pass is one known to be nearer than this
 _GRADIENT_VALUES = 2**12  # kept of each tensor
 
 
@@ -52,6 +56,18 @@ class Scale(NamedTuple):
     error: float
     num_data: float
     examples: int
+    witnesses: int
+
+    @property
+    def is_wrong(self) -> bool:
+        from scipy import stats
+
+        margin = stats.t.ppf(0.998, self.witnesses - 1) * self.error
+        return self.ratio - margin > _WRONG or self.ratio + margin < 1 / _WRONG
+
+    @property
+    def is_right(self) -> bool:
+        return self.ratio - 2 * self.error > 1 / _NEAR and self.ratio + 2 * self.error < _NEAR
 
     def explain(self) -> str:
         if self.ratio < 2 * self.error:
@@ -80,7 +96,7 @@ class Witnesses:
 
     def observe(self, sampler: "Sampler") -> None:
         self._steps_seen += 1
-        if self._steps_seen not in _STEPS and self._steps_seen % _STEPS[-1]:
+        if self._steps_seen > _FIRST_STEPS and self._steps_seen % _THEN_EVERY:
             return
         if self._count is not None and len(self._kept) >= self._count:
             return
@@ -91,8 +107,9 @@ class Witnesses:
         params = [p for group in sampler.param_groups for p in group["params"] if p.requires_grad]
         params = [param for param in params if not nn.parameter.is_lazy(param)]
         if self._count is None:
-            fitting = _BUDGET_BYTES // sum(param.nbytes for param in params)
-            self._count = min(fitting, len(_STEPS)) if fitting >= _FEWEST else 0
+            size = sum(param.nbytes for param in params)
+            count = min(max(_USUAL_BYTES // size, _FEWEST), _MOST)
+            self._count = count if count * size <= _MOST_BYTES else 0
         if self._count:
             modules = () if self._model is None else self._model.modules()
             gradients = {p: _to_cpu(_sketch(p.grad) * n) for p, n in probes if p.grad is not None}
@@ -105,17 +122,25 @@ class Witnesses:
 
     def scale(self, ensemble: Ensemble, data: Any) -> Scale:
         whole = _WholeGradient(ensemble, data)
-        products, squares = [], []
+        sums = []
         with seeded(0, whole.device), torch.inference_mode(False), torch.enable_grad():
-            for witness in self._kept:
+            for count, witness in enumerate(self._kept, 1):
                 first, second = whole.at(witness)
-                products.append(sum(witness.gradients[p].double() @ first[p] for p in first))
-                squares.append(sum(second[p] @ first[p] for p in first))
-        a, b = (torch.tensor(v, dtype=torch.float64, device="cpu") for v in (products, squares))
-        # The jackknife stays honest when one step's gradient is far larger than the others'.
-        leaving_one_out = (a.sum() - a) / (b.sum() - b)
-        error = leaving_one_out.std(correction=0) * math.sqrt(len(a) - 1)
-        return Scale(float(a.sum() / b.sum()), float(error), self._kept[0].num_data, whole.examples)
+                product = sum(witness.gradients[p].double() @ first[p] for p in first)
+                sums.append((float(product), float(sum(second[p] @ first[p] for p in first))))
+                if count % _AT_A_TIME == 0 or count == len(self._kept):
+                    scale = Scale(*_ratio_and_error(sums), witness.num_data, whole.examples, count)
+                    if scale.is_wrong or scale.is_right:
+                        break
+        return scale
+
+
+def _ratio_and_error(sums: list[tuple[float, float]]) -> tuple[float, float]:
+    above, below = torch.tensor(sums, dtype=torch.float64, device="cpu").T
+    # The jackknife stays honest when one step's gradient is far larger than the others'.
+    leaving_one_out = (above.sum() - above) / (below.sum() - below)
+    error = leaving_one_out.std(correction=0) * math.sqrt(len(sums) - 1)
+    return float(above.sum() / below.sum()), float(error)
 
 
 class _WholeGradient:

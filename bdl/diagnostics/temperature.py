@@ -49,8 +49,9 @@ class Thermometer:
     averages over the steps after `burn_in`. `model` supplies the names. It keeps one copy of the
     weights, and never makes a step wait for the device.
 
-    So that `check_chain` can test the loss's scale, it also copies the weights to the CPU at a few
-    early steps. `witnesses` is their number: by default 8, or as many as fit in 512 MiB.
+    So that `check_chain` can test the loss's scale, it also copies the weights to the CPU at some
+    early steps. `witnesses` is their number. By default it is as many as fit in 128 MiB, from 4 to
+    32, and none for a larger model than that.
     """
 
     def __init__(

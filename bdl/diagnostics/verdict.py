@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -14,7 +14,6 @@ from bdl.ensemble import Ensemble
 
 _TOLERANCE = 1.2  # of the temperature, beyond three standard errors
 _NEAR, _MOST_ERROR = 1.5, 0.5  # a temperature passes only if it is known to be about right
-_SCALE_ERRORS = 4  # more than three, since the error comes from few steps
 _MIN_SAMPLES = 20
 _MIN_ESS_PER_CHAIN = 10
 _MAX_QUANTITIES = 200
@@ -44,7 +43,7 @@ class Verdict:
 
     problems: dict[str, str]
     checked: tuple[str, ...]
-    assumes: tuple[str, ...] = ()
+    assumes: tuple[str, ...] = field(default=(), kw_only=True)
 
     @property
     def status(self) -> str:
@@ -124,10 +123,9 @@ def _scale_findings(
     scale = thermometer._witnesses.scale(ensemble, data)
     found = f"{scale.ratio:.3g} ± {scale.error:.2g}"
     checked.append(f"scale of the loss {found}")
-    margin = _SCALE_ERRORS * scale.error
-    if scale.ratio - margin > _TOLERANCE or scale.ratio + margin < 1 / _TOLERANCE:
+    if scale.is_wrong:
         yield "scale", scale.explain()
-    elif not (scale.ratio - 2 * scale.error > 1 / 2 and scale.ratio + 2 * scale.error < 2):
+    elif not scale.is_right:
         advice = "attach the Thermometer before the first step, or use larger batches"
         yield "inconclusive", f"the loss's scale reads {found}, and should be 1: {advice}"
 
@@ -205,7 +203,7 @@ def check_chain(
 
     `inputs` and `transform` are as in `convergence`. Given all the training `data` and a
     `Thermometer`, it also tests that the loss and `num_data` together give the ensemble's
-    likelihood. That takes 8 passes over the data, or 16 with dropout.
+    likelihood. That usually takes 8 passes over the data, and twice as many with dropout.
 
     Finding no problem is no proof: one chain cannot show a mode that it never visited.
     """
@@ -232,4 +230,4 @@ def check_chain(
     problems: dict[str, str] = {}
     for key, sentence in findings:
         problems[key] = f"{problems[key]}; {sentence}" if key in problems else sentence
-    return Verdict(problems, tuple(checked), (_SCALE_ASSUMED,) if data is None else ())
+    return Verdict(problems, tuple(checked), assumes=(_SCALE_ASSUMED,) if data is None else ())

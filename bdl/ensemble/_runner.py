@@ -140,7 +140,7 @@ class Runner:
                         job.done.add(sample)
 
     def _differentiable(self, sample: Sample, job: Job) -> Any:
-        device = self._network.device or torch.device("cpu")
+        device, batch = self._network.device or torch.device("cpu"), job.batch
         # The backward pass must repeat the forward pass, with its noise and its precision.
         seed, casts = resolve_seed(None), torch.is_autocast_enabled(device.type)
         dtype = torch.get_autocast_dtype(device.type)
@@ -154,11 +154,11 @@ class Runner:
                     yield
 
         def flat(inputs: Sequence[Tensor]) -> Sequence[Tensor]:
-            result = job.compute(with_tensors(job.batch, map(Tensor.clone, inputs)))
+            result = job.compute(with_tensors(batch, map(Tensor.clone, inputs)))
             results[:] = [map_tensors(lambda tensor: tensor.new_empty(0).detach(), result)]
             return tensors_in(result)
 
-        outputs = recomputed(with_sample, flat, tensors_in(job.batch))
+        outputs = recomputed(with_sample, flat, tensors_in(batch))
         return with_tensors(results[0], outputs)
 
     def check_ready(self) -> None:

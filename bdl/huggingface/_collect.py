@@ -1,0 +1,163 @@
+"""The callback that fills an `Ensemble` and watches the chain."""
+
+import itertools
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch.distributed as dist
+from torch import nn
+from transformers import TrainerCallback
+
+from bdl import _checks, _monitoring, likelihoods
+from bdl._batches import Forward
+from bdl._outputs import LikelihoodLike
+from bdl.diagnostics import Thermometer
+from bdl.ensemble import Ensemble
+from bdl.huggingface import _settings
+from bdl.optim import Sampler
+
+_STATE_KEY = "bdl.CollectSamples"  # in the stateful_callbacks of trainer_state.json
+
+
+def _unused_folder(output_dir: Path) -> Path:
+    names = itertools.chain(["samples"], (f"samples-{number}" for number in itertools.count(1)))
+    return next(output_dir / name for name in names if not (output_dir / name).exists())
+
+
+class CollectSamples(TrainerCallback):
+    """Collects samples into `self.ensemble`, and temperatures into `self.thermometer`.
+
+    Each sample is a file, and each of the Trainer's checkpoints refers to those taken so far. So
+    `train(resume_from_checkpoint=...)` goes on with all of them. The Trainer's logs gain
+    `ensemble/samples`. With `report_to="tensorboard"`, the step size and each tensor's temperatures
+    go to `runs/sampler` in its `output_dir`.
+
+    Args:
+        burn_in: Sampler steps to let pass first.
+        thin: Sampler steps between samples.
+        max_samples: The ensemble thins itself to stay within this number.
+        directory: The folder for the samples. The default is `samples` in the Trainer's
+            `output_dir`, or `samples-1` and so on if earlier runs have left theirs.
+        likelihood: As in `Ensemble`.
+        forward: As in `Ensemble`.
+        store: As in `Ensemble`. With `"trainable"`, a frozen base model is not written at all.
+        every_n_steps: Sampler steps between measurements of the temperatures.
+    """
+
+    def __init__(
+        self,
+        burn_in: int = 0,
+        thin: int = 1,
+        *,
+        max_samples: int | None = None,
+        directory: str | Path | None = None,
+        likelihood: LikelihoodLike | None = None,
+        forward: Forward | None = None,
+        store: str = "all",
+        every_n_steps: int = 10,
+    ) -> None:
+        self.burn_in = _checks.integer("burn_in", burn_in, 0)
+        self.thin = _checks.integer("thin", thin, 1)
+        self.every_n_steps = _checks.integer("every_n_steps", every_n_steps, 1)
+        self.directory = directory
+        self._options: dict[str, Any] = {
+            "max_samples": _checks.optional_count("max_samples", max_samples),
+            "likelihood": None if likelihood is None else likelihoods.resolve(likelihood),
+            "forward": forward,
+            "store": _checks.choice("store", store, ("all", "trainable")),
+        }
+        self.thermometer: Thermometer | None = None
+        self._ensemble: Ensemble | None = None
+        self._hooks: list[Any] = []
+        self._writer: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_hooks": [], "_writer": None}
+
+    @property
+    def ensemble(self) -> Ensemble:
+        """The samples of the latest run."""
+        if self._ensemble is None:
+            raise AttributeError("there is no ensemble until a Trainer has run with this callback")
+        return self._ensemble
+
+    def on_train_begin(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
+        self._stop()  # an interrupted run gets no on_train_end
+        model, sampler = parts["model"], _settings.checked_sampler(parts["optimizer"], args)
+        self._ensemble = self._open(model, Path(args.output_dir), state)
+        self.thermometer = Thermometer(
+            sampler, model, every=self.every_n_steps, burn_in=self.burn_in
+        )
+        self._hooks += [
+            self.thermometer,
+            self._ensemble.follow(sampler, self.burn_in, self.thin),
+            _settings.watch_num_data(model, sampler, parts["train_dataloader"]),
+        ]
+        if "tensorboard" in args.report_to and state.is_world_process_zero:
+            from torch.utils.tensorboard import SummaryWriter
+
+            self._writer = SummaryWriter(str(Path(args.output_dir, "runs", "sampler")))
+            self._hooks.append(sampler.register_step_post_hook(self._write_scalars))
+
+    def _locate(self, output_dir: Path, saved: Any) -> tuple[Path, Any]:
+        """The folder to write to, and the saved state with the folder where its samples are now."""
+        folder = Path(self.directory or _unused_folder(output_dir))
+        if saved is None:
+            return folder, None
+        recorded = Path(saved["directory"])
+        beside = (output_dir / recorded.name).resolve()
+        if not recorded.is_dir() and beside.is_dir():  # the run's folder has been moved
+            recorded = beside
+        if self.directory is None and recorded == beside:
+            folder = beside
+        return folder, saved | {"directory": str(recorded)}
+
+    def _open(self, model: nn.Module, output_dir: Path, state: Any) -> Ensemble:
+        folder, saved = self._locate(output_dir, state.stateful_callbacks.get(_STATE_KEY))
+        if saved is None and state.global_step >= self.burn_in + self.thin:
+            warnings.warn(
+                f"the checkpoint at step {state.global_step} was made without CollectSamples, so "
+                "samples are collected from here on only",
+                stacklevel=2,
+            )
+        writes = state.is_world_process_zero
+        if is_distributed := dist.is_available() and dist.is_initialized():
+            dist.broadcast_object_list(agreed := [folder])
+            folder = agreed[0]
+        ensemble = Ensemble(model, directory=folder, writes=writes, **self._options)
+        if is_distributed:
+            dist.barrier()  # every rank has looked at the directory before one writes
+        if saved is not None:
+            ensemble.load_state_dict(saved)
+        return ensemble
+
+    def _write_scalars(self, sampler: Sampler, *_: Any) -> None:
+        if sampler.num_steps % self.every_n_steps == 0 and self.thermometer is not None:
+            scalars = _monitoring.settings(sampler) | {"ensemble/samples": len(self.ensemble)}
+            for tag, value in (
+                scalars | _monitoring.temperatures(self.thermometer.latest())
+            ).items():
+                self._writer.add_scalar(tag, value, sampler.num_steps)
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
+        # Any checkpoint of this step is written after this, and so holds it.
+        state.stateful_callbacks[_STATE_KEY] = self.ensemble.state_dict()
+
+    def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **parts: Any) -> None:
+        if self._hooks and logs is not None and "loss" in logs:
+            for entry in (logs, *state.log_history[-1:]):
+                entry["ensemble/samples"] = len(self.ensemble)
+
+    def on_train_end(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
+        self._stop()
+        if not len(self.ensemble):
+            message = _monitoring.no_sample_collected(state.global_step, self.burn_in + self.thin)
+            warnings.warn(message, stacklevel=2)
+
+    def _stop(self) -> None:
+        while self._hooks:
+            self._hooks.pop().remove()
+        if self._writer is not None:
+            self._writer.close()
+            self._writer = None

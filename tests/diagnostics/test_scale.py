@@ -1,0 +1,107 @@
+"""The verdict tests the loss's scale, says what it assumes, and can be inconclusive."""
+
+import math
+import re
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+import bdl
+from bdl.diagnostics import Reading, Thermometer, check_chain
+from bdl.likelihoods import Categorical, Gaussian
+from tests.ensemble.test_ensemble import filled
+
+ROWS, BATCH = 400, 50
+
+
+def sample(model, x, y, likelihood, loss, *, lr, num_data=ROWS, steps=24):
+    sampler = bdl.optim.SGHMC(
+        [*model.parameters(), *likelihood.parameters()], lr, num_data=num_data, prior_std=1.0
+    )
+    ensemble = bdl.Ensemble(model, likelihood=likelihood)
+    ensemble.follow(sampler)
+    thermometer = Thermometer(sampler, model)
+    for _ in range(steps):
+        rows = torch.randint(ROWS, (BATCH,))
+        sampler.zero_grad()
+        loss(model(x[rows]), y[rows]).backward()
+        sampler.step()
+    return ensemble, thermometer
+
+
+def assert_scale(verdict, expected):
+    ratio, error = map(float, re.search(r"loss (\S+) ± ([\d.e-]+)", str(verdict)).groups())
+    assert abs(ratio - expected) < 4 * error
+    assert "scale reads" not in str(verdict), "it is inconclusive"
+    assert ("scale" in verdict.problems) == (expected != 1)
+    assert not verdict.assumes
+
+
+@pytest.mark.parametrize(
+    ("loss", "num_data", "expected"),
+    [
+        (Gaussian(1).loss, ROWS, 1),
+        (lambda output, y: (output - y).square().sum() / 2, ROWS, BATCH),
+        (lambda output, y: (output - y).square().sum() / 2, ROWS / BATCH, 1),
+        (F.mse_loss, ROWS, 2),
+        (Gaussian(1).loss, ROWS / BATCH, 1 / BATCH),
+    ],
+    ids=["right", "summed", "summed and counted so", "no half", "batches counted"],
+)
+def test_regression(loss, num_data, expected, device):
+    x = torch.randn(ROWS, 10, device=device)
+    y, model = x.sum(1, keepdim=True) + torch.randn_like(x[:, :1]), nn.Linear(10, 1).to(device)
+    ensemble, thermometer = sample(model, x, y, Gaussian(1), loss, lr=2e-4, num_data=num_data)
+    before, state = model.weight.clone(), torch.get_rng_state()
+    assert_scale(check_chain(ensemble, (x, y), thermometer, data=(x, y)), expected)
+    assert model.weight.equal(before)
+    assert torch.get_rng_state().equal(state)
+
+
+@pytest.mark.parametrize(("loss", "expected"), [(Categorical().loss, 1), (F.cross_entropy, 1 / 16)])
+def test_pixels_with_batch_norm_and_dropout(loss, expected):
+    x = torch.randn(ROWS, 2, 4, 4)
+    y = (x[:, 0] > x[:, 1]).long()
+    model = nn.Sequential(nn.Conv2d(2, 8, 1), nn.BatchNorm2d(8), nn.Dropout(), nn.Conv2d(8, 2, 1))
+    ensemble, thermometer = sample(model, x, y, Categorical(), loss, lr=1e-3)
+    model.eval()
+    data = DataLoader(TensorDataset(x, y), BATCH, shuffle=True)
+    verdict = check_chain(ensemble, (x[:9], y[:9]), thermometer, data=data)
+    assert_scale(verdict, expected)
+    assert expected == 1 or "mean over tokens, pixels" in verdict.problems["scale"]
+
+
+def test_sampled_noise_and_what_cannot_be_tested():
+    x, likelihood = torch.randn(ROWS, 3), Gaussian()
+    y = 3 * x[:, 0]
+    ensemble, thermometer = sample(nn.Linear(3, 1), x, y, likelihood, likelihood.loss, lr=1e-3)
+    assert_scale(check_chain(ensemble, x, thermometer, data=TensorDataset(x, y)), 1)
+    assert "pass a Thermometer" in check_chain(ensemble, x, data=(x, y)).problems["inconclusive"]
+    assert "assumes that the loss is a mean" in str(check_chain(ensemble, x, thermometer))
+    assert "under ten readings" in check_chain(ensemble, x, thermometer).problems["inconclusive"]
+    with pytest.raises(ValueError, match="cannot be an iterator"):
+        check_chain(ensemble, x, thermometer, data=iter([(x, y)]))
+    with pytest.raises(ValueError, match="needs targets"):
+        check_chain(ensemble, x, thermometer, data=x)
+
+
+@pytest.mark.parametrize(
+    ("reading", "status"),
+    [
+        (Reading(1.1, 0.2), "pass"),
+        (Reading(50, 20, 1.0, 0.01), "pass"),
+        (Reading(50, 20), "inconclusive"),
+        (Reading(1, 20), "inconclusive"),
+        (Reading(0.2, 0.3), "inconclusive"),
+        (Reading(math.nan, math.nan), "inconclusive"),
+        (Reading(math.nan, math.nan, 1.0, 0.01), "inconclusive"),
+        (Reading(50, 2), "fail"),
+    ],
+)
+def test_a_temperature_that_is_not_known_is_no_pass(reading, status):
+    verdict = check_chain(filled(nn.Linear(1, 1), 100)[0], torch.randn(5, 1), {"weight": reading})
+    assert (verdict.status, bool(verdict)) == (status, status == "pass")
+    assert ("inconclusive" in str(verdict)) == (status == "inconclusive")
