@@ -38,17 +38,26 @@ def shard_index(param: Any) -> int:
     return index + 1
 
 
+def shard_offset(param: Any, dim: int) -> int:
+    """Where this process's part of `param` begins along `dim`."""
+    return param.__create_chunk_list__()[0].offsets[dim] if is_sharded(param) else 0
+
+
+def sum_over_shards(param: Any, own_sum: Tensor) -> Tensor:
+    """Add to `own_sum`, in place, that of every rank with another part of `param`."""
+    for dim, placement in enumerate(param.placements if is_sharded(param) else ()):
+        if not placement.is_replicate():
+            torch.distributed.all_reduce(own_sum, group=param.device_mesh.get_group(dim))
+    return own_sum
+
+
 def mean_over_shards(param: Any, own_mean: Tensor | None) -> Tensor:
     """A mean over all of `param`, from each rank's mean over its own, perhaps empty, part."""
     if own_mean is None:
         own_mean = torch.zeros((), dtype=state_dtype(param), device=param.device)
     if not is_sharded(param):
         return own_mean
-    total = own_mean * (local(param).numel() / param.numel())
-    for dim, placement in enumerate(param.placements):
-        if not placement.is_replicate():
-            torch.distributed.all_reduce(total, group=param.device_mesh.get_group(dim))
-    return total
+    return sum_over_shards(param, own_mean * (local(param).numel() / param.numel()))
 
 
 def is_dense(tensor: Tensor) -> bool:

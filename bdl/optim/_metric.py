@@ -52,7 +52,7 @@ class RiemannianSampler(Sampler):
         if not callable(metric):
             raise ValueError(f"metric must be a function of a parameter, or None; got {metric!r}")
         for param in group["params"]:
-            if param.requires_grad:
+            if param.requires_grad and not torch.nn.parameter.is_lazy(param):
                 weight = _layout.local(param.detach()).to(_layout.state_dtype(param))
                 value, slope = _evaluate(metric, weight)
                 if not ((value > 0) & value.isfinite() & slope.isfinite()).all():

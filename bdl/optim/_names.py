@@ -23,3 +23,11 @@ def labelled(groups: list[Group], known: dict[Tensor, str]) -> Iterator[tuple[st
         for index, param in enumerate(group["params"]):
             fallback = given[index] if given else f"parameter {index} of group {number}"
             yield known.get(param, fallback), param, group
+
+
+def described(param: Tensor, groups: list[Group], known: dict[Tensor, str]) -> str:
+    """The parameter as the subject of an error message."""
+    label = next(name for name, other, _ in labelled(groups, known) if other is param)
+    if not label.startswith("parameter "):
+        return f"parameter {label!r}"
+    return label if nn.parameter.is_lazy(param) else f"{label} (shape {list(param.shape)})"

@@ -34,14 +34,16 @@ class Settings(NamedTuple):
 def with_defaults(group: Group, defaults: Group) -> Group:
     """The group's checked options. Its own prior, in either form, replaces the default one."""
     options = defaults | group
-    if "weight_decay" in group and "prior_std" not in group:
+    if has_bare_weight_decay(group):
         options["prior_std"] = None
     if group.get("prior_std") is not None and "weight_decay" not in group:
         options["weight_decay"] = 0.0
     if options["num_data"] is None:
         raise ValueError(
-            "num_data is required: pass the number of training examples, as in "
-            "num_data=len(train_set), or num_data=1 if the loss is a sum over all the data"
+            "num_data is required: pass the number of terms that the loss is the mean of, over the "
+            "whole training set. That is num_data=len(train_set) for one term per example, as with "
+            "likelihood.loss; the count of all tokens, pixels or labels if the loss averages over "
+            "those; and 1 if it is a sum over all the data"
         )
     for name in _CHECKS.keys() & options.keys():
         options[name] = _CHECKS[name](name, options[name])
@@ -55,16 +57,21 @@ def with_defaults(group: Group, defaults: Group) -> Group:
     return options
 
 
+def has_bare_weight_decay(group: Group) -> bool:
+    """Whether a group as it was given sets its prior the way that groups written for SGD do."""
+    return "weight_decay" in group and "prior_std" not in group
+
+
 def check_dtype(name: str, param: torch.Tensor) -> None:
     if param.dtype not in _DTYPES:
-        hint = ": store it with torch.view_as_real" if param.is_complex() else ""
+        hint = ": store it with torch.view_as_real" if param.dtype.is_complex else ""
         raise ValueError(
             f"{name} has dtype {param.dtype}, but samplers need real 16, 32 or 64-bit floats{hint}"
         )
 
 
 def warn_if_rounded(group: Group) -> None:
-    halves = {p.dtype for p in group["params"] if p.requires_grad and p.element_size() == 2}
+    halves = {p.dtype for p in group["params"] if p.requires_grad and p.dtype.itemsize == 2}
     if halves and group["temperature"] > 0:
         spacing = max(torch.finfo(dtype).eps for dtype in halves)
         warnings.warn(
@@ -92,4 +99,9 @@ def scheduled(group: Group) -> Settings:
         _checks.non_negative("lr", lr)
         _checks.fraction("momentum", momentum)
         _checks.non_negative("temperature", temperature)
-    return Settings(lr, momentum, temperature / float(group["num_data"]))
+    num_data, prior_std = float(group["num_data"]), group["prior_std"]
+    if not (num_data > 0 and group["weight_decay"] >= 0 and (prior_std is None or prior_std > 0)):
+        _checks.positive("num_data", num_data)
+        _checks.non_negative("weight_decay", group["weight_decay"])
+        _checks.positive("prior_std", prior_std)
+    return Settings(lr, momentum, temperature / num_data)

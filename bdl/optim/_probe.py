@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from bdl.optim import _layout, _options
+from bdl.optim._fixed import Row, free_part
 from bdl.optim._momentum import momentum_variance
 from bdl.optim._options import Group, Settings
 
@@ -31,16 +32,14 @@ class Probe(NamedTuple):
     temperature: float
 
 
-def probe(name: str, param: Tensor, group: Group, state: dict[str, Any]) -> Probe:
+def probe(name: str, param: Any, group: Group, state: dict[str, Any], fixed: Row | None) -> Probe:
     dtype, num_data = _layout.state_dtype(param), float(group["num_data"])
-    weight, gradient = (
-        _layout.local(t).detach().reshape(-1).to(dtype) for t in (param, param.grad)
-    )
+    weight, gradient = (free_part(t, param, fixed).to(dtype) for t in (param, param.grad))
     kinetic = None
     if "momentum_buffer" in state and state["last_lr"] > 0:
         at_one = Settings(state["last_lr"], state["last_momentum"], 1 / num_data)
         variance = momentum_variance(at_one, group.get("integrator", "baoab"))
-        momentum = _layout.local(state["momentum_buffer"]).reshape(-1).to(weight)
+        momentum = free_part(state["momentum_buffer"], param, fixed).to(weight)
         kinetic = momentum.dot(momentum) / (len(momentum) * variance)
     gradient = gradient.add(weight, alpha=_options.weight_decay(group))
     return Probe(name, param, weight, gradient, kinetic, num_data, float(group["temperature"]))

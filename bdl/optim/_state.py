@@ -1,13 +1,17 @@
 """The stored form of a sampler: plain containers, numbers and tensors, with a version."""
 
+import copy
+import dataclasses
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 from bdl import _checks
+from bdl.optim._fixed import Row
 from bdl.optim._layout import state_dtype
 from bdl.optim._options import Group
+from bdl.optim._scheduling import ScheduleRecord, is_scheduled
 
 FORMAT_VERSION = 1
 _GIVEN_METRIC = "given"  # a function cannot go into a weights_only file
@@ -24,7 +28,17 @@ def check_version(group: Group) -> None:
     _checks.version("this sampler state", group["format_version"], FORMAT_VERSION)
 
 
-def unpack_group(saved: Group, live: Group) -> Group:
+def unpack_groups(saved: list[Group], live: list[Group]) -> list[Group]:
+    saved_sizes, sizes = ([len(group["params"]) for group in groups] for groups in (saved, live))
+    if saved_sizes != sizes:
+        raise ValueError(
+            f"the saved groups hold {saved_sizes} parameters and this sampler's hold {sizes}: "
+            "this state belongs to another model"
+        )
+    return list(map(_unpack_group, saved, live))
+
+
+def _unpack_group(saved: Group, live: Group) -> Group:
     if saved.get("sampler") != live["sampler"]:
         raise ValueError(
             f"this state was saved by {saved.get('sampler', 'another kind of optimizer')} and "
@@ -42,10 +56,40 @@ def unpack_state(saved: dict[str, Any], param: Tensor, name: str) -> dict[str, A
     state = dict(saved)
     for key, value in saved.items():
         if isinstance(value, Tensor):
-            if key != "thermostat" and value.shape != param.shape:
+            if (
+                key != "thermostat"
+                and not nn.parameter.is_lazy(param)
+                and value.shape != param.shape
+            ):
                 raise ValueError(
                     f"the saved {key} of {name} has shape {list(value.shape)}: "
                     "this state belongs to another model"
                 )
             state[key] = value.to(param.device, state_dtype(param), copy=True)
     return state
+
+
+def pack_learned(
+    groups: list[Group], fixed_rows: dict[Tensor, Row], schedules: ScheduleRecord
+) -> dict[str, Any]:
+    """What the sampler has learned from its model and its schedules.
+
+    It lies beside the groups, because `torch.distributed.checkpoint` refuses a checkpoint that
+    lacks a key of theirs. A state is complete without it.
+    """
+    packed: dict[str, Any] = {}
+    params = enumerate(param for group in groups for param in group["params"])
+    if rows := {index: list(fixed_rows[param]) for index, param in params if param in fixed_rows}:
+        packed["fixed_rows"] = rows
+    if is_scheduled(groups):
+        packed["schedules"] = dataclasses.asdict(schedules)
+    return packed
+
+
+def unpack_learned(
+    saved: dict[str, Any], params: list[Tensor]
+) -> tuple[dict[Tensor, Row], ScheduleRecord]:
+    rows = {params[int(index)]: Row(*row) for index, row in saved.get("fixed_rows", {}).items()}
+    if "schedules" not in saved:
+        return rows, ScheduleRecord.missing(saved["param_groups"])
+    return rows, ScheduleRecord(**copy.deepcopy(saved["schedules"]))

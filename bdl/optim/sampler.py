@@ -13,11 +13,14 @@ from torch.utils.hooks import RemovableHandle
 
 from bdl._errors import DivergenceError
 from bdl._seeds import derive_seed, resolve_seed
-from bdl.optim import _generic, _layout, _names, _options, _state, _streams
+from bdl.optim import _fixed, _generic, _layout, _names, _options, _state, _streams
 from bdl.optim._batch import Batch
+from bdl.optim._distortions import Distortions
 from bdl.optim._options import Group, Settings
 from bdl.optim._probe import Probe, probe
+from bdl.optim._replicas import SeedAgreement
 from bdl.optim._rules import Coefficients, Rule
+from bdl.optim._scheduling import ScheduleRecord
 
 
 @functools.cache
@@ -37,12 +40,19 @@ class Sampler(Optimizer):
     by parameter group:
 
     - `lr`: the step size, as in `torch.optim.SGD`.
-    - `num_data`: the number of training examples. Required.
+    - `num_data`: how many terms the loss is the mean of, over the whole training set. Required.
+      With one term per example, it is the number of examples. Torch's and Hugging Face's losses
+      also average over tokens, pixels or labels: count all of those, or use `likelihood.loss` from
+      `bdl.likelihoods`, which sums within an example and averages over examples.
     - `temperature`: 1 samples the posterior, 0 optimises.
     - `prior_std` or `weight_decay`: a Gaussian prior; `weight_decay = 1 / (num_data · prior_std²)`.
+      A group's own prior, in either form, replaces the constructor's.
     - `seed`: fixes the noise. `None` draws one from torch's global generator.
     - `fused`: use the compiled kernels for CPU tensors. Other devices never use them.
     """
+
+    _agreement: SeedAgreement | None = None
+    _is_built = False
 
     def __init__(self, params: ParamsT, *, seed: int | None, **options: Any) -> None:
         # All that a run needs lives in the groups, which survive every way of saving an optimizer.
@@ -54,11 +64,20 @@ class Sampler(Optimizer):
             "seed": resolve_seed(seed),
             "seed_pending": seed is None,
         }
-        self._names: dict[Tensor, str] = {}
-        self._watchers: OrderedDict[int, Callable[[int], None]] = OrderedDict()
+        self._set_up()
         super().__init__(params, options | bookkeeping)
         first = self.param_groups[0]
         first["seed"] = _streams.seed_for_pyro(first["seed"], first["params"])
+        self._distortions.note_priors(self.param_groups, self.defaults)
+        self._agreement = SeedAgreement(self._params()) if seed is None else None
+        self._is_built = True
+
+    def _set_up(self) -> None:
+        self._names: dict[Tensor, str] = {}
+        self._fixed_rows: dict[Tensor, _fixed.Row] = {}
+        self._schedules = ScheduleRecord()
+        self._distortions = Distortions()
+        self._watchers: OrderedDict[int, Callable[[int], None]] = OrderedDict()
 
     def _rule(self, group: Group) -> Rule:
         raise NotImplementedError
@@ -73,13 +92,20 @@ class Sampler(Optimizer):
     def _update(self, group: Group, now: Settings, batches: list[Batch]) -> None:
         """Move one group. Subclasses add their metric or thermostat around this."""
         for batch in batches:
-            if self._is_fused(group, batch):
-                self._diverged += _fused_path().apply(batch)
-            else:
-                _generic.apply(batch)
-                if batch.on_cpu:  # elsewhere, looking would make the host wait for the device
-                    pairs = zip(batch.params, batch.weights, strict=True)
-                    self._diverged += [p for p, weight in pairs if not weight.isfinite().all()]
+            if not self._fixed_rows:
+                self._apply(group, batch)
+                continue
+            with _fixed.holding(batch, self._fixed_rows):
+                self._apply(group, batch)
+
+    def _apply(self, group: Group, batch: Batch) -> None:
+        if self._is_fused(group, batch):
+            self._diverged += _fused_path().apply(batch)
+            return
+        _generic.apply(batch)
+        if batch.on_cpu:  # elsewhere, looking would make the host wait for the device
+            pairs = zip(batch.params, batch.weights, strict=True)
+            self._diverged += [param for param, weight in pairs if not weight.isfinite().all()]
 
     @property
     def num_steps(self) -> int:
@@ -112,17 +138,20 @@ class Sampler(Optimizer):
     @torch.no_grad()
     def _advance(self) -> None:
         step = self.num_steps + 1
+        self._schedules.end_lapsed_exploration(self.param_groups, step)
         # Everything is checked before anything moves, so a refused step changes nothing.
         settings = [_options.scheduled(group) for group in self.param_groups]
-        self._check_gradients()
-        for watcher in self._watchers.values():
+        absent = self._check_gradients()
+        self._distortions.note_options(self.param_groups, self.defaults)
+        if any(now.tau for now in settings):
+            self._distortions.note_step(self.param_groups, absent, self._name)
+        for watcher in list(self._watchers.values()):  # one may remove itself
             watcher(step)
+        if pending := [group for group in self.param_groups if group["seed_pending"]]:
+            self._agree_on_seed(pending, settings)
         self._diverged: list[Tensor] = []
-        first_stream = 0
+        first_stream = self._first_stream
         for group, now in zip(self.param_groups, settings, strict=True):
-            if group["seed_pending"]:
-                group["seed"] = _streams.seed_of_replicas(group["seed"], self._params())
-                group["seed_pending"] = False
             batches = self._gather(group, now, derive_seed(group["seed"], step), first_stream)
             self._update(group, now, batches)
             for batch in batches:
@@ -134,13 +163,35 @@ class Sampler(Optimizer):
         if self._diverged:
             raise self._divergence(self._diverged[0], f"at step {step}")
 
+    @functools.cached_property
+    def _first_stream(self) -> int:
+        return _streams.zero_redundancy_rank(self) << 32
+
+    def _agree_on_seed(self, pending: list[Group], settings: list[Settings]) -> None:
+        params = self._params()
+        self._agreement = agreement = self._agreement or SeedAgreement(params)
+        is_idle = not any(now.lr for now in settings) or all(p.grad is None for p in params)
+        proposed = pending[0]["seed"]
+        seed, is_final = agreement.negotiate(proposed, params, is_idle)
+        for group in [*pending, self.defaults]:  # a group added later joins the same chain
+            group["seed_pending"] = not is_final
+            if seed != proposed:
+                group["seed"] = seed
+        if is_final:
+            agreement.close()
+            self._agreement = None
+
     def attach(self, model: nn.Module) -> None:
         """Learn from `model` what its parameters are called and what its layers keep fixed.
 
-        `Ensemble.follow`, `Thermometer` and the callbacks call this. Calling it again is harmless.
+        From then on the padding rows of its embeddings stay where they are. `Ensemble.follow`,
+        `Thermometer` and the callbacks call this. Calling it again is harmless.
         """
-        own = set(self._params())
-        self._names |= {p: name for p, name in _names.names_in(model).items() if p in own}
+        names = _names.names_in(model)
+        self._names |= names
+        others = {param: row for param, row in self._fixed_rows.items() if param not in names}
+        self._fixed_rows = others | _fixed.padding_rows(model)
+        self._distortions.note_layers(model, self.param_groups)
 
     def watch(self, watcher: Callable[[int], None]) -> RemovableHandle:
         """Call `watcher(step)` in each step, once gradients are ready and before anything moves.
@@ -155,8 +206,10 @@ class Sampler(Optimizer):
     def probes(self) -> Iterator[Probe]:
         """A `Probe` of each parameter that is about to move. Call it from a watcher."""
         for name, param, group in _names.labelled(self.param_groups, self._names):
-            if param.grad is not None and param.requires_grad and _layout.local(param).numel():
-                yield probe(name, param, group, self.state.get(param, {}))
+            if param.grad is not None and param.requires_grad:
+                state, fixed = self.state.get(param, {}), self._fixed_rows.get(param)
+                if len((found := probe(name, param, group, state, fixed)).weight):
+                    yield found
 
     def distortions(self) -> dict[str, str]:
         """What the sampler has noticed that makes it target something other than the posterior.
@@ -164,14 +217,18 @@ class Sampler(Optimizer):
         Each value is a sentence with the cause and the fix. A new finding also gives one warning.
         This may wait for the device.
         """
-        return {}
+        return self._distortions.current(self.param_groups, self.defaults)
 
     _watch, _probes = watch, probes
 
-    def _check_gradients(self) -> None:
+    def _check_gradients(self) -> set[Tensor]:
+        """Refuse what cannot be sampled. Return the parameters that have lost their gradient."""
+        absent = set()
         for group in self.param_groups:
             for param in group["params"]:
                 if (grad := param.grad) is None:
+                    if param.requires_grad and param in self.state:
+                        absent.add(param)
                     continue
                 if grad.layout is not torch.strided:
                     raise ValueError(
@@ -180,6 +237,7 @@ class Sampler(Optimizer):
                     )
                 if param.dtype not in _layout.FULL_PRECISION:
                     _options.check_dtype(self._name(param), param)
+        return absent
 
     def _gather(self, group: Group, now: Settings, key: int, first_stream: int) -> list[Batch]:
         rule = self._rule(group)
@@ -255,9 +313,7 @@ class Sampler(Optimizer):
         return next(name for name, other, _ in labelled if other is param)
 
     def _name(self, param: Tensor) -> str:
-        if (label := self._label(param)).startswith("parameter "):
-            return f"{label} (shape {list(param.shape)})"
-        return f"parameter {label!r}"
+        return _names.described(param, self.param_groups, self._names)
 
     def _kind(self) -> str:
         """The name of the built-in sampler that this is, or derives from."""
@@ -267,11 +323,14 @@ class Sampler(Optimizer):
         if len(set(group["params"])) < len(group["params"]):
             raise ValueError("a parameter is listed twice, and would get twice the noise")
         for param in group["params"]:
-            if param.requires_grad or param.is_complex():
+            if param.dtype not in _layout.FULL_PRECISION and (
+                param.requires_grad or param.dtype.is_complex
+            ):
                 _options.check_dtype(self._name(param), param)
         _options.warn_if_rounded(group)
 
     def add_param_group(self, param_group: Group) -> None:
+        is_bare = isinstance(param_group, dict) and _options.has_bare_weight_decay(param_group)
         if isinstance(param_group, dict):
             seed_pending = self.defaults["seed_pending"] and param_group.get("seed") is None
             if param_group.get("seed") is None:
@@ -285,6 +344,10 @@ class Sampler(Optimizer):
         except Exception:
             self.param_groups.pop()
             raise
+        if is_bare:
+            self._distortions.bare_groups.add(len(self.param_groups) - 1)
+            if self._is_built:
+                self._distortions.note_priors(self.param_groups, self.defaults)
 
     def state_dict(self) -> dict[str, Any]:
         """The sampler's state. It opens with `torch.load(..., weights_only=True)`."""
@@ -292,41 +355,47 @@ class Sampler(Optimizer):
         return saved | {
             "state": {index: dict(state) for index, state in saved["state"].items()},
             "param_groups": [_state.pack_group(group) for group in saved["param_groups"]],
+            **_state.pack_learned(self.param_groups, self._fixed_rows, self._schedules),
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue the saved chain bit for bit. A state that does not fit changes nothing."""
         saved_groups = state_dict["param_groups"]
-        saved_sizes = [len(group["params"]) for group in saved_groups]
-        sizes = [len(group["params"]) for group in self.param_groups]
-        if saved_sizes != sizes:
-            raise ValueError(
-                f"the saved groups hold {saved_sizes} parameters and this sampler's hold {sizes}: "
-                "this state belongs to another model"
-            )
-        groups = list(map(_state.unpack_group, saved_groups, self.param_groups))
+        groups = _state.unpack_groups(saved_groups, self.param_groups)
         indices = (index for group in saved_groups for index in group["params"])
         states = {
             param: _state.unpack_state(state_dict["state"][index], param, self._name(param))
             for index, param in zip(indices, self._params(), strict=True)
             if index in state_dict["state"]
         }
+        fixed_rows, schedules = _state.unpack_learned(state_dict, self._params())
         metrics = [group.pop("metric", None) for group in groups]
         super().load_state_dict({"state": {}, "param_groups": groups})
         self.state.update(states)
+        self._fixed_rows, self._schedules = fixed_rows | self._fixed_rows, schedules
         if "metric" in self.defaults:  # kept out of torch's deep copy of the groups
             for group, metric in zip(self.param_groups, metrics, strict=True):
                 group["metric"] = metric
         # A group added later must get the seed that the unbroken run would give it.
         self.defaults["seed"] = self.param_groups[0]["seed"]
+        self.defaults["seed_pending"] = any(group["seed_pending"] for group in self.param_groups)
+        if self._agreement is not None and not self.defaults["seed_pending"]:
+            self._agreement.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_names": self._names}
+        own = set(self._params())  # the rest of an attached model stays out of a pickle
+        return super().__getstate__() | {
+            "_names": {param: name for param, name in self._names.items() if param in own},
+            "_fixed_rows": {param: row for param, row in self._fixed_rows.items() if param in own},
+            "_schedules": self._schedules,
+            "_distortions": self._distortions,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if not self._is_built:  # unpickling; `load_state_dict` also comes through here
+            self._set_up()
+            self._schedules, self._is_built = ScheduleRecord.missing(state["param_groups"]), True
         super().__setstate__(state)
         self.defaults.pop("differentiable", None)
-        self.__dict__.setdefault("_names", {})
-        self.__dict__.setdefault("_watchers", OrderedDict())
         for group in self.param_groups:
             _state.check_version(group)

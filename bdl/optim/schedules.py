@@ -1,5 +1,6 @@
 """Step-size schedules for samplers. Call `step()` after every step of the sampler."""
 
+import copy
 import math
 import warnings
 from typing import Any
@@ -9,33 +10,151 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from bdl import _checks
 from bdl._optimizers import unwrap_optimizer
+from bdl.optim._chaining import Peers
+from bdl.optim._scheduling import ScheduleRecord, set_exploring
+from bdl.optim.sampler import Sampler
 
 _FEWEST_LEVELS = 10  # of the step size, for a cycle to resemble a cosine
 
 
+def _starting_at(step: int, factor: float | None = 1.0) -> dict[str, Any]:
+    """A schedule's progress. A group's lr is base_lr · scale · factor.
+
+    `factor` is the schedule's own, if it is known. `scales` holds, by group, what other schedulers
+    have contributed.
+    """
+    return {"start": step, "factor": factor, "scales": {}}
+
+
 class _Schedule(LRScheduler):
-    def _position(self) -> int:
-        # A sampler's own count stays right when a GradScaler skips steps.
-        return getattr(unwrap_optimizer(self.optimizer), "num_steps", self.last_epoch)
+    start_step: int | None = None
+    _in_sequence = False
+
+    def __init__(self, optimizer: Optimizer, start_step: int | None) -> None:
+        self.optimizer, self._peers = optimizer, Peers(_Schedule)
+        record, sampler = self._record(), self._sampler()
+        if start_step is not None:
+            self.start_step = _checks.integer("start_step", start_step, 0)
+            self._progress = _starting_at(self.start_step)
+            if record.progress.get(self._key(), self._progress)["start"] != self.start_step:
+                self._publish()
+        elif sampler is None or record.unrecorded_at == sampler.num_steps:
+            self._progress = _starting_at(0)
+        else:
+            self._progress = _starting_at(sampler.num_steps)
+        super().__init__(optimizer)
+
+    def _key(self) -> str:
+        """Equal for two schedules of which one may continue the other."""
+        return type(self).__name__
 
     def _factor(self) -> float:
         raise NotImplementedError
 
+    def _sampler(self) -> Sampler | None:
+        inner = unwrap_optimizer(self.optimizer)
+        return inner if isinstance(inner, Sampler) else None
+
+    def _record(self) -> ScheduleRecord:
+        sampler = self._sampler()
+        return ScheduleRecord() if sampler is None else sampler._schedules
+
+    def _publish(self) -> None:
+        self._record().progress[self._key()] = self._progress
+
+    def _clock(self) -> int:
+        # A sampler's own count stays right when a GradScaler skips steps.
+        return getattr(unwrap_optimizer(self.optimizer), "num_steps", self.last_epoch)
+
+    def _position(self) -> int:
+        return max(0, self._clock() - self._progress["start"])
+
+    @property
+    def last_epoch(self) -> int:
+        return self.__dict__["last_epoch"]
+
+    @last_epoch.setter
+    def last_epoch(self, value: int) -> None:
+        # Undoing the constructor's step is the only sign that a SequentialLR has taken this in.
+        if value < 0 and "last_epoch" in self.__dict__:
+            self._stand_by()
+        self.__dict__["last_epoch"] = max(value, -1)
+
+    def _stand_by(self) -> None:
+        self._in_sequence = True
+        self._progress.update(_starting_at(self._progress["start"]))
+
+    def _take_over(self) -> None:
+        self.last_epoch = 0
+        start = self._clock() if self.start_step is None else self.start_step
+        self._progress = _starting_at(start, factor=None)
+        self._publish()
+
+    def _absorb_other_schedulers(self) -> None:
+        factor, scales = self._progress["factor"], self._progress["scales"]
+        pairs = zip(self.optimizer.param_groups, self.base_lrs, strict=True)
+        for number, (group, base_lr) in enumerate(pairs):
+            lr, base = float(group["lr"]), float(base_lr)
+            if not (factor and base) or lr == base * scales.get(number, 1.0) * factor:
+                continue
+            writer = self._peers.writer(self, number, lr)
+            # What an earlier schedule left behind is no part of a new one.
+            if writer is not None and (self.last_epoch >= 0 or writer.last_epoch == 0):
+                scales[number] = lr / base / (1.0 if self._peers.overwrote(writer) else factor)
+
+    def _update_lr(self, epoch: int | None = None) -> None:
+        # The sampler's record comes first, because a checkpoint may have been loaded into it.
+        self._progress = self._record().progress.setdefault(self._key(), self._progress)
+        if epoch == 0 and self._in_sequence:
+            self._take_over()
+        if self.last_epoch >= 0 or not self._position():
+            self._absorb_other_schedulers()
+        super()._update_lr(epoch)
+        self._progress["factor"] = self._factor()
+
     def get_lr(self) -> list[Any]:
-        return [lr * self._factor() for lr in self.base_lrs]
+        scales, factor = self._progress["scales"], self._factor()
+        return [lr * scales.get(number, 1.0) * factor for number, lr in enumerate(self.base_lrs)]
+
+    def state_dict(self) -> dict[str, Any]:
+        state = super().state_dict() | {"_progress": copy.deepcopy(self._progress)}
+        del state["_peers"]
+        return state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.__setstate__(state_dict)
+        self._progress = copy.deepcopy(self._progress)
+        if (
+            self.last_epoch >= 0 and not self._in_sequence
+        ):  # in a sequence, another may be in charge
+            self._publish()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A state without progress comes from a schedule that began at step 0.
+        self.__dict__ |= {"_progress": _starting_at(0, None), "_peers": Peers(_Schedule)} | state
 
 
 class PolynomialDecayLR(_Schedule):
     """The decay a·(b + t)^-γ of Welling and Teh (2011), starting from the sampler's own `lr`.
 
-    Step t, counted from 0, uses lr·(1 + t / delay)^-gamma. The bias vanishes in the long run for
-    `gamma` in (0.5, 1].
+    Step t, counted from the schedule's start, uses lr·(1 + t / delay)^-gamma. The bias vanishes in
+    the long run for `gamma` in (0.5, 1]. `start_step` is as in `CyclicalLR`.
     """
 
-    def __init__(self, optimizer: Optimizer, *, gamma: float = 0.55, delay: float = 1000) -> None:
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        *,
+        gamma: float = 0.55,
+        delay: float = 1000,
+        start_step: int | None = None,
+    ) -> None:
         self.gamma = _checks.non_negative("gamma", gamma)
         self.delay = _checks.positive("delay", delay)
-        super().__init__(optimizer)
+        super().__init__(optimizer, start_step)
+
+    def _key(self) -> str:
+        return f"polynomial {self.gamma} {self.delay}"
 
     def _factor(self) -> float:
         return (1 + self._position() / self.delay) ** -self.gamma
@@ -46,38 +165,62 @@ class CyclicalLR(_Schedule):
 
     In each cycle of `cycle_steps` steps the step size falls along a cosine from `lr` towards zero.
     The first `explore` fraction of a cycle runs at temperature 0, and `Ensemble.follow` takes no
-    samples there. The rest runs at the sampler's temperature.
+    samples there. The rest runs at the sampler's temperature, which also comes back when the
+    schedule is no longer stepped.
+
+    The schedule begins once the sampler has taken `start_step` steps. By default it begins when it
+    is built, or when a `SequentialLR` turns to it. If the sampler, or the state loaded into it,
+    already followed a schedule with the same arguments, the new one continues that.
     """
 
-    def __init__(self, optimizer: Optimizer, cycle_steps: int, *, explore: float = 0.8) -> None:
+    _longest_gap = 0  # in sampler steps, between two steps of the schedule
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        cycle_steps: int,
+        *,
+        explore: float = 0.8,
+        start_step: int | None = None,
+    ) -> None:
         self.cycle_steps = _checks.integer("cycle_steps", cycle_steps, 1)
         self.explore_steps = int(_checks.fraction("explore", explore) * self.cycle_steps + 1e-9)
         self._previous: int | None = None
-        super().__init__(optimizer)
+        super().__init__(optimizer, start_step)
+
+    def _key(self) -> str:
+        return f"cyclical {self.cycle_steps} {self.explore_steps}"
 
     def _factor(self) -> float:
         return (1 + math.cos(math.pi * (self._position() / self.cycle_steps % 1))) / 2
 
-    def _warn_if_seldom_stepped(self) -> None:
-        gap = 0 if self._previous is None else self._position() - self._previous
+    def _stand_by(self) -> None:
+        super()._stand_by()
+        set_exploring(self.optimizer.param_groups, False)
+
+    def _take_over(self) -> None:
+        super()._take_over()
+        self._previous = None
+
+    def _measure_gap(self) -> int:
+        """The number of sampler steps within which the schedule expects its next step."""
+        gap = 0 if self._previous is None else self._clock() - self._previous
         # The constructor's call does not count: a checkpoint may be loaded after it.
-        self._previous = self._position() if self.last_epoch else None
-        if gap > max(1, self.cycle_steps / _FEWEST_LEVELS):
+        self._previous = self._clock() if self.last_epoch or self._in_sequence else None
+        if gap > (tolerated := max(1, self.cycle_steps // _FEWEST_LEVELS)):
             warnings.warn(
                 f"CyclicalLR was stepped once in {gap} sampler steps, too seldom for a cycle of "
                 f"{self.cycle_steps}: step it after every sampler step (in Lightning, give it "
                 '"interval": "step")',
-                stacklevel=3,
+                stacklevel=4,
             )
+        self._longest_gap = max(self._longest_gap, gap)
+        return self._longest_gap or tolerated
 
-    def step(self, epoch: int | None = None) -> None:
-        super().step(epoch)
-        self._warn_if_seldom_stepped()
-        exploring = self._position() % self.cycle_steps < self.explore_steps
-        for group in self.optimizer.param_groups:
-            if group.get("exploring", exploring) != exploring:
-                if exploring:
-                    group["sampling_temperature"], group["temperature"] = group["temperature"], 0.0
-                else:
-                    group["temperature"] = group["sampling_temperature"]
-                group["exploring"] = exploring
+    def _update_lr(self, epoch: int | None = None) -> None:
+        super()._update_lr(epoch)
+        begun = self._clock() >= self._progress["start"]
+        exploring = begun and self._position() % self.cycle_steps < self.explore_steps
+        set_exploring(self.optimizer.param_groups, exploring)
+        until = self._clock() + self._measure_gap()
+        self._record().explores_until = until if exploring else None

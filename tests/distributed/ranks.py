@@ -1,7 +1,9 @@
-"""What each of two gloo processes does. `python -m tests.distributed.ranks FOLDER RANK`."""
+"""What each gloo process does. `python -m tests.distributed.ranks FOLDER RANK SIZE`."""
 
 import datetime
+import itertools
 import sys
+import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -12,6 +14,7 @@ from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
 import bdl
@@ -96,9 +99,77 @@ def independent_chains():
     return {"seed": sampler.param_groups[0]["seed"], "chains": merged.chains, "outputs": outputs}
 
 
-def main(folder, rank):
-    timeout = datetime.timedelta(seconds=60)
-    dist.init_process_group("gloo", (folder / "store").as_uri(), timeout, world_size=2, rank=rank)
+def started_alike(rank, exchange, *, same_seed=True, first="same", later="same", group=None):
+    """How far a chain that starts like the other ranks' moves after its first two steps.
+
+    Only the first weight depends on the data, so the rest is noise alone.
+    """
+    model = network = Means(2000)
+    torch.manual_seed(0 if same_seed else rank)
+    if exchange == "ddp":
+        network = DistributedDataParallel(model, process_group=group)
+    sampler = bdl.optim.SGLD(model.parameters(), 1e-3, num_data=10)
+    dist.barrier()
+    positions = []
+    for kind in [first, *[later] * 11]:
+        sampler.zero_grad()
+        loss = network(torch.eye(1, 2000)[0] * (rank if kind == "own" else 1))
+        if kind != "absent":
+            (loss * (kind != "zero")).backward()
+        if exchange == "log":
+            dist.all_reduce(loss.detach())
+        if exchange == "manual" and kind != "absent":
+            dist.all_reduce(model.theta.grad.data, group=group)
+        sampler.step()
+        positions.append(flat(model))
+    return positions[-1] - positions[1]
+
+
+def starts(rank):
+    results = {}
+    for same_seed, first in itertools.product([True, False], ["same", "own", "zero", "absent"]):
+        for exchange in (None, "log", "manual", "ddp"):
+            if (exchange, first) != ("ddp", "absent"):
+                later = "own" if exchange == "log" else "same"
+                options = {"same_seed": same_seed, "first": first, "later": later}
+                results[exchange, same_seed, first] = started_alike(rank, exchange, **options)
+    return results
+
+
+def noise_under_zero_redundancy(seed):
+    params = [torch.zeros(1000, requires_grad=True) for _ in range(2)]
+    torch.manual_seed(0)
+    optimizer = ZeroRedundancyOptimizer(params, bdl.optim.SGLD, lr=0.1, num_data=1, seed=seed)
+    for param in params:
+        param.grad = torch.zeros(1000)
+    optimizer.step()
+    return torch.stack(params).detach()
+
+
+def sharded_table(mesh):
+    torch.manual_seed(0)
+    model = fully_shard(nn.Embedding(5, 3, padding_idx=4), mesh=mesh)
+    sampler = bdl.optim.SGNHT(model.parameters(), 0.05, num_data=10)
+    sampler.attach(model)
+    with warnings.catch_warnings(record=True):
+        for _ in range(15):
+            sampler.zero_grad()
+            model(torch.arange(5)).sin().sum().backward()
+            nn.utils.clip_grad_norm_(model.parameters(), 0.1)
+            sampler.step()
+    return model.weight.full_tensor().detach(), list(sampler.distortions())
+
+
+def pairs(rank):
+    """Four ranks, as two chains of two replicas each."""
+    group, _ = dist.new_subgroups(2)
+    return {
+        (exchange, same_seed): started_alike(rank, exchange, same_seed=same_seed, group=group)
+        for exchange, same_seed in itertools.product(["ddp", "manual"], [True, False])
+    }
+
+
+def two_ranks(folder, rank):
     torch.manual_seed(rank)  # as if nothing were seeded, but repeatably
     mesh = init_device_mesh("cpu", (2,))
     results = {"ddp": exact_run(DistributedDataParallel(Means()), folder / "ddp", rank)}
@@ -112,9 +183,18 @@ def main(folder, rank):
     for name, make in SAMPLERS.items():
         results["resume", name] = sharded_resume(make, folder / name, rank, mesh)
     results["chains"] = independent_chains()
-    torch.save(results, folder / f"{rank}.pt")
+    results["starts"] = starts(rank)
+    results["zero"] = [noise_under_zero_redundancy(seed) for seed in (None, 0)]
+    results["table"] = sharded_table(mesh)
+    return results
+
+
+def main(folder, rank, size):
+    store, timeout = (folder / "store").as_uri(), datetime.timedelta(seconds=60)
+    dist.init_process_group("gloo", store, timeout, world_size=size, rank=rank)
+    torch.save(two_ranks(folder, rank) if size == 2 else pairs(rank), folder / f"{rank}.pt")
     dist.destroy_process_group()
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), int(sys.argv[2]))
+    main(Path(sys.argv[1]), *map(int, sys.argv[2:]))

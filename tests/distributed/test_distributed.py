@@ -1,4 +1,4 @@
-"""Two gloo processes on loopback. Starting them is slow, so each test makes many checks."""
+"""Gloo processes on loopback. Starting them is slow, so each test makes many checks."""
 
 import os
 import sys
@@ -15,20 +15,28 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's l
 LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1"}
 
 
-def test_ddp_fsdp_and_independent_chains(tmp_path, subtests):
+def launch(folder, size):
     def run(rank):
-        python("-m", "tests.distributed.ranks", tmp_path, rank, cwd=ROOT, env=LOOPBACK)
-        return torch.load(tmp_path / f"{rank}.pt", weights_only=True)
+        python("-m", "tests.distributed.ranks", folder, rank, size, cwd=ROOT, env=LOOPBACK)
+        return torch.load(folder / f"{rank}.pt", weights_only=True)
 
-    with ThreadPoolExecutor(2) as pool:
-        first, second = pool.map(run, range(2))
+    with ThreadPoolExecutor(size) as pool:
+        return list(pool.map(run, range(size)))
+
+
+def are_uncorrelated(first, second):
+    return torch.corrcoef(torch.stack([first, second]))[0, 1].abs() < 4 / len(first) ** 0.5
+
+
+def test_ddp_fsdp_and_independent_chains(tmp_path, subtests):
+    first, second = launch(tmp_path, 2)
 
     for key in ("ddp", ("fsdp", True), ("fsdp", False)):
         with subtests.test("one chain, the right variance, one writer", key=str(key)):
             draws = first[key]["draws"].double()
             assert first[key]["draws"].equal(second[key]["draws"])
             assert_moments((draws.mean(0), draws.square().mean(0)), 1.0, 0.1, bias=0)
-            assert torch.corrcoef(draws[-1].reshape(2, -1))[0, 1].abs() < 4 / 4096**0.5
+            assert are_uncorrelated(*draws[-1].reshape(2, -1))
             assert (first[key]["writes"], second[key]["writes"]) == (50, 0)
 
     for name in SAMPLERS:
@@ -41,6 +49,25 @@ def test_ddp_fsdp_and_independent_chains(tmp_path, subtests):
     assert first["chains"]["seed"] != second["chains"]["seed"]
     assert first["chains"]["chains"] == [0, 0, 0, 1, 1, 1]
     assert first["chains"]["outputs"].equal(second["chains"]["outputs"])
+
+    for key, moves in first["starts"].items():
+        with subtests.test("only ranks that exchange gradients share noise", key=str(key)):
+            check = torch.equal if key[0] in ("ddp", "manual") else are_uncorrelated
+            assert check(moves, second["starts"][key])
+
+    assert all(are_uncorrelated(*shares) for shares in first["zero"])
+    table, distortions = first["table"]
+    assert table.any(1).tolist() == [True] * 4 + [False]
+    assert distortions == ["clipped"]
+
+
+def test_two_pairs_of_replicas_that_start_alike(tmp_path):
+    ranks = launch(tmp_path, 4)
+    for key in ranks[0]:
+        a, b, c, d = (results[key] for results in ranks)
+        assert a.equal(b), key
+        assert c.equal(d), key
+        assert are_uncorrelated(a, c), key
 
 
 def test_bdl_fit_on_two_processes(tmp_path):

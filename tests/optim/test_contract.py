@@ -124,6 +124,7 @@ def test_groups_have_their_own_options(make):
     assert (hot.std() / late.std()).item() == pytest.approx(6, rel=4 / 20_000**0.5)
 
 
+@pytest.mark.filterwarnings("ignore:Group 1 has weight_decay=0")
 def test_a_groups_prior_replaces_the_default():
     a, b, c = (torch.ones(1, requires_grad=True) for _ in range(3))
     groups = [{"params": a}, {"params": b, "weight_decay": 0.0}, {"params": c, "prior_std": 1.0}]

@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import bdl
-from bdl.optim import SGHMC, SGLD, _generic
+from bdl.optim import SGHMC, SGLD, _fixed, _generic
 from tests.helpers import assert_moments, every_variant, small_net, train
 
 
@@ -46,6 +46,7 @@ def test_a_step_stays_on_its_device_and_never_reads_back(make, dtype):
         for param in params:
             param.requires_grad_().grad = torch.empty_like(param)
         sampler.param_groups[0]["params"] = params
+        sampler._fixed_rows = {params[0]: _fixed.Row(0, 1)}
         with OneDevice(device) as guard:
             for _ in range(6):
                 sampler.step()
