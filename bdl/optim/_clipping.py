@@ -5,7 +5,9 @@ a clipped gradient in that their other norms do not vary either. For the rest, i
 the gradient has shrunk since the backward pass.
 """
 
+import functools
 import itertools
+import weakref
 from collections import deque
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -167,6 +169,16 @@ def _explain(groups: list[Group], looks: list[tuple[Array, list[bool]]]) -> str 
     )
 
 
+def _note_peak(peaks: dict[Tensor, Tensor], param: Tensor) -> None:
+    if (grad := param.grad) is not None and grad.layout is torch.strided and grad.numel():
+        peaks[param] = grad.detach().abs().max()
+
+
+def _remove(hooks: list[RemovableHandle]) -> None:
+    while hooks:
+        hooks.pop().remove()
+
+
 class ClippingDetector:
     """Looks at the gradients of the first steps, and then ever more seldom. It changes nothing."""
 
@@ -177,6 +189,10 @@ class ClippingDetector:
         self._unread: deque[_Look] = deque(maxlen=_WINDOW)
         self._read: deque[tuple[Array, list[bool]]] = deque(maxlen=_WINDOW)
         self._finding: str | None = None
+        weakref.finalize(self, _remove, self._hooks)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ClippingDetector, ()  # a copy starts looking afresh
 
     def observe(self, groups: list[Group]) -> bool:
         """Count a step. Return whether there is news that can be read without waiting."""
@@ -186,8 +202,8 @@ class ClippingDetector:
         params = [param for group in groups for param in group["params"]]
         is_readable = self._steps >= self._next_look and self._look(params)
         if self._steps == self._next_look - 1:
-            self._hooks = [
-                param.register_post_accumulate_grad_hook(self._note_peak)
+            self._hooks += [
+                param.register_post_accumulate_grad_hook(functools.partial(_note_peak, self._peaks))
                 for param in params
                 if param.grad is not None
                 and param.requires_grad
@@ -195,10 +211,6 @@ class ClippingDetector:
                 and not _layout.is_sharded(param)
             ]
         return is_readable
-
-    def _note_peak(self, param: Tensor) -> None:
-        if (grad := param.grad) is not None and grad.layout is torch.strided and grad.numel():
-            self._peaks[param] = grad.detach().abs().max()
 
     def _has_shrunk(self, param: Any, sizes: Tensor | None) -> bool | Tensor:
         if sizes is None:
@@ -213,8 +225,7 @@ class ClippingDetector:
         sizes = [None if param.grad is None else _sizes(param, param.grad) for param in params]
         self._unread.append(_Look(sizes, list(map(self._has_shrunk, params, sizes))))
         self._peaks.clear()
-        while self._hooks:
-            self._hooks.pop().remove()
+        _remove(self._hooks)
         return all(row is None or row.is_cpu for row in sizes)
 
     def finding(self, groups: list[Group]) -> str | None:

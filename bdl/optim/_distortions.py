@@ -37,9 +37,6 @@ class Distortions:
         self._gaps: Counter[Tensor] = Counter()
         self._intermittent: str | None = None
 
-    def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_clipping": ClippingDetector()}
-
     def _warn(self, key: str, message: str) -> None:
         if key not in self._warned:
             self._warned.add(key)

@@ -20,7 +20,6 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "adapt_steps": lambda name, value: _checks.integer(name, value, 0),
     "integrator": lambda name, value: _checks.choice(name, value, ("baoab", "euler")),
 }
-_DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 
 class Settings(NamedTuple):
@@ -60,14 +59,6 @@ def with_defaults(group: Group, defaults: Group) -> Group:
 def has_bare_weight_decay(group: Group) -> bool:
     """Whether a group as it was given sets its prior the way that groups written for SGD do."""
     return "weight_decay" in group and "prior_std" not in group
-
-
-def check_dtype(name: str, param: torch.Tensor) -> None:
-    if param.dtype not in _DTYPES:
-        hint = ": store it with torch.view_as_real" if param.dtype.is_complex else ""
-        raise ValueError(
-            f"{name} has dtype {param.dtype}, but samplers need real 16, 32 or 64-bit floats{hint}"
-        )
 
 
 def warn_if_rounded(group: Group) -> None:

@@ -16,6 +16,7 @@ from torch.utils.hooks import unserializable_hook
 from bdl._seeds import derive_seed
 from bdl.optim._layout import is_sharded
 from bdl.optim._live import instances_of
+from bdl.optim._options import Group
 from bdl.optim._streams import has_other_ranks
 
 _MOST_ROUNDS = 10  # steps at which ranks that only seem to be replicas compare their gradients
@@ -122,8 +123,8 @@ class SeedAgreement:
         past = [*(_checksum(param) for param in whole if param.grad is not None), self._leader]
         return _Report(seed, gradients, past, set(itertools.chain(*members)), is_sure, is_idle)
 
-    def negotiate(self, seed: int, params: list[Tensor], is_idle: bool) -> tuple[int, bool]:
-        """This step's seed, and whether it is final. Every rank must call this until it is."""
+    def _negotiate(self, seed: int, params: list[Tensor], is_idle: bool) -> tuple[int, bool]:
+        """This step's seed, and whether it is final."""
         if not has_other_ranks():
             return seed, True
         reports: list[Any] = [None] * dist.get_world_size()
@@ -140,3 +141,18 @@ class SeedAgreement:
         in_step = all(len(r.partners) == len(reports) and not r.is_sure for r in reports)
         is_open = in_step and len(set(leaders)) < len(reports) and self._rounds < _MOST_ROUNDS
         return _chain_seed(reports, self._leader, leaders), not is_open
+
+    def settle(self, groups: list[Group], defaults: Group) -> bool:
+        """Give the unseeded groups their seed. Every rank must call this until it returns True."""
+        params = [param for group in groups for param in group["params"]]
+        is_idle = not any(group["lr"] for group in groups) or all(p.grad is None for p in params)
+        pending = [group for group in groups if group["seed_pending"]]
+        proposed = pending[0]["seed"]
+        seed, is_final = self._negotiate(proposed, params, is_idle)
+        for group in [*pending, defaults]:  # a group added later joins the same chain
+            group["seed_pending"] = not is_final
+            if seed != proposed:
+                group["seed"] = seed
+        if is_final:
+            self.close()
+        return is_final

@@ -3,7 +3,7 @@
 import functools
 import os
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -11,9 +11,8 @@ from torch import Tensor, nn
 from torch.optim.optimizer import Optimizer, ParamsT
 from torch.utils.hooks import RemovableHandle
 
-from bdl._errors import DivergenceError
 from bdl._seeds import derive_seed, resolve_seed
-from bdl.optim import _fixed, _generic, _layout, _names, _options, _state, _streams
+from bdl.optim import _fixed, _generic, _layout, _names, _options, _state, _streams, _validation
 from bdl.optim._batch import Batch
 from bdl.optim._distortions import Distortions
 from bdl.optim._options import Group, Settings
@@ -55,7 +54,7 @@ class Sampler(Optimizer):
     _is_built = False
 
     def __init__(self, params: ParamsT, *, seed: int | None, **options: Any) -> None:
-        # All that a run needs lives in the groups, which survive every way of saving an optimizer.
+        # What fixes the chain lives in the groups, which survive every way of saving an optimizer.
         bookkeeping = {
             "sampler": self._kind(),
             "format_version": _state.FORMAT_VERSION,
@@ -141,14 +140,16 @@ class Sampler(Optimizer):
         self._schedules.end_lapsed_exploration(self.param_groups, step)
         # Everything is checked before anything moves, so a refused step changes nothing.
         settings = [_options.scheduled(group) for group in self.param_groups]
-        absent = self._check_gradients()
+        absent = _validation.check_gradients(self.param_groups, self.state, self._name)
         self._distortions.note_options(self.param_groups, self.defaults)
         if any(now.tau for now in settings):
             self._distortions.note_step(self.param_groups, absent, self._name)
         for watcher in list(self._watchers.values()):  # one may remove itself
             watcher(step)
-        if pending := [group for group in self.param_groups if group["seed_pending"]]:
-            self._agree_on_seed(pending, settings)
+        if any(group["seed_pending"] for group in self.param_groups):
+            self._agreement = self._agreement or SeedAgreement(self._params())
+            if self._agreement.settle(self.param_groups, self.defaults):
+                self._agreement = None
         self._diverged: list[Tensor] = []
         first_stream = self._first_stream
         for group, now in zip(self.param_groups, settings, strict=True):
@@ -166,20 +167,6 @@ class Sampler(Optimizer):
     @functools.cached_property
     def _first_stream(self) -> int:
         return _streams.zero_redundancy_rank(self) << 32
-
-    def _agree_on_seed(self, pending: list[Group], settings: list[Settings]) -> None:
-        params = self._params()
-        self._agreement = agreement = self._agreement or SeedAgreement(params)
-        is_idle = not any(now.lr for now in settings) or all(p.grad is None for p in params)
-        proposed = pending[0]["seed"]
-        seed, is_final = agreement.negotiate(proposed, params, is_idle)
-        for group in [*pending, self.defaults]:  # a group added later joins the same chain
-            group["seed_pending"] = not is_final
-            if seed != proposed:
-                group["seed"] = seed
-        if is_final:
-            agreement.close()
-            self._agreement = None
 
     def attach(self, model: nn.Module) -> None:
         """Learn from `model` what its parameters are called and what its layers keep fixed.
@@ -218,26 +205,6 @@ class Sampler(Optimizer):
         This may wait for the device.
         """
         return self._distortions.current(self.param_groups, self.defaults)
-
-    _watch, _probes = watch, probes
-
-    def _check_gradients(self) -> set[Tensor]:
-        """Refuse what cannot be sampled. Return the parameters that have lost their gradient."""
-        absent = set()
-        for group in self.param_groups:
-            for param in group["params"]:
-                if (grad := param.grad) is None:
-                    if param.requires_grad and param in self.state:
-                        absent.add(param)
-                    continue
-                if grad.layout is not torch.strided:
-                    raise ValueError(
-                        f"{self._name(param)} has a sparse gradient, but a sampler moves every "
-                        "weight at every step: build the layer with sparse=False"
-                    )
-                if param.dtype not in _layout.FULL_PRECISION:
-                    _options.check_dtype(self._name(param), param)
-        return absent
 
     def _gather(self, group: Group, now: Settings, key: int, first_stream: int) -> list[Batch]:
         rule = self._rule(group)
@@ -289,28 +256,11 @@ class Sampler(Optimizer):
             if param in self.state and not _layout.local(param.detach()).isfinite().all():
                 raise self._divergence(param, f"by step {self.num_steps}")
 
-    def _divergence(self, param: Tensor, when: str) -> DivergenceError:
-        group = next(g for g in self.param_groups if any(p is param for p in g["params"]))
-        inputs = "data and loss are finite"
-        if group.get("metric") is not None:
-            inputs += " and that the metric is positive"
-        return DivergenceError(
-            f"the chain diverged {when}: {self._name(param)} is no longer finite. "
-            f"Use a smaller lr (it was {group['lr']:g}), and check that the {inputs}."
-        )
-
-    def _adapts_until(self) -> int:
-        return self.adapts_until
+    def _divergence(self, param: Tensor, when: str) -> Exception:
+        return _validation.divergence(param, self.param_groups, self._name(param), when)
 
     def _params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
-
-    def _learn_names(self, named: Iterable[tuple[str, Tensor]]) -> None:
-        self._names.update((param, name) for name, param in named)
-
-    def _label(self, param: Tensor) -> str:
-        labelled = _names.labelled(self.param_groups, self._names)
-        return next(name for name, other, _ in labelled if other is param)
 
     def _name(self, param: Tensor) -> str:
         return _names.described(param, self.param_groups, self._names)
@@ -320,14 +270,7 @@ class Sampler(Optimizer):
         return next(c.__name__ for c in type(self).__mro__ if c.__module__.startswith("bdl."))
 
     def _check_group(self, group: Group) -> None:
-        if len(set(group["params"])) < len(group["params"]):
-            raise ValueError("a parameter is listed twice, and would get twice the noise")
-        for param in group["params"]:
-            if param.dtype not in _layout.FULL_PRECISION and (
-                param.requires_grad or param.dtype.is_complex
-            ):
-                _options.check_dtype(self._name(param), param)
-        _options.warn_if_rounded(group)
+        _validation.check_parameters(group, self._name)
 
     def add_param_group(self, param_group: Group) -> None:
         is_bare = isinstance(param_group, dict) and _options.has_bare_weight_decay(param_group)

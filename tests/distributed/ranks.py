@@ -47,7 +47,8 @@ def exact_run(model, folder, rank, **options):
     ensemble.follow(sampler, burn_in=20)
     with mock.patch.object(_tensor_files, "write", wraps=_tensor_files.write) as spy:
         step(model, sampler, rank, 70)
-    return {"writes": spy.call_count, "draws": torch.stack([s["theta"] for s in ensemble])}
+    writes = sum(call.args[1] == "sample" for call in spy.call_args_list)
+    return {"writes": writes, "draws": torch.stack([s["theta"] for s in ensemble])}
 
 
 def replicas(make, rank, fused):
@@ -152,7 +153,7 @@ def sharded_table(mesh):
     sampler = bdl.optim.SGNHT(model.parameters(), 0.05, num_data=10)
     sampler.attach(model)
     with warnings.catch_warnings(record=True):
-        for _ in range(15):
+        for _ in range(20):
             sampler.zero_grad()
             model(torch.arange(5)).sin().sum().backward()
             nn.utils.clip_grad_norm_(model.parameters(), 0.1)
