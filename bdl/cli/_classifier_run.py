@@ -6,7 +6,7 @@ from typing import Any
 from bdl.cli._ensemble_run import EnsembleRun, Temperatures
 from bdl.diagnostics import Verdict, check_chain
 from bdl.ensemble import Ensemble
-from bdl.lightning import Classifier, EvaluateClassifier, VariationalClassifier
+from bdl.lightning import Classifier, VariationalClassifier
 
 _IMAGES_JUDGED = 200
 
@@ -19,9 +19,6 @@ class ClassifierRun(EnsembleRun):
         if self.config.variational is None:
             return Classifier(**options)
         return VariationalClassifier(**options, **self.config.variational.as_dict())
-
-    def _build_evaluate(self) -> EvaluateClassifier:
-        return EvaluateClassifier(**self.config.evaluate.as_dict())
 
     def _last_weights(self, logged: Mapping[str, float]) -> dict[str, float]:
         scores = super()._last_weights(logged)

@@ -6,7 +6,7 @@ import os
 import random
 import re
 import sys
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, make_dataclass
 from typing import Any, Literal, NoReturn
 
@@ -28,6 +28,7 @@ from bdl.lightning import (
     ImageData,
     MonitorSampler,
 )
+from bdl.likelihoods import Likelihood
 
 OPTIMIZER_FLAGS = (
     "flags such as --optimizer bdl.optim.SGHMC --optimizer.lr 0.05 --optimizer.prior_std 0.3"
@@ -103,11 +104,35 @@ def own_sections(config: Namespace) -> set[str]:
 def _add_replaceable(parser: LightningArgumentParser, key: str, own: bool) -> None:
     built_in, base = _REPLACEABLE[key]
     if own:
-        # Settings that come before the user's class is named are those of the built-in one.
-        default = {"class_path": f"bdl.lightning.{built_in.__name__}"}
-        parser.add_subclass_arguments(base, key, default=default, fail_untyped=False)
+        parser.add_subclass_arguments(base, key, fail_untyped=False)
     else:
         parser.add_class_arguments(built_in, key, skip={"optimizer", "lr_scheduler"})
+
+
+def _add_module_options(parser: LightningArgumentParser) -> None:
+    group = parser.add_argument_group("For your own module")
+    group.add_argument(
+        "--likelihood",
+        type=Likelihood | str | None,
+        help="What its outputs mean: categorical, bernoulli, gaussian, heteroscedastic, poisson, "
+        "a class or the import path of a function. The default is its likelihood attribute.",
+    )
+    group.add_argument(
+        "--forward",
+        type=Callable | None,
+        help="The import path of a function (model, batch) that returns (output, targets).",
+    )
+    group.add_argument(
+        "--scheduler_interval",
+        type=Literal["step", "epoch"] | None,
+        help="When lr_scheduler advances. The default is step for bdl's schedules, else epoch.",
+    )
+    group.add_argument(
+        "--check_scale",
+        type=bool,
+        default=True,
+        help="Test the scale of its loss, by about ten passes over the training data.",
+    )
 
 
 def build_parser(command: str, own: Collection[str] = ()) -> LightningArgumentParser:
@@ -138,14 +163,9 @@ def build_parser(command: str, own: Collection[str] = ()) -> LightningArgumentPa
         ("lr_scheduler", LRScheduler, "optimizer"),
     ):
         parser.add_subclass_arguments(base, key, skip={skip}, instantiate=False, fail_untyped=False)
-    parser.add_argument(
-        "--scheduler_interval",
-        type=Literal["step", "epoch"] | None,
-        help="When lr_scheduler advances for your own module. The default is step for bdl's "
-        "schedules, and epoch for all others.",
-    )
+    _add_module_options(parser)
     for key, section in _SECTIONS.items():
-        parser.add_class_arguments(section, key)
+        parser.add_class_arguments(section, key, skip={"likelihood", "forward"})
     parser.set_defaults({"collect.on_disk": True})
     _trainer.add_options(parser)
     return parser
@@ -162,7 +182,15 @@ def parser_for(command: str, args: list[str]) -> LightningArgumentParser:
 
 
 def parse(parser: LightningArgumentParser, args: list[str]) -> Namespace:
-    config: Any = parser.parse_args(Sources(args).args)
+    sources = Sources(args)
+    # Settings that come before a user's class is named are those of the built-in one. As the
+    # parser's default, that class would pass its own defaults on to the user's.
+    first = [
+        f"--{key}=bdl.lightning.{built_in.__name__}"
+        for key, (built_in, _) in _REPLACEABLE.items()
+        if key in sources.classes
+    ]
+    config: Any = parser.parse_args([*first, *sources.args])
     config.pop("config", None)
     if not config.name or re.search(r'[\x00-\x1f/\\:*?"<>|]', config.name):
         raise ValueError(f'name {config.name!r} cannot name a folder; leave out /\\:*?"<>|')
@@ -188,21 +216,30 @@ def _check_autoencoder(config: Namespace) -> None:
     _checks.integer("autoencoder.importance_draws", config.autoencoder.importance_draws, 2)
 
 
-def check_complete(command: str, config: Namespace) -> None:
-    if is_own(config.model):
-        if config.optimizer is None and config.lr_scheduler is not None:
-            raise ValueError(
-                "lr_scheduler needs the config's optimizer: set that too, or make the scheduler "
-                "in the module's configure_optimizers"
-            )
-        for key in ("variational", "autoencoder"):
-            if config[key] is not None:
-                raise ValueError(
-                    f"{key} makes a built-in model: with model.class_path, leave it out"
-                )
-    elif config.scheduler_interval is not None:
+def _check_own_model(config: Namespace) -> None:
+    for key in ("variational", "autoencoder"):
+        if config[key] is not None:
+            raise ValueError(f"{key} makes a built-in model: with model.class_path, leave it out")
+    if config.optimizer is None and config.lr_scheduler is not None:
+        raise ValueError(
+            "lr_scheduler needs the config's optimizer: set that too, or make the scheduler in "
+            "the module's configure_optimizers"
+        )
+
+
+def _check_built_in_model(config: Namespace) -> None:
+    if config.scheduler_interval is not None:
         section = "model" if config.autoencoder is None else "autoencoder"
         raise ValueError(f"for a built-in model, set {section}.scheduler_interval")
+    if config.forward is not None or config.likelihood not in (None, "categorical"):
+        raise ValueError(
+            "likelihood and forward are for a model given by class_path; the built-in classifier "
+            "is categorical"
+        )
+
+
+def check_complete(command: str, config: Namespace) -> None:
+    (_check_own_model if is_own(config.model) else _check_built_in_model)(config)
     if config.autoencoder is not None:
         _check_autoencoder(config)
     if command == "test":

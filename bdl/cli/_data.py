@@ -9,6 +9,7 @@ from typing import Any
 from jsonargparse import Namespace
 from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser
+from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from bdl.cli import _config, _randomness
@@ -44,6 +45,10 @@ def _call_seeded(data: LightningDataModule, hook: str, seed: int, stage: str | N
         return getattr(type(data), hook)(data, *stages)
 
 
+def _combined(loaders: Any) -> Iterator[Any]:
+    return (batch for batch, *_ in CombinedLoader(loaders, "max_size_cycle"))
+
+
 class Splits:
     """The loaders of `train`, `val` and `test`, for the work that is done outside the Trainer."""
 
@@ -72,19 +77,24 @@ class Splits:
         self._data.teardown("fit")
 
     def loader(self, split: str) -> Any:
-        """The split's loader, or the first of them if it has several."""
+        """The split's loader. Of several, training draws from all, and scoring from the first."""
         owner = self._owner(split)
         if isinstance(owner, ImageData):  # without its Trainer, it serves every rank's share
             owner = copy.copy(owner)
             owner.trainer = None
         loader = getattr(owner, f"{split}_dataloader")()
-        several = split != "train" and isinstance(loader, list | tuple) and loader
-        return loader[0] if several else loader
+        if split == "train":
+            return _combined(loader) if isinstance(loader, list | tuple | dict) else loader
+        if isinstance(loader, list | tuple | dict):
+            return next(iter(loader.values() if isinstance(loader, dict) else loader), ())
+        return loader
 
-    def first_batch(self, trainer: Trainer) -> Any:
-        """A batch of validation data or, if there are none, of training data."""
-        loaders = (self.loader(split) for split in ("val", "train") if split in self)
-        return self.transfer(next(batch for loader in loaders for batch in loader), trainer)
+    def first_batch(self, trainer: Trainer, *splits: str) -> Any:
+        """A batch of the first of these splits that has any."""
+        for loader in (self.loader(split) for split in splits if split in self):
+            for batch in loader:
+                return self.transfer(batch, trainer)
+        raise ValueError("the data have no training batches")
 
     def transfer(self, batch: Any, trainer: Trainer) -> Any:
         """The batch as the Trainer would hand it to a step."""

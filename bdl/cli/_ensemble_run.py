@@ -9,31 +9,42 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule
 
+from bdl import likelihoods
 from bdl._errors import DivergenceError
 from bdl.cli import _folder, _report
 from bdl.cli._run import Run
 from bdl.diagnostics import Reading, Thermometer, Verdict
 from bdl.ensemble import Ensemble
-from bdl.lightning import CollectSamples, MonitorSampler
+from bdl.lightning import CollectSamples, Evaluate, MonitorSampler
 from bdl.lightning.evaluate import ensemble_of
 from bdl.optim import Sampler
 
 Temperatures = Thermometer | Mapping[str, Reading] | None
+_JUDGED_TOGETHER = {"hot", "cold", "burn_in", "modes", "mixing", "too_few"}
 
 
-class _Merged(CollectSamples):
-    """Holds the chains' samples where the callback that scores them will look."""
+class _Holding(CollectSamples):
+    """Holds a finished ensemble where the callback that scores it will look."""
 
     def __init__(self, ensemble: Ensemble) -> None:
         super().__init__()
-        self._merged = ensemble
+        self._held = ensemble
 
     @property
     def ensemble(self) -> Ensemble:
-        return self._merged
+        return self._held
 
     def setup(self, *args: Any, **kwargs: Any) -> None:
         pass
+
+
+def _add_findings(merged: dict[str, Any], verdicts: Sequence[Mapping[str, Any]]) -> None:
+    """Add what only each chain's own process could see, such as a loss of the wrong scale."""
+    for chain, verdict in enumerate(verdicts):
+        for key, sentence in verdict["problems"].items():
+            if key not in _JUDGED_TOGETHER:
+                merged["problems"].setdefault(key, f"in chain {chain}, {sentence}")
+    merged["assumes"] = list(dict.fromkeys(a for verdict in verdicts for a in verdict["assumes"]))
 
 
 class EnsembleRun(Run):
@@ -42,9 +53,9 @@ class EnsembleRun(Run):
     def _build_model(self, recipes: dict[str, Any]) -> LightningModule:
         raise NotImplementedError
 
-    def _build_evaluate(self) -> Any:
-        """The callback that scores the ensemble, or None if it cannot be scored."""
-        raise NotImplementedError
+    def _find_likelihood(self) -> likelihoods.Likelihood | None:
+        own = getattr(self.model, "likelihood", None)
+        return likelihoods.resolve(own) if isinstance(own, str | likelihoods.Likelihood) else None
 
     def _check_chain(self, ensemble: Ensemble, batch: Any, temperatures: Temperatures) -> Verdict:
         raise NotImplementedError
@@ -56,24 +67,31 @@ class EnsembleRun(Run):
     def _build(self, recipes: dict[str, Any], checkpoint: dict[str, Any]) -> list[Callback]:
         config = self.config
         self.model = self._build_model(recipes)
-        self.evaluate = self._build_evaluate()
+        self.likelihood = self._find_likelihood()
+        self._reading: dict[str, Any] = {"likelihood": self.likelihood, "forward": config.forward}
+        self.evaluate = None
+        if self.likelihood is not None:
+            self.evaluate = Evaluate(**config.evaluate.as_dict(), **self._reading)
         self.monitor = MonitorSampler(**config.monitor.as_dict())
         self.collect = None
         if self._may_sample() or "CollectSamples" in checkpoint.get("callbacks", {}):
             options = config.collect.as_dict()
             if config.trainer.fast_dev_run:  # which has no log folder
                 options["on_disk"] = False
-            self.collect = CollectSamples(**options)
+            self.collect = CollectSamples(**options, **self._reading)
         return [c for c in (self.collect, self.monitor, self.evaluate) if c is not None]
 
     def _may_sample(self) -> bool:
         maker = self.config.optimizer and resolve_name(self.config.optimizer.class_path)
         return isinstance(maker, type) and issubclass(maker, Sampler)
 
+    def _current_weights(self) -> Ensemble:
+        ensemble = Ensemble(self.model, **self._reading)
+        ensemble.add()
+        return ensemble
+
     def save_ensemble(self) -> Ensemble:
-        if (ensemble := ensemble_of(self.trainer, self.model)) is None:
-            ensemble = Ensemble(self.model)
-            ensemble.add()
+        ensemble = ensemble_of(self.trainer, self.model) or self._current_weights()
         if self.trainer.is_global_zero:
             ensemble.save(self.folder / _folder.ENSEMBLE)
         return ensemble
@@ -101,6 +119,13 @@ class EnsembleRun(Run):
         logged = self._run_held_out(ckpt_path)
         return dict(self.evaluate.metrics), logged
 
+    def _scores_of(self, ensemble: Ensemble) -> dict[str, Any]:
+        """The scores of an ensemble that the Trainer's callbacks do not hold."""
+        if self.evaluate is None:
+            return {}
+        self.trainer.callbacks = [_Holding(ensemble), self.evaluate]  # type: ignore[attr-defined]
+        return self._held_out_scores(None)[0]
+
     def _judge(self, ensemble: Ensemble, temperatures: Temperatures) -> dict[str, Any]:
         """The entries of metrics.json that say whether the chain can be trusted."""
         with self.splits.open(self.trainer):
@@ -108,7 +133,7 @@ class EnsembleRun(Run):
                 return {}
             self.model.to(self.trainer.strategy.root_device)
             # The verdict guides tuning, so it must not look at the test set.
-            batch = self.splits.first_batch(self.trainer)
+            batch = self.splits.first_batch(self.trainer, "val", "train")
             verdict = self._check_chain(ensemble, batch, temperatures)
         readings = temperatures.read() if isinstance(temperatures, Thermometer) else temperatures
         return {
@@ -125,7 +150,10 @@ class EnsembleRun(Run):
 
     def _score(self, ckpt_path: str | None) -> dict[str, Any]:
         metrics, logged = self._held_out_scores(ckpt_path)
-        metrics["samples"] = len(ensemble_of(self.trainer, self.model) or ())
+        samples = len(ensemble_of(self.trainer, self.model) or ())
+        if not samples and self.held_out() == "val":  # only a test scores the weights unasked
+            metrics = self._scores_of(self._current_weights())
+        metrics["samples"] = samples
         metrics["last_weights"] = self._last_weights(logged)
         if self.collect is not None and len(self.collect.ensemble):
             metrics |= self._judge(self.collect.ensemble, self.monitor.thermometer)
@@ -141,15 +169,16 @@ class EnsembleRun(Run):
         with tempfile.TemporaryDirectory(dir=self.folder, prefix=".merge-") as scratch:
             parts = [
                 Ensemble.load(
-                    folder / _folder.ENSEMBLE, self.model, directory=Path(scratch, folder.name)
+                    folder / _folder.ENSEMBLE,
+                    self.model,
+                    directory=Path(scratch, folder.name),
+                    **self._reading,
                 )
                 for folder in folders
             ]
             merged = Ensemble.merge(parts, directory=Path(scratch, "merged"))
             merged.save(self.folder / _folder.ENSEMBLE)
-            scoring = [_Merged(merged), self.evaluate]
-            self.trainer.callbacks = list(filter(None, scoring))  # type: ignore[attr-defined]
-            metrics, _ = self._held_out_scores(None)
+            metrics = self._scores_of(merged)
             metrics |= {"samples": len(merged), "chains": len(results)}
             if all("verdict" in result for result in results):
                 readings = {
@@ -158,4 +187,5 @@ class EnsembleRun(Run):
                     for name, fields in result["temperatures"].items()
                 }
                 metrics |= self._judge(merged, readings)
+                _add_findings(metrics["verdict"], [result["verdict"] for result in results])
         return self._finish(metrics)

@@ -1,16 +1,23 @@
 """A run of a user's own LightningModule."""
 
 import functools
+import pkgutil
 import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from jsonargparse import Namespace
-from lightning.pytorch import LightningModule
+from lightning.fabric.utilities.data import sized_len
+from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.utilities.model_helpers import is_overridden
+from lightning.pytorch.utilities.seed import isolate_rng
+from torch import nn
 
+from bdl import likelihoods
 from bdl.cli import _config
 from bdl.cli._ensemble_run import EnsembleRun, Temperatures
-from bdl.diagnostics import Verdict, check_chain
+from bdl.diagnostics import Thermometer, Verdict, check_chain, scores
 from bdl.ensemble import Ensemble
 from bdl.lightning import configure_optimizers
 
@@ -19,7 +26,21 @@ def _pass_batch(*args: Any, **kwargs: Any) -> None:
     """Stands in for a step that the module lacks, so that the callbacks still get the batches."""
 
 
+class _Transferred:
+    """A loader whose batches are as a step would get them."""
+
+    def __init__(self, loader: Any, transfer: Callable[[Any], Any]) -> None:
+        self._loader, self._transfer = loader, transfer
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self._transfer, self._loader)
+
+
 class ModuleRun(EnsembleRun):
+    def _build(self, recipes: dict[str, Any], checkpoint: dict[str, Any]) -> list[Callback]:
+        trial = LambdaCallback(on_train_start=self._try_a_batch)
+        return [trial, *super()._build(recipes, checkpoint)]
+
     def _build_model(self, recipes: dict[str, Any]) -> LightningModule:
         model = self.parser.instantiate(Namespace(model=self.config.model), False).model
         if recipes["optimizer"]:
@@ -33,11 +54,15 @@ class ModuleRun(EnsembleRun):
         counts_steps = scheduler is not None and scheduler.class_path.startswith("bdl.")
         return self.config.scheduler_interval or ("step" if counts_steps else "epoch")
 
+    def _find_likelihood(self) -> likelihoods.Likelihood | None:
+        given = self.parser.instantiate(Namespace(likelihood=self.config.likelihood), False)
+        stated = given.get("likelihood")
+        if isinstance(stated, str) and "." in stated:
+            stated = pkgutil.resolve_name(stated)
+        return super()._find_likelihood() if stated is None else likelihoods.resolve(stated)
+
     def _may_sample(self) -> bool:
         return self.config.optimizer is None or super()._may_sample()
-
-    def _build_evaluate(self) -> Any:
-        return None
 
     def _adapt_to_data(self) -> None:
         for split, step in (("val", "validation_step"), ("test", "test_step")):
@@ -61,5 +86,40 @@ class ModuleRun(EnsembleRun):
             )
         super().train()
 
+    def _try_a_batch(self, *_: Any) -> None:
+        """Predict as the verdict will, so that it cannot fail once the training is over."""
+        name = type(self.model).__name__
+        if self.config.forward is None and not is_overridden("forward", self.model):
+            raise ValueError(
+                f"bdl predicts with forward, which {name} lacks: define it, or set the config's "
+                "forward to a function (model, batch) that returns (output, targets)"
+            )
+        if any(map(nn.parameter.is_lazy, self.model.parameters())):
+            return
+        with isolate_rng(), warnings.catch_warnings(action="ignore"):
+            batches = [self.splits.first_batch(self.trainer, "val", "train")]
+            if self._data_for_scale() is not None:
+                batches.append(self.splits.first_batch(self.trainer, "train"))
+            ensemble = self._current_weights()
+            try:
+                if self.likelihood is None:
+                    list(ensemble.predict_batches(iter(batches), progress=False))
+                else:
+                    scores(ensemble.predictive_batches(iter(batches), progress=False))
+            except (TypeError, ValueError, RuntimeError) as error:
+                raise ValueError(f"{name} cannot predict a batch of its data: {error}") from error
+
+    def _data_for_scale(self) -> _Transferred | None:
+        """All the training data, if the scale of the loss is to be tested and can be."""
+        if not self.config.check_scale or self.likelihood is None or self.collect is None:
+            return None
+        loader = self.splits.loader("train")
+        is_a_share = getattr(getattr(loader, "sampler", None), "num_replicas", 1) > 1
+        if is_a_share or sized_len(loader) is None:  # a stream may never end
+            return None
+        transfer = functools.partial(self.splits.transfer, trainer=self.trainer)
+        return _Transferred(loader, transfer)
+
     def _check_chain(self, ensemble: Ensemble, batch: Any, temperatures: Temperatures) -> Verdict:
-        return check_chain(ensemble, batch[0], temperatures)
+        data = self._data_for_scale() if isinstance(temperatures, Thermometer) else None
+        return check_chain(ensemble, iter([batch]), temperatures, data=data)

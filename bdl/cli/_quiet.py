@@ -7,6 +7,8 @@ _PATTERNS = (
     ".*LeafSpec",
     r"\s*By default only one JsonargparseDeprecationWarning",
     r"\s*Changing class_path from",
+    "CollectSamples holds no samples",
+    "You defined a `validation_step` but have no `val_dataloader`",
     ".*dirpath has changed",
     "A `OneCycleLR` scheduler is using 'interval': 'epoch'",
     ".*Checkpoint directory .* exists and is not empty",

@@ -35,6 +35,7 @@ class SeedEpochs(Callback):
         saved = checkpoint.get("callbacks", {}).get(self.state_key, {})
         self.seed, self.data_seed = saved.get("seed", seed), saved.get("data_seed", data_seed)
         self._step = checkpoint.get("global_step", 0)
+        self._past_first_epoch = False
 
     def state_dict(self) -> dict[str, Any]:
         return {"seed": self.seed, "data_seed": self.data_seed}
@@ -43,6 +44,9 @@ class SeedEpochs(Callback):
         _seed_globals(self.seed, "epoch", self._step)
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        # On a restart, Lightning goes on with the iterator that it made after on_fit_start.
-        if not trainer.fit_loop.restarting:
+        # The first epoch's iterator is made before this hook, and the later ones' after it.
+        if self._past_first_epoch:
             _seed_globals(self.seed, "epoch", trainer.global_step)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._past_first_epoch = True

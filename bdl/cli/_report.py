@@ -37,6 +37,11 @@ def print_results(metrics: Mapping[str, Any]) -> None:
         print(f"\nWith no test or validation batches, the {describe(metrics)} got no scores.")
     elif "nll" in metrics:
         print_scores({describe(metrics): metrics}, metrics["split"])
+    else:
+        print(
+            f"\nWith no likelihood, the {describe(metrics)} got no scores. Give the module that "
+            "attribute, or add a flag such as --likelihood categorical; bdl test takes it too."
+        )
     if "verdict" in metrics:
         print(f"\n{Verdict(**metrics['verdict'])}")
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from bdl import _checks
 from bdl._seeds import derive_seed, resolve_seed, seeded
 from bdl.ensemble import Ensemble
-from bdl.lightning._factories import makes_sampler
+from bdl.lightning._factories import count_examples, makes_sampler
 from bdl.lightning.classifier import Classifier
 from bdl.vi import MeanField
 
@@ -26,6 +26,8 @@ class VariationalClassifier(Classifier):
         num_data: The number of training examples. The default is the data module's.
         seed: Fixes the noise. The default is drawn from torch's global generator.
     """
+
+    _counted: int | None = None
 
     def __init__(
         self,
@@ -53,10 +55,9 @@ class VariationalClassifier(Classifier):
     def _loss(
         self, images: Tensor, labels: Tensor, batch_idx: int
     ) -> tuple[Tensor, dict[str, Tensor]]:
-        num_data = self._num_data or getattr(
-            getattr(self.trainer, "datamodule", None), "num_data", None
-        )
-        if num_data is None:
+        if self._num_data is None and (self._counted is None or self.global_step == 0):
+            self._counted = count_examples(self.trainer)
+        if (num_data := self._num_data or self._counted) is None:
             raise ValueError("num_data is required: pass the number of training examples")
         # Noise that depends on the step alone lets a resumed run repeat the unbroken one.
         with seeded(

@@ -31,7 +31,7 @@ def assert_same_run(folder, unbroken):
     assert samples(folder)[0] == samples(unbroken)[0]
     torch.testing.assert_close(samples(folder)[1], samples(unbroken)[1], rtol=0, atol=0)
     torch.testing.assert_close(final_weights(folder), final_weights(unbroken), rtol=0, atol=0)
-    assert metrics(folder)["nll"] == metrics(unbroken)["nll"]
+    assert metrics(folder).get("nll") == metrics(unbroken).get("nll")
 
 
 @pytest.fixture(scope="module")
