@@ -7,7 +7,7 @@ from pathlib import Path, PurePath
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
@@ -85,3 +85,17 @@ class LastCheckpoint(Checkpoint):
 
     def on_train_epoch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
         self.save(trainer)
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        # Given max_steps, Lightning would go back into an epoch that had ended: it would count that
+        # epoch twice and, if there is no validation, train on one batch too many.
+        loop = checkpoint.get("loops", {}).get("fit_loop")
+        if trainer.max_steps == -1 or not loop:
+            return
+        epochs, batches = loop["epoch_progress"], loop["epoch_loop.batch_progress"]
+        if epochs["total"]["completed"] < epochs["total"]["processed"]:
+            for counts in epochs.values():
+                counts["completed"] = counts["processed"]
+            batches.update(current=dict.fromkeys(batches["current"], 0), is_last_batch=False)

@@ -28,11 +28,11 @@ class _Holding(CollectSamples):
 
     def __init__(self, ensemble: Ensemble) -> None:
         super().__init__()
-        self._held = ensemble
+        self._finished = ensemble
 
     @property
     def ensemble(self) -> Ensemble:
-        return self._held
+        return self._finished
 
     def setup(self, *args: Any, **kwargs: Any) -> None:
         pass

@@ -9,6 +9,7 @@ import pytest
 import safetensors.torch
 import torch
 
+import bdl
 from tests.cli.support import TINY, bdl_run, final_weights, metrics
 
 BOUNDED = TINY.replace("thin: 3", "thin: 2, max_samples: 5") + (
@@ -66,6 +67,13 @@ def test_resume(unbroken, tmp_path, flags, checkpoint):
     assert_same_run(second, unbroken)
 
 
+@pytest.mark.parametrize("validation", [0, 1.0])
+def test_resume_towards_max_steps(unbroken, tmp_path, validation):
+    flags = ["--trainer.max_steps=30", f"--trainer.limit_val_batches={validation}"]
+    _, first = bdl_run(tmp_path, *flags, "--trainer.max_epochs=1", config=BOUNDED)
+    assert_same_run(bdl_run(tmp_path, *flags, "--ckpt_path", first, config=BOUNDED)[1], unbroken)
+
+
 def run_until_killed(out, function, name, count):
     """SIGKILL the process at its `count`th rename to, or removal of, a file called `name`."""
     original, calls = getattr(Path, function), []
@@ -103,7 +111,8 @@ def test_sigkill(unbroken, tmp_path, moment):
     child.join(120)
     assert child.exitcode == -signal.SIGKILL
     killed = tmp_path / "tiny_0"
-    assert all(safetensors.torch.load_file(path) for path in killed.rglob("*.safetensors"))
+    for path in killed.rglob("*.safetensors"):
+        safetensors.torch.load_file(path)  # none is cut short
     assert final_weights(killed)
     status, resumed = bdl_run(tmp_path, "--ckpt_path", killed, config=BOUNDED)
     assert status == 0
@@ -138,7 +147,8 @@ def test_chains_are_independent_merged_and_resumable(tmp_path, capsys):
     status, whole = bdl_run(tmp_path, *flags, "--workers=2")
     assert status == 0
     assert "52 samples in 2 chains" in capsys.readouterr().out
-    assert samples(whole)[0].startswith(f'{{"chains": {[0] * 26 + [1] * 26}')
+    model = bdl.lightning.Classifier(hidden=[8])
+    assert bdl.Ensemble.load(whole / "ensemble.safetensors", model).chains == [0] * 26 + [1] * 26
     assert metrics(whole)["chains"] == 2
     states = [torch.load(path, weights_only=True) for path in whole.glob("*/checkpoints/last.ckpt")]
     assert len({state["optimizer_states"][0]["param_groups"][0]["seed"] for state in states}) == 2
