@@ -3,14 +3,16 @@
 The functions take draws [chain, draw, *shape] and give one value per element of `shape`.
 """
 
+import contextlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
 
 from bdl import _checks
 from bdl._batches import Reader
@@ -20,6 +22,7 @@ from bdl.ensemble import Ensemble
 
 MIN_DRAWS = 8
 _MOST_VALUES = 2**14  # of one sample's output on one batch
+_ONLY_DATA = (Tensor, Mapping, Iterator, DataLoader, Dataset)
 
 
 def _apply(compute: Callable[[Any, np.ndarray], Any], draws: Any) -> Tensor:
@@ -93,23 +96,27 @@ def autocorrelation(draws: Any) -> Tensor:
     return _apply(compute, draws)
 
 
-def _are_arguments(ensemble: Ensemble, inputs: Any) -> bool:
-    """Whether a tuple holds the model's arguments and no targets.
+def _outputs_for_arguments(ensemble: Ensemble, inputs: Any) -> Any:
+    """The outputs if `inputs` is what the model takes, and `None` if it is a batch or a loader.
 
-    With no likelihood there is no use for targets, so that is what it holds if the model agrees.
+    With no likelihood there is no use for targets, so the model's own reading comes first.
     """
-    if not isinstance(inputs, tuple) or ensemble.likelihood or ensemble.forward:
-        return False
+    if ensemble.likelihood or ensemble.forward or isinstance(inputs, _ONLY_DATA):
+        return None
+    if not isinstance(inputs, tuple):
+        with contextlib.suppress(TypeError, AttributeError, ValueError):
+            return ensemble.predict(inputs)
+        return None
     reader = Reader(ensemble.model)
     if not reader.takes_arguments(inputs) or (len(inputs) == 2 and inputs[1] is None):
-        return False
+        return None
     if len(inputs) > max(len(reader.required), 1):
         warnings.warn(
             "the whole tuple is passed to the model, since it can take that many arguments. Write "
             "((a, b), None) to say so; for (inputs, targets), give the ensemble a likelihood.",
             stacklevel=4,
         )
-    return True
+    return ensemble.predict(*inputs)
 
 
 def _as_one_tensor(outputs: Any, first_dim: int) -> Tensor:
@@ -136,8 +143,8 @@ def predictions_by_chain(
 
     Unless `whole` or a `transform` asks for all of a large output, only a part is kept.
     """
-    if _are_arguments(ensemble, inputs):
-        batches = [ensemble.predict(*inputs)]
+    if (outputs := _outputs_for_arguments(ensemble, inputs)) is not None:
+        batches = [outputs]
     else:
         reduce = None if whole or transform else _spread_of_values
         pairs = ensemble.predict_batches(inputs, progress=False, transform=reduce)

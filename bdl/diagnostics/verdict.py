@@ -207,11 +207,11 @@ def check_chain(
 
     Finding no problem is no proof: one chain cannot show a mode that it never visited.
     """
-    findings: list[Finding] = []
+    distortions, findings = ensemble.distortions, list[Finding]()
     checked: list[str] = []
     if isinstance(temperatures, Thermometer):
         readings: Mapping[str, Reading] = temperatures.read()
-        findings += temperatures.sampler.distortions().items()
+        distortions |= temperatures.sampler.distortions()
         if not readings:
             advice = "run for longer above temperature 0, or lower its every or burn_in"
             findings.append(("inconclusive", f"the Thermometer has under ten readings: {advice}"))
@@ -227,7 +227,7 @@ def check_chain(
     )
     if data is not None:
         findings += _scale_findings(ensemble, temperatures, data, checked)
-    problems: dict[str, str] = {}
+    problems = distortions
     for key, sentence in findings:
         problems[key] = f"{problems[key]}; {sentence}" if key in problems else sentence
     return Verdict(problems, tuple(checked), assumes=(_SCALE_ASSUMED,) if data is None else ())

@@ -1,7 +1,7 @@
 """The `Ensemble` class."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -65,6 +65,8 @@ class Ensemble:
     _likelihood: Likelihood | None = None
     _forward: Forward | None = None
     _kept = "all"
+    _padding: _following.PaddingRows | None = None
+    _distortions: Mapping[str, str] = {}
 
     def __init__(
         self,
@@ -89,6 +91,7 @@ class Ensemble:
             writes = not (is_replica or self._network.is_sharded) or dist.get_rank() == 0
         folder = None if directory is None else Path(directory).expanduser().resolve()
         self._store = Store(_checks.optional_count("max_samples", max_samples), folder, writes)
+        self._padding = _following.PaddingRows(self.model)
         self._start()
         self._check_bases(self._store.bases(), str(folder))
 
@@ -142,6 +145,11 @@ class Ensemble:
         """The chain, counted from 0, that each sample came from."""
         return [sample.chain for sample in self._store.samples]
 
+    @property
+    def distortions(self) -> dict[str, str]:
+        """What `Sampler.distortions` said while the samples were taken, for `check_chain`."""
+        return dict(self._distortions)
+
     def add(self) -> None:
         """Take a snapshot now. Raises `DivergenceError`, and adds nothing, if it is not finite."""
         if is_stranger := self._store.reopened:
@@ -151,6 +159,8 @@ class Ensemble:
                 "load_state_dict to continue the old one.",
                 stacklevel=2,
             )
+        if self._padding is not None:
+            self._padding.check()
         self._add(None, None, new_chain=is_stranger)
 
     def _add(self, step: int | None, seed: int | None, new_chain: bool = False) -> None:
@@ -176,7 +186,8 @@ class Ensemble:
             step = sampler.num_steps
             if step > burn_in and (step - burn_in) % thin == 0 and not sampler.exploring:
                 self._add(step, _following.seed_of(sampler))
-                sampler.distortions()  # it warns, and the snapshot has waited for the device anyway
+                # Asking may wait for the device, as the snapshot just has.
+                self._distortions = {**sampler.distortions(), **self._distortions}
 
         if self._hook is not None:
             self._hook.remove()
@@ -305,6 +316,7 @@ class Ensemble:
             "likelihood": _archive.describe(self._likelihood, self.model),
             "own_forward": self._forward is not None,
             "store": self._kept,
+            "distortions": self.distortions,
         }
         _archive.write(path, self._store.entries(), settings)
 
@@ -313,7 +325,10 @@ class Ensemble:
             self._network.check_fits(base, source)
             self._runner.check_frozen(base)
 
-    def _fill(self, entries: Iterable[Entry], source: str) -> Self:
+    def _fill(
+        self, entries: Iterable[Entry], distortions: Iterable[Mapping[str, str]], source: str
+    ) -> Self:
+        self._distortions = {key: text for found in distortions for key, text in found.items()}
         in_memory = self._store.directory is None  # then it lets go of any file
         given = own = None
         for snapshot, chain, step in entries:
@@ -359,7 +374,8 @@ class Ensemble:
         if forward is None and settings.get("own_forward"):
             _archive.warn_of_missing(path, "forward")
         options = {"likelihood": likelihood, "forward": forward, "store": settings.get("store")}
-        return cls._empty(model, directory, **options)._fill(entries, str(path))
+        loaded = cls._empty(model, directory, **options)
+        return loaded._fill(entries, [settings.get("distortions", {})], str(path))
 
     @classmethod
     def merge(cls, ensembles: Sequence["Ensemble"], *, directory: StrPath | None = None) -> Self:
@@ -372,7 +388,7 @@ class Ensemble:
         _archive.check_same_likelihood([(e.likelihood, e.model) for e in ensembles])
         entries = _renumbered(ensemble._store.entries() for ensemble in ensembles)
         merged = cls._empty(ensembles[0].model, directory, **ensembles[0]._options())
-        return merged._fill(entries, "one of the ensembles")
+        return merged._fill(entries, [e.distortions for e in ensembles], "one of the ensembles")
 
     def gather(self) -> Self:
         """Merge the ensembles of all `torch.distributed` ranks, each an independent chain.
@@ -380,13 +396,14 @@ class Ensemble:
         Every rank must call it, and every rank gets all the samples, in memory.
         """
         ranks: list[Any] = [None] * dist.get_world_size()
-        dist.all_gather_object(ranks, list(self._store.entries()))
+        dist.all_gather_object(ranks, (list(self._store.entries()), self.distortions))
+        entries, distortions = zip(*ranks, strict=True)
         merged = self._empty(self.model, None, **self._options())
-        return merged._fill(_renumbered(ranks), "another rank")
+        return merged._fill(_renumbered(entries), distortions, "another rank")
 
     def state_dict(self) -> dict[str, Any]:
         """State for a `weights_only` checkpoint. Samples on disk are referred to, not copied."""
-        return self._store.state_dict()
+        return self._store.state_dict() | {"distortions": self.distortions}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go back to the saved state. Later samples in `directory` go when the next is added."""
@@ -394,4 +411,5 @@ class Ensemble:
         if samples:  # frozen weights may be loaded after this, so they are checked at first use
             self._network.check_fits(base_of(samples[0]), "the saved ensemble")
         self._store.restore(samples, stride, state)
+        self._distortions = dict(state.get("distortions", {}))
         self._runner = Runner(self._network, self._store)

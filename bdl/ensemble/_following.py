@@ -1,4 +1,4 @@
-"""What must hold before an ensemble follows a sampler."""
+"""What must hold between an ensemble and the sampler that moves its model."""
 
 import warnings
 from typing import Any
@@ -57,3 +57,32 @@ def warn_if_adapting(sampler: Any, first_step: int) -> None:
             "are biased: raise burn_in or lower adapt_steps",
             stacklevel=3,
         )
+
+
+class PaddingRows:
+    """Warns if a padding row has left zero, as it does under a sampler that no one has told."""
+
+    def __init__(self, model: nn.Module) -> None:
+        tables = (m for m in model.modules() if isinstance(m, nn.Embedding | nn.EmbeddingBag))
+        self._tables = [table for table in tables if self._row_is_zero(table)]
+
+    @staticmethod
+    def _row_is_zero(table: Any) -> bool:
+        weight = table._parameters.get("weight")
+        is_plain = type(weight) is nn.Parameter and weight.requires_grad and not weight.is_meta
+        return is_plain and table.padding_idx is not None and not weight[table.padding_idx].any()
+
+    def check(self) -> None:
+        for table in self._tables:
+            grad = table.weight.grad
+            # A row with a gradient is tied to another layer, which is meant to move it.
+            if grad is None or grad.is_sparse or grad[table.padding_idx].any():
+                continue
+            if table.weight[table.padding_idx].any():
+                self._tables = []
+                warnings.warn(
+                    "an embedding's padding row is no longer zero: call sampler.attach(model) "
+                    "before the first step, and the sampler will keep it fixed",
+                    stacklevel=3,
+                )
+                return

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 _WATCHED_VALUES = 2**14
-_RUN = 16  # neighbouring values, which cost no more to read than one
+_FEWEST_WATCHED = 16  # of each tensor
 _version = operator.attrgetter("_version")
 
 
@@ -20,26 +20,22 @@ def can_watch(tensor: Tensor) -> bool:
     return plain and _in_memory_order(tensor).is_contiguous()
 
 
-def _spread_runs(values: Tensor, count: int) -> Tensor:
-    """A view [count or fewer, _RUN], spread evenly over a vector of at least _RUN values."""
-    return values.unfold(0, _RUN, max(_RUN, -(-len(values) // count)))
-
-
 class FrozenWatch:
     """torch counts every write to a tensor, except through `.data` or NumPy.
 
-    Those are caught by a spread of values from each tensor, which covers a small model whole.
+    Those are caught by some values from the middle of each tensor, which cover a small model whole.
     """
 
     def __init__(self, tensors: list[Tensor]) -> None:
         self._tensors = tensors
-        share = max(_RUN, _WATCHED_VALUES // max(len(tensors), 1))
+        share = max(_FEWEST_WATCHED, _WATCHED_VALUES // max(len(tensors), 1))
         views: dict[Any, list[Tensor]] = {}
         for tensor in tensors:
             values = _in_memory_order(tensor).reshape(-1)
-            whole = len(values) <= share
-            view = values if whole else _spread_runs(values, share // _RUN)
-            views.setdefault((whole, tensor.device, tensor.dtype), []).append(view)
+            start = max(len(values) - share, 0) // 2
+            views.setdefault((tensor.device, tensor.dtype), []).append(
+                values[start : start + share]
+            )
         self._views = list(views.values())
         self._marks, self._values = self._current_marks(), self._current_values()
 

@@ -13,6 +13,8 @@ from bdl.ensemble._network import Network, is_finite
 from bdl.ensemble._snapshot import Base, Snapshot, Weights, dtype_name, fingerprint, identical
 
 _LARGE_BUFFER = 2**16  # values; up to here, buffers are compared whole for every sample
+# The frozen twin of a new head: it is unused, and random at every load of the base model.
+_REPLACED_BY_PEFT = ".original_module."
 
 
 def _whole(tensor: Any) -> Tensor:
@@ -27,7 +29,8 @@ def _refuse_change(name: str) -> ValueError:
     return ValueError(
         f'the samples keep only a fingerprint of {name!r} (store="trainable"), and the model\'s '
         "differs from it. Load the frozen weights that the samples were taken with, in the same "
-        'dtype; for weights that change during a run, use store="all".'
+        "dtype, and seed any that are newly initialised. For weights that change during a run, "
+        'use store="all".'
     )
 
 
@@ -130,7 +133,7 @@ class Recorder:
             raise ValueError("the model has lazy layers: run it on one batch first")
         tensors, fingerprints = {}, {}
         for name, tensor in live.items():
-            if self._keep_frozen or not is_frozen(tensor):
+            if self._keep_frozen or not is_frozen(tensor) or _REPLACED_BY_PEFT in name:
                 copy = _whole(tensor).to("cpu", copy=True, memory_format=torch.contiguous_format)
                 tensors[name] = copy.data
             else:

@@ -105,3 +105,23 @@ def test_a_temperature_that_is_not_known_is_no_pass(reading, status):
     verdict = check_chain(filled(nn.Linear(1, 1), 100)[0], torch.randn(5, 1), {"weight": reading})
     assert (verdict.status, bool(verdict)) == (status, status == "pass")
     assert ("inconclusive" in str(verdict)) == (status == "inconclusive")
+
+
+def test_clipping_fails_the_verdict_also_after_a_reload(tmp_path):
+    x, model = torch.randn(ROWS, 10), nn.Linear(10, 1)
+    sampler = bdl.optim.SGHMC(model.parameters(), 0.001, num_data=ROWS, prior_std=1.0)
+    ensemble = bdl.Ensemble(model)
+    ensemble.follow(sampler, thin=5)
+
+    def run():
+        for _ in range(200):
+            sampler.zero_grad()
+            Gaussian(0.1).loss(model(x), x.sum(1)).backward()
+            nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+            sampler.step()
+
+    with pytest.warns(UserWarning, match="clip"):
+        run()
+    ensemble.save(tmp_path / "e")
+    merged = bdl.Ensemble.merge([bdl.Ensemble.load(tmp_path / "e", model)])
+    assert "clipped" in check_chain(merged, x[:5]).problems

@@ -107,6 +107,12 @@ def test_a_check_still_takes_a_tuple_of_arguments():
     assert report.r_hat.equal(bdl.diagnostics.r_hat(ensemble.predict(A, B)[None]))
 
 
+def test_a_check_still_takes_a_list_as_one_argument():
+    ensemble, _ = filled(Whole(3, 2), 8)
+    report = bdl.diagnostics.convergence(ensemble, [A, B], transform=lambda out: out["logits"])
+    assert report.r_hat.equal(bdl.diagnostics.r_hat(ensemble.predict([A, B])["logits"][None]))
+
+
 def test_forward_serves_any_batch_and_output(tmp_path):
     def forward(model, batch):
         targets = batch.pop("y")

@@ -83,6 +83,14 @@ def test_follow_refuses_or_warns_of_a_mismatch():
         Ensemble(model).follow(SGRLD(model.parameters(), 0.1, num_data=1), burn_in=10)
 
 
+def test_a_padding_row_that_wanders_is_reported():
+    ensemble = Ensemble(model := nn.Embedding(3, 2, padding_idx=0))
+    model(torch.arange(3)).sum().backward()
+    SGLD(model.parameters(), 0.1, num_data=1).step()
+    with pytest.warns(UserWarning, match=r"padding row.*sampler\.attach"):
+        ensemble.add()
+
+
 def test_each_sample_has_its_own_buffers_and_the_model_is_untouched(directory, device):
     model = nn.Sequential(nn.Linear(4, 4), nn.BatchNorm1d(4), nn.Dropout(), nn.Linear(4, 4))
     model[3].weight = model[0].weight

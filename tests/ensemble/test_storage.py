@@ -110,7 +110,7 @@ def test_a_frozen_tensor_that_changes_after_all(change):
 
 def test_a_hidden_change_to_one_frozen_value_is_reported():
     ensemble, _ = run(model := adapted(), 2)
-    model[0].weight.data[0, 20] += 1  # between the values that are watched
+    model[0].weight.data[0, 20] += 1  # not among the values that are watched
     ensemble.add()
     with pytest.warns(UserWarning, match=r"'0\.weight' was changed through \.data"):
         ensemble.predict(torch.ones(1, 200))

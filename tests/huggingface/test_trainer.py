@@ -72,7 +72,9 @@ def test_collects_monitors_saves_and_reloads(tmp_path):
     assert 12 in scalars(tmp_path / "runs/sampler", f"kinetic_temperature/{name}")
 
     collect.ensemble.save(tmp_path / "posterior")
-    loaded, fresh, members = bdl.Ensemble.load(tmp_path / "posterior", bert()), bert(), []
+    fresh, members = bert(), []
+    fresh.classifier.original_module.reset_parameters()  # as from_pretrained would leave it
+    loaded = bdl.Ensemble.load(tmp_path / "posterior", fresh)
     for sample in loaded:
         fresh.load_state_dict(sample)
         members.append(fresh.eval()(input_ids=IDS).logits)

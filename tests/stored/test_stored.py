@@ -1,5 +1,6 @@
 """Files from every released format version still open, and runs continue as they would have."""
 
+import shutil
 from pathlib import Path
 
 import pytest
@@ -8,8 +9,10 @@ import torch
 import bdl
 from tests.cli.support import bdl_run, final_weights, metrics
 from tests.helpers import VARIANTS, small_loss, small_net, train
+from tests.stored import version_2
 
 V1 = Path(__file__).with_name("v1")
+V2 = V1.with_name("v2")
 
 
 def load(name):
@@ -32,11 +35,43 @@ def test_ensembles():
         restored,
         bdl.Ensemble.load(V1 / "ensemble.safetensors", small_net()),
         bdl.Ensemble(small_net(), directory=V1 / "directory"),
+        torch.load(V1.with_name("pickled") / "ensemble_v1.pt", weights_only=False),
     ):
         assert ensemble.steps == [2, 4, 6]
         torch.testing.assert_close(
             ensemble.predict(torch.ones(1, 4)), load("expected")["predictions"]
         )
+
+
+def test_a_directory_of_version_1_goes_on_in_version_2(tmp_path):
+    shutil.copytree(V1 / "directory", folder := tmp_path / "samples")
+    ensemble = bdl.Ensemble(model := small_net(), directory=folder)
+    ensemble.load_state_dict({"version": 1, "offered": 6, "stride": 2, "directory": str(folder)})
+    for _ in range(4):
+        ensemble.add()
+    bdl.Ensemble(model, directory=folder).save(tmp_path / "e")
+    found = bdl.Ensemble.load(tmp_path / "e", model).predict(x := torch.ones(1, 4))
+    expected = torch.stack([*load("expected")["predictions"], model(x), model(x)])
+    torch.testing.assert_close(found, expected)
+
+
+def test_version_2(monkeypatch):
+    monkeypatch.chdir(V2)
+    saved = torch.load("checkpoint.pt", weights_only=True)
+    model, likelihood, *_ = parts = version_2.start()
+    ensembles = [bdl.Ensemble(model, likelihood=likelihood) for _ in range(2)]
+    for ensemble, key in zip(ensembles, ("in_memory", "on_disk"), strict=True):
+        ensemble.load_state_dict(saved[key])
+    ensembles.append(bdl.Ensemble.load("ensemble.safetensors", model))
+    ensembles.append(bdl.Ensemble(model, directory="directory", likelihood="gaussian"))
+    for ensemble in ensembles:
+        assert ensemble.steps[:3] == [1, 2, 3]
+        found = ensemble.predictive(version_2.TOKENS).log_prob(version_2.TARGETS)
+        torch.testing.assert_close(found, saved["log_prob"])
+    for part, state in zip(parts, saved["states"], strict=True):
+        part.load_state_dict(state)
+    expected = torch.load("continued.pt", weights_only=True)
+    torch.testing.assert_close(version_2.train(*parts), expected)
 
 
 def test_control_variate():
