@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from statistics import NormalDist
 from typing import Any, TypeVar
 
 import torch
@@ -132,7 +133,7 @@ def _quantile(outputs: Tensor, noise: Tensor, probability: float) -> Tensor:
     if not noise.any():
         return outputs.quantile(probability, 0)
     noise = noise.clamp(min=torch.finfo(noise.dtype).tiny)
-    each = outputs + noise * torch.special.ndtri(noise.new_full((), probability))
+    each = outputs + noise * NormalDist().inv_cdf(probability)
     return bisect(
         lambda value: torch.special.ndtr((value - outputs) / noise).mean(0) < probability,
         *each.aminmax(dim=0),

@@ -21,7 +21,7 @@ def _whole(tensor: Any) -> Tensor:
     return tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor
 
 
-def is_frozen(tensor: Tensor) -> bool:
+def _is_frozen(tensor: Tensor) -> bool:
     return isinstance(tensor, nn.Parameter) and not tensor.requires_grad
 
 
@@ -45,7 +45,7 @@ class _Comparison:
             for name, tensor in live.items()
             if can_watch(tensor)
             and not tensor.requires_grad
-            and (is_frozen(tensor) or tensor.numel() > _LARGE_BUFFER)
+            and (_is_frozen(tensor) or tensor.numel() > _LARGE_BUFFER)
         ]
         self._compared = sorted(live.keys() - set(self._watched))
         self._watch: FrozenWatch | None = None
@@ -133,7 +133,7 @@ class Recorder:
             raise ValueError("the model has lazy layers: run it on one batch first")
         tensors, fingerprints = {}, {}
         for name, tensor in live.items():
-            if self._keep_frozen or not is_frozen(tensor) or _REPLACED_BY_PEFT in name:
+            if self._keep_frozen or not _is_frozen(tensor) or _REPLACED_BY_PEFT in name:
                 copy = _whole(tensor).to("cpu", copy=True, memory_format=torch.contiguous_format)
                 tensors[name] = copy.data
             else:

@@ -15,7 +15,7 @@ from bdl._progress import progress_bar
 from bdl._seeds import resolve_seed, seeded
 from bdl.ensemble._network import Network, stored_values
 from bdl.ensemble._recompute import recomputed
-from bdl.ensemble._recorder import FingerprintCheck, is_frozen
+from bdl.ensemble._recorder import FingerprintCheck
 from bdl.ensemble._sample import Sample
 from bdl.ensemble._snapshot import Snapshot, identical
 from bdl.ensemble._store import Store
@@ -98,10 +98,9 @@ class Runner:
         if self._copies is None or self._copies.device != device:
             self._copies = _DeviceCopies(device)
         snapshot = self._copies.get(sample, self._store.read)
-        values, live = stored_values(snapshot), self._network.tensors()
+        values = stored_values(snapshot)
         for name, tensor in snapshot.base.tensors.items():
-            # A frozen tensor is compared once, and a copy would only take room.
-            if values[name] is tensor and not is_frozen(live[name]):
+            if values[name] is tensor:
                 values[name] = self._copies.of(tensor)
         return values
 

@@ -15,6 +15,7 @@ from bdl._outputs import LikelihoodLike
 from bdl.diagnostics import Thermometer
 from bdl.ensemble import Ensemble
 from bdl.huggingface import _settings
+from bdl.huggingface._accumulation import MeanOverWindow
 from bdl.optim import Sampler
 
 _STATE_KEY = "bdl.CollectSamples"  # in the stateful_callbacks of trainer_state.json
@@ -32,6 +33,9 @@ class CollectSamples(TrainerCallback):
     `train(resume_from_checkpoint=...)` goes on with all of them. The Trainer's logs gain
     `ensemble/samples`. With `report_to="tensorboard"`, the step size and each tensor's temperatures
     go to `runs/sampler` in its `output_dir`.
+
+    It also keeps the model's loss a mean over all accumulated batches and devices, where the
+    Trainer would add the batches' means.
 
     Args:
         burn_in: Sampler steps to let pass first.
@@ -92,6 +96,7 @@ class CollectSamples(TrainerCallback):
         self._hooks += [
             self.thermometer,
             self._ensemble.follow(sampler, self.burn_in, self.thin),
+            MeanOverWindow(model),
             _settings.watch_num_data(model, sampler, parts["train_dataloader"]),
         ]
         if "tensorboard" in args.report_to and state.is_world_process_zero:

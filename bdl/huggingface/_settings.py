@@ -53,9 +53,8 @@ def watch_num_data(model: nn.Module, sampler: Sampler, loader: Any) -> Removable
         if terms > 1.5 and num_data < 1.2 * examples:
             warnings.warn(
                 f"the model's loss is a mean over about {terms:.0f} labels an example, so with "
-                f"num_data={num_data:g} the posterior is too wide. Count all the labels (about "
-                f"{terms * examples:.0f}), or give the Trainer a compute_loss_func that returns "
-                "likelihood.loss.",
+                f"num_data={num_data:g} the posterior is too wide. Count all the labels: they are "
+                f"about {terms * examples:.0f}.",
                 stacklevel=2,
             )
         elif labels.numel() == len(labels) and not math.isclose(num_data, examples, rel_tol=0.05):

@@ -2,7 +2,11 @@
 
 import copy
 import functools
+import math
+import re
 import shutil
+import socket
+from concurrent.futures import ThreadPoolExecutor
 
 import peft
 import pytest
@@ -13,6 +17,8 @@ from accelerate import Accelerator
 import bdl
 from bdl.diagnostics import check_chain, scores
 from bdl.huggingface import CollectSamples
+from tests.distributed.test_distributed import LOOPBACK
+from tests.helpers import ROOT, python
 from tests.lightning.support import scalars
 
 IDS = torch.randint(1, 30, (32, 6), generator=torch.Generator().manual_seed(0))
@@ -45,7 +51,7 @@ def t5():
     )
 
 
-def train(folder, collect, *, model=None, rows=CLASSIFIED, resume=None, loss=None, **options):
+def train(folder, collect, *, model=None, rows=CLASSIFIED, resume=None, **options):
     model, num_data = model or bert(), options.pop("num_data", len(rows))
     make = options.pop("make", functools.partial(bdl.optim.SGHMC, num_data=num_data, prior_std=1.0))
     quiet = {"report_to": [], "use_cpu": True, "disable_tqdm": True, "logging_steps": 4}
@@ -56,7 +62,6 @@ def train(folder, collect, *, model=None, rows=CLASSIFIED, resume=None, loss=Non
         train_dataset=rows,
         optimizers=(make(model.parameters(), lr=0.01), None),
         callbacks=[collect],
-        compute_loss_func=loss,
     )
     trainer.train(resume)
     return trainer
@@ -118,18 +123,42 @@ def test_settings_that_change_the_target_are_named(tmp_path):
             train(tmp_path, CollectSamples(), max_steps=1, **options)
 
 
-@pytest.mark.parametrize("own_loss", [True, False])
+@pytest.mark.parametrize(
+    ("make", "rows", "num_data", "expected"),
+    [(bert, CLASSIFIED, 32, 1), (gpt, CONTINUED, 176, 1), (gpt, CONTINUED, 32, 2 / 11)],
+)
 @pytest.mark.filterwarnings("ignore:the model's loss is a mean")
-def test_the_scale_of_a_language_models_loss(own_loss, tmp_path):
-    def summed_over_tokens(output, labels, num_items_in_batch):
-        return bdl.likelihoods.Categorical().loss(output.logits[:, :-1], labels[:, 1:])
-
-    collect, loss = CollectSamples(), None if own_loss else summed_over_tokens
-    options = {"max_steps": 16, "per_device_train_batch_size": 32, "save_strategy": "no"}
-    trainer = train(tmp_path, collect, model=gpt(), rows=CONTINUED, loss=loss, **options)
+def test_the_scale_of_the_loss_under_accumulation(make, rows, num_data, expected, tmp_path):
+    for module in (model := make()).modules():
+        if isinstance(module, torch.nn.Dropout):
+            module.p = 0.0
+    # Each step takes all the rows, in batches of 12, 12 and 8, so the scale has no noise.
+    options = {"per_device_train_batch_size": 12, "gradient_accumulation_steps": 3, "max_steps": 4}
+    trainer = train(
+        tmp_path, collect := CollectSamples(), model=model, rows=rows, num_data=num_data, **options
+    )
     data = trainer.get_train_dataloader()
     verdict = check_chain(collect.ensemble, data, collect.thermometer, data=data)
-    assert ("scale" in verdict.problems) == own_loss, str(verdict)
+    # Of a row's six tokens five are predicted, and the Trainer may count either number.
+    found = float(re.search(r"scale of the loss (\S+)", str(verdict))[1])
+    assert found == pytest.approx(expected, rel=0.11 if make is gpt else 1e-3)
+    assert ("scale" in verdict.problems) == (expected != 1)
+
+
+def test_two_processes(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        shared = {"MASTER_PORT": str(server.getsockname()[1]), "WORLD_SIZE": "2"}
+
+    def run(rank):
+        own = {"RANK": rank, "LOCAL_RANK": rank, "LOCAL_WORLD_SIZE": "2"}
+        python("-m", "tests.huggingface.ranks", tmp_path, cwd=ROOT, env=LOOPBACK | shared | own)
+        return torch.load(tmp_path / f"{rank}.pt", weights_only=True)
+
+    with ThreadPoolExecutor(2) as pool:
+        (unbroken, resumed, loss), (other_unbroken, other_resumed, _) = pool.map(run, "01")
+    assert len(unbroken) == 7
+    assert all(map(unbroken.equal, (resumed, other_unbroken, other_resumed)))
+    assert loss == pytest.approx(math.log(2), abs=0.1)  # the mean over both, and not their sum
 
 
 @pytest.mark.parametrize("make", [gpt, t5])
