@@ -81,6 +81,11 @@ class _Parser(LightningArgumentParser):
         message = re.sub(r"Does not validate against.*?Errors: - ", "", " ".join(message.split()))
         message = re.sub(r" - Expected a <class 'NoneType'>.*", "", message)
         message = re.sub(r"\.? `[^`]*--help` lists the options\.", "", message)
+        message = re.sub(
+            r"- Expected a path but \S+ either not accessible or invalid - ", "", message
+        )
+        if message.startswith('Parser key "likelihood": Expected a dot import path'):
+            message = "to give a likelihood arguments, name its class, such as Gaussian"
         unknown = re.search(r"option '([\w.]+)'|arguments: --([\w.]+)", message, re.IGNORECASE)
         if unknown and "did you mean" not in message:
             name = (unknown[1] or unknown[2]).rpartition(".")[2]
@@ -240,6 +245,7 @@ def _check_built_in_model(config: Namespace) -> None:
 
 def check_complete(command: str, config: Namespace) -> None:
     (_check_own_model if is_own(config.model) else _check_built_in_model)(config)
+    _trainer.check_strategy(config.trainer)
     if config.autoencoder is not None:
         _check_autoencoder(config)
     if command == "test":

@@ -8,8 +8,10 @@ from pkgutil import resolve_name
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule
+from torch.nn.parameter import is_lazy
 
 from bdl import likelihoods
+from bdl._batches import Reader
 from bdl._errors import DivergenceError
 from bdl.cli import _folder, _report
 from bdl.cli._run import Run
@@ -159,13 +161,20 @@ class EnsembleRun(Run):
             metrics |= self._judge(self.collect.ensemble, self.monitor.thermometer)
         return self._finish(metrics)
 
-    def merge(self, folders: Sequence[Path], results: Sequence[dict[str, Any]]) -> dict[str, Any]:
-        """Save, score and judge the samples of finished chains as one ensemble."""
+    def _make_layers(self) -> None:
+        """Bring the model to the shape that training gives it, for one that is built in stages."""
         self.model.trainer = self.trainer
-        with self.splits.open(self.trainer):  # a module may make its layers only in these hooks
+        with self.splits.open(self.trainer):
             self.model.setup("fit")
             self.model.configure_model()
-        self.trainer.precision_plugin.convert_module(self.model)
+            self.trainer.precision_plugin.convert_module(self.model)
+            if any(map(is_lazy, self.model.parameters())):
+                batch = self.splits.first_batch(self.trainer, "val", "train")
+                Reader(self.model, self.config.forward)(batch)
+
+    def merge(self, folders: Sequence[Path], results: Sequence[dict[str, Any]]) -> dict[str, Any]:
+        """Save, score and judge the samples of finished chains as one ensemble."""
+        self._make_layers()
         with tempfile.TemporaryDirectory(dir=self.folder, prefix=".merge-") as scratch:
             parts = [
                 Ensemble.load(

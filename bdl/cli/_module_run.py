@@ -12,7 +12,7 @@ from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from lightning.pytorch.utilities.seed import isolate_rng
-from torch import nn
+from torch.nn.parameter import is_lazy
 
 from bdl import likelihoods
 from bdl.cli import _config
@@ -20,6 +20,8 @@ from bdl.cli._ensemble_run import EnsembleRun, Temperatures
 from bdl.diagnostics import Thermometer, Verdict, check_chain, scores
 from bdl.ensemble import Ensemble
 from bdl.lightning import configure_optimizers
+
+_BUILT_IN_INTERVAL = "model.init_args.scheduler_interval"  # which a subclass of Classifier has
 
 
 def _pass_batch(*args: Any, **kwargs: Any) -> None:
@@ -52,13 +54,17 @@ class ModuleRun(EnsembleRun):
     def _scheduler_interval(self) -> str:
         scheduler = self.config.lr_scheduler
         counts_steps = scheduler is not None and scheduler.class_path.startswith("bdl.")
-        return self.config.scheduler_interval or ("step" if counts_steps else "epoch")
+        given = self.config.scheduler_interval or self.config.get(_BUILT_IN_INTERVAL)
+        return given or ("step" if counts_steps else "epoch")
 
     def _find_likelihood(self) -> likelihoods.Likelihood | None:
         given = self.parser.instantiate(Namespace(likelihood=self.config.likelihood), False)
         stated = given.get("likelihood")
         if isinstance(stated, str) and "." in stated:
-            stated = pkgutil.resolve_name(stated)
+            try:
+                stated = pkgutil.resolve_name(stated)
+            except (ImportError, AttributeError) as error:
+                raise ValueError(f"the likelihood {stated} cannot be imported: {error}") from None
         return super()._find_likelihood() if stated is None else likelihoods.resolve(stated)
 
     def _may_sample(self) -> bool:
@@ -71,8 +77,13 @@ class ModuleRun(EnsembleRun):
 
     def train(self) -> None:
         name = type(self.model).__name__
-        has_own = type(self.model).configure_optimizers is not LightningModule.configure_optimizers
-        if self.config.optimizer is not None and has_own:
+        method = type(self.model).configure_optimizers
+        has_own = method is not LightningModule.configure_optimizers
+        if (
+            self.config.optimizer is not None
+            and has_own
+            and not method.__module__.startswith("bdl.")
+        ):
             warnings.warn(
                 f"the config's optimizer is used, and {name}.configure_optimizers is not called, "
                 "so its parameter groups and schedulers do not apply. To use it instead, set "
@@ -94,7 +105,7 @@ class ModuleRun(EnsembleRun):
                 f"bdl predicts with forward, which {name} lacks: define it, or set the config's "
                 "forward to a function (model, batch) that returns (output, targets)"
             )
-        if any(map(nn.parameter.is_lazy, self.model.parameters())):
+        if any(map(is_lazy, self.model.parameters())):
             return
         with isolate_rng(), warnings.catch_warnings(action="ignore"):
             batches = [self.splits.first_batch(self.trainer, "val", "train")]
@@ -107,7 +118,10 @@ class ModuleRun(EnsembleRun):
                 else:
                     scores(ensemble.predictive_batches(iter(batches), progress=False))
             except (TypeError, ValueError, RuntimeError) as error:
-                raise ValueError(f"{name} cannot predict a batch of its data: {error}") from error
+                message = f"{name} cannot predict a batch of its data: {error}"
+                if "forward=" in message:
+                    message += " In a config, forward is the import path of such a function."
+                raise ValueError(message) from error
 
     def _data_for_scale(self) -> _Transferred | None:
         """All the training data, if the scale of the loss is to be tested and can be."""

@@ -1,5 +1,6 @@
 """The `trainer` section of a config, and the Trainer that it makes."""
 
+import re
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -58,6 +59,16 @@ def has_an_end(options: Namespace) -> bool:
     """Whether the config says how long to run. Lightning would settle on 1,000 epochs."""
     counted = options.max_epochs is not None or options.max_steps != -1
     return counted or bool(options.max_time or options.fast_dev_run)
+
+
+def check_strategy(options: Namespace) -> None:
+    strategy = options.strategy
+    start = strategy if isinstance(strategy, str) else strategy.get("init_args.start_method", "")
+    if re.search("spawn|fork|notebook", start):
+        raise ValueError(
+            f"with {start}, the samples and scores would stay in processes that end with the "
+            "training: set trainer.strategy to ddp"
+        )
 
 
 def _as_list(value: Any) -> list[Any]:

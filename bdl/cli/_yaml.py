@@ -24,7 +24,7 @@ def check_depth(depth: int, source: object) -> None:
     if depth > MAX_DEPTH:
         raise ValueError(
             f"{source} is nested too deeply: the limit is {MAX_DEPTH} levels, with aliases and "
-            "included files written out"
+            "included files written out, and each init_args counted as three"
         )
 
 
@@ -118,4 +118,5 @@ def _children(node: yaml.Node) -> Iterator[tuple[yaml.Node, int]]:
     elif isinstance(node, yaml.MappingNode):
         for key, value in node.value:
             yield key, 1
-            yield value, 1 + key.value.count(".")  # a.b.c is short for three levels
+            # a.b.c is short for three levels. Each class within a class doubles the parser's time.
+            yield value, 1 + key.value.count(".") + 2 * key.value.count("init_args")

@@ -67,7 +67,7 @@ class BuiltLate(L.LightningModule):
 
     def configure_model(self):
         if "layer" not in self._modules:
-            self.layer = nn.Linear(2, 3)
+            self.layer = nn.LazyLinear(3)
 
     def forward(self, x):
         return self.layer(x)

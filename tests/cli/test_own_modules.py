@@ -214,6 +214,8 @@ def test_the_scale_of_the_loss_is_checked_unless_turned_off():
         (["--model=mine.NoForward", "--likelihood=null"], "forward"),
         (["--likelihood=gamma"], "likelihood must be one of"),
         (["--likelihood=gaussian", "--model.outputs=1"], "does not move the likelihood"),
+        (["--likelihood=mine.absent"], "mine.absent cannot be imported"),
+        (["--likelihood=gaussian", "--likelihood.std=1"], "name its class"),
         (["--likelihood=poisson"], "check that the likelihood suits the model"),
         (["--model.outputs=2"], "whole numbers from 0 to 1"),
     ],

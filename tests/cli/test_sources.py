@@ -78,6 +78,7 @@ TOO_DEEP = {
     "a merge inside itself": "trainer: &a {<<: *a}",
     "a chain of aliases": "a0: &a0 1\n"
     + "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n in range(99)),
+    "classes": "model: " + "{class_path: a.B, init_args: {b: " * 8 + "1" + "}}" * 8,
     "itself included": "config: deep.yaml",
 }
 
