@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import shutil
 import threading
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import connection
 from pathlib import Path
@@ -22,6 +23,7 @@ from bdl.cli._checkpoints import read_checkpoint
 from bdl.cli._ensemble_run import EnsembleRun
 from bdl.cli._quiet import quieten
 from bdl.cli._randomness import SeedEpochs
+from bdl.optim import Sampler
 
 
 def _start_worker(workers: int) -> None:
@@ -43,7 +45,9 @@ def _run_chain(
     parser = _config.build_parser(command, _config.own_sections(config))
     run = kind(parser, config, folder, data_seed)
     if command == "fit":
-        return run.fit()
+        metrics = run.fit()
+        samplers = [opt for opt in run.trainer.optimizers if isinstance(opt, Sampler)]
+        return metrics | {"sampler_seeds": [opt.param_groups[0]["seed"] for opt in samplers]}
     metrics = run.test()
     run.save_ensemble()
     return metrics
@@ -79,8 +83,8 @@ class Chains:
         merging.trainer.callbacks, merging.collect.directory = None, None
         self.merger = kind(parser, merging, data_seed=self.data_seed)
         self.folder = self.merger.folder
-        if self.merger.data is not None:  # here, or each worker would download the data
-            self.merger.data.prepare_data()
+        # Here, or the workers would all download the data at once.
+        (self.merger.data or self.merger.model).prepare_data()
 
     def _chain_config(self, command: str, chain: int) -> Namespace:
         config = self.config.clone()
@@ -131,4 +135,11 @@ class Chains:
             for metrics in run_all(run_chain, configs, folders):
                 print(f"chain {len(results)}: {_report.summarise(metrics)}", flush=True)
                 results.append(metrics)
+        seeds = [seed for result in results for seed in set(result.get("sampler_seeds", ()))]
+        if len(set(seeds)) < len(seeds):
+            warnings.warn(
+                "the chains' samplers have the same seed, so they share their noise and are not "
+                "independent: leave the seed out in configure_optimizers",
+                stacklevel=1,
+            )
         return self.merger.merge(folders, results)

@@ -1,6 +1,5 @@
 """The options of `bdl fit` and `bdl test`, from YAML files and flags."""
 
-import difflib
 import inspect
 import os
 import random
@@ -8,7 +7,7 @@ import re
 import sys
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, make_dataclass
-from typing import Any, Literal, NoReturn
+from typing import Any, Literal
 
 from jsonargparse import Namespace
 from lightning.pytorch import LightningDataModule, LightningModule
@@ -19,6 +18,7 @@ from torch.optim.lr_scheduler import LRScheduler
 from bdl import _checks
 from bdl.cli import _trainer
 from bdl.cli._folder import is_first_rank
+from bdl.cli._messages import BriefParser
 from bdl.cli._sources import Sources, shipped_names
 from bdl.lightning import (
     Autoencoder,
@@ -74,29 +74,6 @@ def _options_of(kind: type, **more: tuple[Any, Any]) -> Any:
 _Autoencoder = _options_of(Autoencoder, importance_draws=(int, 300))
 
 
-class _Parser(LightningArgumentParser):
-    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        # The default prints a page of usage before the one line that matters.
-        # An optional key's error also says at length that the value is not None.
-        message = re.sub(r"Does not validate against.*?Errors: - ", "", " ".join(message.split()))
-        message = re.sub(r" - Expected a <class 'NoneType'>.*", "", message)
-        message = re.sub(r"\.? `[^`]*--help` lists the options\.", "", message)
-        message = re.sub(
-            r"- Expected a path but \S+ either not accessible or invalid - ", "", message
-        )
-        if message.startswith('Parser key "likelihood": Expected a dot import path'):
-            message = "to give a likelihood arguments, name its class, such as Gaussian"
-        unknown = re.search(r"option '([\w.]+)'|arguments: --([\w.]+)", message, re.IGNORECASE)
-        if unknown and "did you mean" not in message:
-            name = (unknown[1] or unknown[2]).rpartition(".")[2]
-            known = {action.dest.rpartition(".")[2]: action.dest for action in self._actions}
-            for close in difflib.get_close_matches(name, known, 1, 0.75):
-                message += f" (did you mean {known[close]}?)"
-        if "correspond to a subclass of Lightning" in message:
-            message += " from lightning.pytorch"  # pytorch_lightning's classes are other classes
-        raise ValueError(f"{message}. `{self.prog} --help` lists the options.")
-
-
 def is_own(section: Namespace) -> bool:
     return "class_path" in section
 
@@ -142,7 +119,7 @@ def _add_module_options(parser: LightningArgumentParser) -> None:
 
 def build_parser(command: str, own: Collection[str] = ()) -> LightningArgumentParser:
     """`own` names the sections that take any class, in place of the built-in one's arguments."""
-    parser = _Parser(
+    parser = BriefParser(
         prog=f"bdl {command}",
         description="Flags override the config file. --model and --data also take the import path "
         "of your own LightningModule and LightningDataModule; --model.help my.Net lists its flags.",

@@ -40,6 +40,10 @@ class SeedEpochs(Callback):
     def state_dict(self) -> dict[str, Any]:
         return {"seed": self.seed, "data_seed": self.data_seed}
 
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        # A module that has set a seed of its own would give every chain's sampler the same noise.
+        _seed_globals(self.seed, "setup")
+
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         _seed_globals(self.seed, "epoch", self._step)
 

@@ -57,6 +57,16 @@ class Regressor(Bare):
         return self.likelihood.loss(self(batch[0]), batch[1].float())
 
 
+class Seeded(Bare):
+    def __init__(self, sampler_seed: int | None = None):
+        torch.manual_seed(0)
+        super().__init__()
+        self.sampler_seed = sampler_seed
+
+    def configure_optimizers(self):
+        return bdl.optim.SGLD(self.parameters(), 0.02, num_data=60, seed=self.sampler_seed)
+
+
 class Summed(Full):
     def training_step(self, batch, batch_idx):
         return super().training_step(batch, batch_idx) * len(batch[0])

@@ -63,9 +63,10 @@ def test_bdl_test_scores_the_checkpoints_ensemble(finished, tmp_path, capsys):
     [
         ["--optimizer=torch.optim.Adam"],
         ["--optimizer=torch.optim.Adam", "--variational.num_samples=3"],
+        ["--optimizer=torch.optim.Adam", "--variational.num_samples=3", "--chains=2"],
         ["--chains=2", "--model.network=lenet", "--model.input_mean=0.3"],
     ],
-    ids=["plain", "variational", "chains"],
+    ids=["plain", "variational", "variational chains", "chains"],
 )
 def test_the_manual_loads_every_kind_of_run(flags, workplace):
     flags = [*flags, "--name=quick", "--trainer.max_steps=7", "--trainer.limit_val_batches=0"]

@@ -15,7 +15,7 @@ from bdl.cli._commands import configure
 from bdl.lightning._factories import count_examples
 from tests.cli import own
 from tests.cli.support import TINY, bdl_run, metrics
-from tests.cli.test_resume import assert_same_run
+from tests.cli.test_resume import assert_same_run, assert_same_samples
 
 CONFIG = """\
 name: own
@@ -105,12 +105,21 @@ def test_ctrl_c_and_an_exact_resume(flags, monkeypatch, capsys):
 
 
 def test_chains_in_workers_share_their_data_and_not_their_noise():
-    folder = run("--chains=2", "--workers=2", "--model=mine.Regressor", "--likelihood=null")
+    flags = ["--chains=2", "--model=mine.Regressor", "--likelihood=null"]
+    folder = run(*flags, "--workers=2")
+    assert_same_samples(folder, run(*flags))
     assert len(set(Path("splits.txt").read_text().splitlines())) == 1
     ensemble = bdl.Ensemble.load(folder / "ensemble.safetensors", own.Regressor())
     assert ensemble.chains == [0] * 5 + [1] * 5
     assert ensemble[0]["likelihood.log_std"] != ensemble[5]["likelihood.log_std"]
     assert {"rmse", "coverage", "verdict"} <= metrics(folder).keys()
+
+
+def test_a_seed_in_the_module_does_not_tie_chains_together_in_silence():
+    flags = ["--chains=2", "--model=mine.Seeded", "--optimizer=null", "--trainer.max_epochs=2"]
+    assert len({sampler_settings(chain)["seed"] for chain in run(*flags).glob("chain_*")}) == 2
+    with pytest.warns(UserWarning, match="they share their noise"):
+        run(*flags, "--model.sampler_seed=1")
 
 
 def test_the_modules_own_optimizer_is_used_unless_the_config_has_one():

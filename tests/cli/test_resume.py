@@ -28,9 +28,13 @@ def samples(folder):
         return file.metadata()["info"], safetensors.torch.load_file(folder / "ensemble.safetensors")
 
 
+def assert_same_samples(folder, other):
+    assert samples(folder)[0] == samples(other)[0]
+    torch.testing.assert_close(samples(folder)[1], samples(other)[1], rtol=0, atol=0)
+
+
 def assert_same_run(folder, unbroken):
-    assert samples(folder)[0] == samples(unbroken)[0]
-    torch.testing.assert_close(samples(folder)[1], samples(unbroken)[1], rtol=0, atol=0)
+    assert_same_samples(folder, unbroken)
     torch.testing.assert_close(final_weights(folder), final_weights(unbroken), rtol=0, atol=0)
     assert metrics(folder).get("nll") == metrics(unbroken).get("nll")
 
@@ -144,7 +148,7 @@ def test_checkpoints_do_not_grow_with_the_ensemble(tmp_path):
 
 def test_chains_are_independent_merged_and_resumable(tmp_path, capsys):
     flags = ["--chains=2", "--optimizer.seed=5", "--collect.thin=1"]
-    status, whole = bdl_run(tmp_path, *flags, "--workers=2")
+    status, whole = bdl_run(tmp_path, *flags)
     assert status == 0
     assert "52 samples in 2 chains" in capsys.readouterr().out
     model = bdl.lightning.Classifier(hidden=[8])
