@@ -10,12 +10,11 @@ import transformers
 import bdl
 from experiments._timing import median_seconds, print_machine
 
-SAMPLES = 100
-
-
-def lora_gpt2() -> torch.nn.Module:
-    base = transformers.GPT2LMHeadModel(transformers.GPT2Config())
-    return peft.get_peft_model(base, peft.LoraConfig(r=8, fan_in_fan_out=True))
+SAMPLES = 50
+ADAPTERS = {
+    "rank 8 on attention": {"r": 8},
+    "rank 16 on all linear layers": {"r": 16, "target_modules": "all-linear"},
+}
 
 
 def filled(model: torch.nn.Module, store: str) -> bdl.Ensemble:
@@ -29,9 +28,7 @@ def filled(model: torch.nn.Module, store: str) -> bdl.Ensemble:
     return ensemble
 
 
-def main() -> None:
-    print_machine()
-    model = lora_gpt2()
+def measure(model: torch.nn.Module) -> None:
     adapter = torch.nn.ParameterList(p for p in model.parameters() if p.requires_grad)
     trainable, whole = (sum(p.nbytes for p in part.parameters()) for part in (adapter, model))
     print(f"{trainable / 1e6:.2f} MB trainable of {whole / 1e6:.0f} MB")
@@ -46,14 +43,20 @@ def main() -> None:
         print(f"store={store}:", *ratios)
 
     copies: list[list[torch.Tensor]] = []
-    jobs = {
-        "copy": lambda: copies.append([param.detach().clone() for param in adapter]),
-        "the adapter alone": filled(adapter, "all").add,
-    } | {f"store={store}": ensemble.add for store, ensemble in ensembles.items()}
-    seconds = median_seconds(jobs, rounds=30, calls=5)
+    jobs = {"copy": lambda: copies.append([param.detach().clone() for param in adapter])}
+    jobs |= {f"store={store}": ensemble.add for store, ensemble in ensembles.items()}
+    seconds = median_seconds(jobs, rounds=20, calls=3)
     copy = seconds.pop("copy")
     print(f"time, over a plain copy of the adapter ({copy * 1e3:.2f} ms):")
     print(*(f"{name} {value / copy:.2f}x " for name, value in seconds.items()))
+
+
+def main() -> None:
+    print_machine()
+    for name, options in ADAPTERS.items():
+        print(f"\nGPT-2, {name}")
+        base = transformers.GPT2LMHeadModel(transformers.GPT2Config())
+        measure(peft.get_peft_model(base, peft.LoraConfig(fan_in_fan_out=True, **options)))
 
 
 if __name__ == "__main__":

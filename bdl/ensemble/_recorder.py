@@ -107,8 +107,8 @@ class Recorder:
             tensor, like = _whole(live[name := base.names[position]]), base.tensors[name]
             if tensor.dtype != like.dtype or tensor.shape != like.shape:
                 return Snapshot(self._new_base(live, objects, when))
-            parts.setdefault(tensor.dtype, []).append(tensor.reshape(-1))
-        packed = {dtype_name(vectors[0]): _joined_on_cpu(vectors) for vectors in parts.values()}
+            parts.setdefault(tensor.dtype, []).append(tensor)
+        packed = {dtype_name(group[0]): _joined_on_cpu(group) for group in parts.values()}
         objects = {name: text for name, text in objects.items() if base.objects.get(name) != text}
         snapshot = Snapshot(base, self._positions, packed, objects)
         if not all(map(is_finite, packed.values())):
@@ -196,7 +196,8 @@ def _same_tensors(first: Weights, second: Weights) -> bool:
     )
 
 
-def _joined_on_cpu(vectors: list[Tensor]) -> Tensor:
+def _joined_on_cpu(tensors: list[Tensor]) -> Tensor:
+    vectors = list(map(torch.flatten, tensors))
     if all(vector.is_cpu for vector in vectors):
         return torch.cat(vectors)
     # One at a time, since the device may have no room for a second copy of the weights.

@@ -90,8 +90,6 @@ class BernoulliVAE(nn.Module):
                 "divide bytes by 255, and do not normalise the images"
             )
 
-    _check = check_pixels
-
     def _flat(self, x: Tensor) -> Tensor:
         if x.ndim < 2 or x.shape[1:].numel() != self.pixels:
             raise ValueError(f"x must hold images of {self.pixels} pixels, got {list(x.shape)}")

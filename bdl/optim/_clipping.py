@@ -7,6 +7,7 @@ the gradient has shrunk since the backward pass.
 
 import functools
 import itertools
+import sys
 import weakref
 from collections import deque
 from collections.abc import Iterator
@@ -28,6 +29,7 @@ _LONGEST_PAUSE = 499  # steps between two looks; a prime, so that they fall on d
 _WINDOW, _FEWEST_TIES = 32, 4  # looks
 _RECENT = 12  # looks. Clipping that ended before them belongs to the first descent.
 _MANY_TENSORS = 3  # no loss gives so many tensors one ceiling by itself
+_COMPILED_FROM = 2**16  # values; a smaller model does not repay the compiling
 _HOST_CHUNK, _DEVICE_CHUNK = 2**15, 2**22  # bound the temporaries
 
 
@@ -45,14 +47,20 @@ def _sizes(param: Tensor, grad: Tensor) -> Tensor:
         flat = flat.new_zeros(1)
     # NumPy is quicker on small tensors, and starts no threads, which hang in a forked worker.
     on_host = flat.is_cpu and type(flat) is Tensor
+    if on_host and len(flat) >= _COMPILED_FROM and "bdl.optim._fused" in sys.modules:
+        from bdl.optim import _powers  # only where the steps themselves use numba
+
+        with np.errstate(all="ignore"):
+            row = torch.from_numpy(_powers.sums_and_peak(flat.to(dtype).contiguous().numpy()))
+        return torch.cat([_layout.sum_over_shards(param, row[:_PEAK]), row[_PEAK:]])
     arrays: Any = np if on_host else torch
     with np.errstate(all="ignore"):
         for chunk in flat.split(_HOST_CHUNK if on_host else _DEVICE_CHUNK):
             size = abs(chunk.to(dtype).numpy() if on_host else chunk.to(dtype))
             square = size * size
             powers = size, size * arrays.sqrt(size), square, square * size, square * square
-            row = [*(power.sum() for power in powers), size.max()]
-            rows.append(row if on_host else torch.stack(row))
+            parts = [*(power.sum() for power in powers), size.max()]
+            rows.append(parts if on_host else torch.stack(parts))
     table = torch.from_numpy(np.array(rows)) if on_host else torch.stack(rows)
     sums = _layout.sum_over_shards(param, table[:, :_PEAK].sum(0))
     return torch.cat([sums, table[:, _PEAK:].amax(0)])
@@ -171,7 +179,8 @@ def _explain(groups: list[Group], looks: list[tuple[Array, list[bool]]]) -> str 
 
 def _note_peak(peaks: dict[Tensor, Tensor], param: Tensor) -> None:
     if (grad := param.grad) is not None and grad.layout is torch.strided and grad.numel():
-        peaks[param] = grad.detach().abs().max()
+        low, high = grad.detach().aminmax()
+        peaks[param] = torch.maximum(-low, high)
 
 
 def _remove(hooks: list[RemovableHandle]) -> None:

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import nn
 from torch.nn.utils import clip_grad_norm_, clip_grad_value_
 
-from bdl.optim import SGHMC, SGLD
+from bdl.optim import SGHMC, SGLD, _powers
 from tests.helpers import flat
 
 pytestmark = pytest.mark.filterwarnings("ignore:The gradients are clipped")
@@ -158,3 +158,11 @@ def test_lightnings_clipping():
         trainer.fit(module, torch.utils.data.DataLoader(torch.randn(160, 6), batch_size=8))
         assert (flat(module) != before).all()
         assert ("clipped" in trainer.optimizers[0].distortions()) == bool(options)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_compiled_norms_of_a_large_gradient(dtype):
+    values = torch.randn(70_001, dtype=dtype)
+    values[-1] = -9
+    sums = [values.double().abs().pow(order).sum().item() for order in (1, 1.5, 2, 3, 4)]
+    assert _powers.sums_and_peak(values.numpy()) == pytest.approx([*sums, 9], rel=2e-6)
