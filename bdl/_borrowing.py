@@ -85,6 +85,11 @@ def _address(tensor: Tensor) -> int | None:
     return tensor.untyped_storage().data_ptr() if plain else None
 
 
+def _is_expanded(tensor: Tensor) -> bool:
+    strides = tensor.stride() if tensor.layout is torch.strided else ()
+    return any(step == 0 and size > 1 for step, size in zip(strides, tensor.shape, strict=False))
+
+
 class _Backup:
     def __init__(self, tensor: Tensor) -> None:
         self.tensor, self.memory, self.values = tensor, tensor.data, tensor.detach().clone()
@@ -93,7 +98,7 @@ class _Backup:
     def restore(self) -> None:
         self.tensor.data = self.memory
         # An expanded tensor cannot be written to, so it cannot have changed either.
-        if self.memory.layout is not torch.strided or 0 not in self.memory.stride():
+        if not _is_expanded(self.memory):
             with torch.inference_mode() if self.version is None else torch.no_grad():
                 self.memory.copy_(self.values)
 
@@ -107,6 +112,7 @@ class Borrowed:
         if any(map(nn.parameter.is_lazy, model.parameters())):
             raise ValueError("the model has lazy layers: run it on one batch first")
         self._modes = [(module, module.training) for module in modules]
+        self._trainable = [(param, param.requires_grad) for param in model.parameters()]
         self._attributes = _Attributes(modules)
         self._entries = model.state_dict(keep_vars=True)
         self._extra_state = {
@@ -182,8 +188,14 @@ class Borrowed:
         return True
 
     def released(self, value: Any) -> Any:
-        """`value`, with copies of any tensors in it that the next `load` would overwrite."""
-        return map_tensors(lambda t: t.clone() if _address(t) in self._addresses else t, value)
+        """`value`, with tensors that may be kept while other weights are loaded."""
+        return map_tensors(lambda t: t.clone() if self._needs_copy(t) else t, value)
+
+    def _needs_copy(self, tensor: Tensor) -> bool:
+        if (address := _address(tensor)) is None:
+            return False
+        # A slice of an activation would keep the whole of it in memory.
+        return address in self._addresses or tensor.untyped_storage().nbytes() > 2 * tensor.nbytes
 
     def give_back(self) -> None:
         try:
@@ -196,6 +208,9 @@ class Borrowed:
             for module, training in self._modes:
                 if module.training != training:
                     module.training = training
+            for param, was_trainable in self._trainable:
+                if param.requires_grad != was_trainable:
+                    param.requires_grad_(was_trainable)
             for backup in self._backups.values():
                 backup.restore()
             # The values are as before, so a backward pass that is still to come may go ahead.

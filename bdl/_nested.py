@@ -69,9 +69,25 @@ def stacked(values: list[Any]) -> Any:
     return with_tensors(values[0], map(torch.stack, columns))
 
 
+def _moves_itself(item: Any) -> bool:
+    """As graphs and packed sequences do, which hold tensors out of `map_tensors`' sight."""
+    return callable(getattr(item, "to", None)) and not isinstance(item, torch.nn.Module)
+
+
 def to_device(value: Any, device: torch.device | None) -> Any:
-    def move(item: Any) -> Any:  # graphs and packed sequences move themselves
-        movable = callable(getattr(item, "to", None)) and not isinstance(item, torch.nn.Module)
-        return copy.copy(item).to(device) if movable else item
+    def move(item: Any) -> Any:
+        return copy.copy(item).to(device) if _moves_itself(item) else item
 
     return value if device is None else map_tensors(lambda t: t.to(device), value, move)
+
+
+def own_copy(batch: Any, *, tensors: bool = True) -> Any:
+    """A batch that a model may write to. Without `tensors`, those in plain sight are shared."""
+
+    def copy_other(item: Any) -> Any:
+        try:
+            return copy.deepcopy(item) if _moves_itself(item) else item
+        except RuntimeError:  # it holds a tensor with a gradient
+            return copy.copy(item)
+
+    return map_tensors(Tensor.clone if tensors else lambda tensor: tensor, batch, copy_other)

@@ -42,15 +42,6 @@ def main_tensor(output: Any) -> Tensor:
     )
 
 
-def predicts_next_token(output: Any) -> bool:
-    """Whether a Hugging Face model made it whose loss scores position t against label t + 1."""
-    return "CausalLMOutput" in type(output).__name__
-
-
-def next_tokens(labels: Tensor) -> Tensor:
-    return torch.nn.functional.pad(labels[..., 1:], (0, 1), value=IGNORED_LABEL)
-
-
 def is_one_logit(logits: Tensor) -> bool:
     return logits.ndim < 2 or logits.shape[-1] == 1
 

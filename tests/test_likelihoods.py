@@ -110,3 +110,24 @@ def test_ways_to_state_one():
         likelihoods.resolve(torch.sigmoid)(torch.ones(1))
     with pytest.raises(ValueError, match="std must be positive"):
         Gaussian(0)
+
+
+def test_a_loss_refuses_targets_that_it_would_misread():
+    with pytest.raises(RuntimeError, match="from 0 to 1"):
+        Bernoulli().loss(torch.zeros(2), torch.tensor([1, -100]))
+    with pytest.raises(RuntimeError, match="whole numbers"):
+        Categorical().loss(torch.zeros(2, 3), torch.tensor([0.7, 1.9]))
+
+
+def test_large_counts_keep_their_precision():
+    log_rate, count = torch.tensor([16.0]), torch.tensor([8_886_000])
+    expected = -stats.poisson(math.exp(16)).logpmf(count.item())
+    assert Poisson().loss(log_rate, count).item() == pytest.approx(expected, abs=1e-4)
+
+
+def test_with_no_targets_a_doubtful_dimension_is_reported():
+    (likelihood := Categorical()).loss(torch.randn(2, 3, 5), torch.zeros(2, 5))
+    with pytest.warns(UserWarning, match=r"Categorical\(dim=1\)"):
+        likelihood.check(torch.randn(2, 3, 5))
+    with pytest.warns(UserWarning, match=r"Heteroscedastic\(dim=1\)"):
+        Heteroscedastic().check(torch.randn(2, 2, 4, 4))

@@ -99,3 +99,24 @@ class LastCheckpoint(Checkpoint):
             for counts in epochs.values():
                 counts["completed"] = counts["processed"]
             batches.update(current=dict.fromkeys(batches["current"], 0), is_last_batch=False)
+
+
+def warn_of_ignored_options(checkpoint: dict[str, Any], recipe: dict[str, Any] | None) -> None:
+    """A resumed optimizer takes its options from the checkpoint, whatever the config says."""
+    if not (recipe and checkpoint.get("optimizer_states")):
+        return
+    group = checkpoint["optimizer_states"][0]["param_groups"][0]
+    # What a scheduler has rewritten is not what the run was given.
+    saved = {name: group.get(name) for name in ("prior_std", "weight_decay", "num_data")}
+    saved["temperature"] = group.get("sampling_temperature", group.get("temperature"))
+    if not checkpoint.get("lr_schedulers"):
+        saved |= {name: group.get(name) for name in ("lr", "momentum")}
+    elif "initial_lr" in group and "max_lr" not in group:
+        saved["lr"] = group["initial_lr"]
+    for name, given in recipe.get("init_args", {}).items():
+        if name in saved and given is not None and given != saved[name]:
+            warnings.warn(
+                f"optimizer.{name} is {given}, but the run goes on with its checkpoint's "
+                f"{saved[name]}: to change it, start a new run",
+                stacklevel=2,
+            )

@@ -3,6 +3,8 @@
 import contextlib
 import copy
 import functools
+import hashlib
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,9 +13,12 @@ from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.model_helpers import is_overridden
+from torch.utils.data import Subset, TensorDataset
 
 from bdl.cli import _config, _randomness
 from bdl.lightning import ImageData
+
+_ROWS_COMPARED, _MOST_SHARED = 10_000, 0.2
 
 
 def build(
@@ -39,10 +44,21 @@ def build(
 
 
 def _call_seeded(data: LightningDataModule, hook: str, seed: int, stage: str | None = None) -> Any:
-    """Every chain, and a resumed run, must get the same data from a hook that splits at random."""
+    """A hook that splits at random must do so alike in every chain, stage and resumed run."""
     stages = [] if hook != "setup" else ["fit" if stage == "validate" else stage]
-    with _randomness.fixed(seed, hook, *(str(getattr(s, "value", s)) for s in stages)):
+    with _randomness.fixed(seed, hook):
         return getattr(type(data), hook)(data, *stages)
+
+
+def _inputs_in_memory(loader: Any) -> set[bytes]:
+    """The first of a loader's real-valued inputs, if they are rows of a tensor."""
+    dataset = root = getattr(loader, "dataset", None)
+    while isinstance(root, Subset):
+        root = root.dataset
+    if not (dataset and isinstance(root, TensorDataset) and root.tensors[0].is_floating_point()):
+        return set()
+    rows = (dataset[index][0] for index in range(min(len(dataset), _ROWS_COMPARED)))
+    return {hashlib.sha256(row.detach().float().cpu().numpy().tobytes()).digest() for row in rows}
 
 
 def _combined(loaders: Any) -> Iterator[Any]:
@@ -88,6 +104,20 @@ class Splits:
         if isinstance(loader, list | tuple | dict):
             return next(iter(loader.values() if isinstance(loader, dict) else loader), ())
         return loader
+
+    def warn_if_shared(self, split: str) -> None:
+        """Warn if data in memory have many of this split's inputs among the training ones too."""
+        if not isinstance(self._data, LightningDataModule) or isinstance(self._data, ImageData):
+            return
+        with contextlib.suppress(AttributeError):  # a split that has not been set up
+            seen, held_out = (_inputs_in_memory(self.loader(name)) for name in ("train", split))
+            if len(seen & held_out) > _MOST_SHARED * len(held_out):
+                warnings.warn(
+                    f"{len(seen & held_out)} of the {split} inputs are training inputs too, so the "
+                    "scores are too good. setup has the same seed at every stage: make random data "
+                    "in one go, or give each split a generator of its own.",
+                    stacklevel=2,
+                )
 
     def first_batch(self, trainer: Trainer, *splits: str) -> Any:
         """A batch of the first of these splits that has any."""

@@ -12,7 +12,12 @@ from lightning.pytorch.cli import LightningArgumentParser
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from bdl.cli import _config, _data, _folder, _trainer
-from bdl.cli._checkpoints import LastCheckpoint, plain_settings, read_checkpoint
+from bdl.cli._checkpoints import (
+    LastCheckpoint,
+    plain_settings,
+    read_checkpoint,
+    warn_of_ignored_options,
+)
 from bdl.cli._randomness import SeedEpochs
 from bdl.lightning import ImageData
 
@@ -49,6 +54,7 @@ class Run:
         callbacks = self._build(recipes, checkpoint)
         if checkpoint:
             self._check_fits(checkpoint)
+            warn_of_ignored_options(checkpoint, recipes["optimizer"])
         self.data = _data.build(parser, config, self.model, self.seeds.data_seed)
         self.splits = _data.Splits(self.model, self.data)
         self._adapt_to_data()
@@ -100,6 +106,7 @@ class Run:
         evaluate = self.trainer.test if split == "test" else self.trainer.validate
         with self._interruptible():
             loaders = evaluate(self.model, None, ckpt_path, verbose=False, datamodule=self.data)
+        self.splits.warn_if_shared(split)
         return {name: value for logged in loaders for name, value in logged.items()}
 
     def _facts(self) -> dict[str, Any]:

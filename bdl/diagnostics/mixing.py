@@ -153,6 +153,26 @@ def predictions_by_chain(
     if len({batch.shape[2:] for batch in batches}) > 1:
         batches = [batch.flatten(1) for batch in batches]
     outputs = batches[0] if len(batches) == 1 else torch.cat(batches, 1)
+    return _by_chain(outputs, ensemble)
+
+
+def likelihood_by_chain(ensemble: Ensemble) -> Tensor | None:
+    """The likelihood's own parameters as [chain, draw, value], if it has any."""
+    params = [] if ensemble.likelihood is None else list(ensemble.likelihood.parameters())
+    if not params:
+        return None
+    values = []
+
+    def read(model: Any, batch: Tensor) -> tuple[Tensor, None]:
+        values.append(torch.cat([param.reshape(-1) for param in params]))
+        return batch, None
+
+    # The outputs do not show them, so they are read while the likelihood holds each sample's.
+    ensemble.predictive(torch.zeros(1), forward=read, likelihood="bernoulli", progress=False)
+    return _by_chain(torch.stack(values), ensemble)
+
+
+def _by_chain(outputs: Tensor, ensemble: Ensemble) -> Tensor:
     chains = torch.tensor(ensemble.chains, device=outputs.device)
     parts = [outputs[chains == chain] for chain in chains.unique()]
     shortest = min(map(len, parts))

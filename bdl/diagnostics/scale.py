@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DistributedSampler
 
 from bdl import _checks, _outputs, likelihoods
 from bdl._batches import Reader
 from bdl._borrowing import borrow
-from bdl._nested import map_tensors, tensors_in, to_device
+from bdl._loaders import batches_in
+from bdl._nested import own_copy, tensors_in, to_device
 from bdl._seeds import seeded
 from bdl._tensors import widened
 from bdl.ensemble import Ensemble
@@ -150,12 +150,15 @@ class _WholeGradient:
         if isinstance(data, Iterator):
             raise ValueError("data is read several times, so it cannot be an iterator")
         sampler = getattr(data, "sampler", None)
-        if isinstance(sampler, DistributedSampler) and sampler.num_replicas > 1:
+        batcher: Any = getattr(data, "batch_sampler", None)  # accelerate shares out the rows there
+        if max(getattr(sampler, "num_replicas", 1), getattr(batcher, "num_processes", 1)) > 1:
             raise ValueError("data must hold all the training rows, not one rank's share of them")
-        self._reader = Reader(ensemble.model, ensemble.forward)
+        # A loader that drops its last batch shows only some of the rows in each pass.
+        self._all_rows = len(batcher.sampler) if getattr(batcher, "drop_last", False) else None
         self._likelihood = likelihoods.resolve(ensemble.likelihood or "categorical")
+        self._reader = Reader(ensemble.model, ensemble.forward, self._likelihood.ignore_index)
         self._both = nn.ModuleList([ensemble.model, self._likelihood])
-        self._batches: Iterable[Any] = self._reader.batches(data)
+        self._batches: Iterable[Any] = batches_in(data, self._reader)
         self.device, self.examples = next(ensemble.model.parameters()).device, 0
 
     def at(self, witness: _Witness) -> tuple[dict[Tensor, Tensor], dict[Tensor, Tensor]]:
@@ -177,7 +180,7 @@ class _WholeGradient:
             return first, self._pass(params)[0] if is_random else first
 
     def _run(self, batch: Any) -> tuple[Any, Tensor | None]:
-        return self._reader(map_tensors(Tensor.clone, to_device(batch, self.device)))
+        return self._reader(own_copy(to_device(batch, self.device)))
 
     def _pass(self, params: list[Tensor]) -> tuple[dict[Tensor, Tensor], bool]:
         totals: list[Any] = [0.0] * len(params)
@@ -196,4 +199,6 @@ class _WholeGradient:
             self.examples += targets.shape[:1].numel()
         if self.examples == 0:
             raise ValueError("data gave no batches")
-        return {p: t.cpu().double() for p, t in zip(params, totals, strict=True)}, is_random
+        share, self.examples = self.examples / (rows := self._all_rows or self.examples), rows
+        gradient = {p: t.cpu().double() / share for p, t in zip(params, totals, strict=True)}
+        return gradient, is_random or share < 1

@@ -1,5 +1,6 @@
 """Scores of a `Predictive`, for any likelihood."""
 
+import contextlib
 from collections.abc import Iterable
 from typing import Any
 
@@ -41,20 +42,24 @@ class Scorecard:
         if isinstance(result, Scorecard):
             if (result._level, result._bins) != (self._level, self._bins):
                 raise ValueError("scorecards can only be added if their level and bins are equal")
-            sums = result._tallies
-        elif not isinstance(result, Predictive):
-            raise TypeError(f"expected the result of predictive, got {type(result).__name__}")
-        elif (targets := result.targets) is None:
-            raise ValueError(
-                "scores need targets: predict at (inputs, targets), or at such a loader"
-            )
-        elif result.kind in ("values", "counts"):
-            sums = _value_sums(result, targets, self._level)
+            self._tally(result.kind, result._tallies)
+        elif isinstance(result, Predictive):
+            for batch in result.batches():
+                self._tally(batch.kind, self._sums_of(batch))
         else:
-            sums = _class_sums(result, targets, self._bins)
-        if self.kind and result.kind not in (None, self.kind):
-            raise ValueError(f"cannot score {result.kind} together with {self.kind}")
-        self.kind = self.kind or result.kind
+            raise TypeError(f"expected the result of predictive, got {type(result).__name__}")
+
+    def _sums_of(self, batch: Predictive) -> dict[str, Tensor]:
+        if batch.targets is None:
+            raise ValueError("scores need targets: predict at (inputs, targets), or such a loader")
+        if batch.kind in ("values", "counts"):
+            return _value_sums(batch, batch.targets, self._level)
+        return _class_sums(batch, batch.targets, self._bins)
+
+    def _tally(self, kind: str | None, sums: dict[str, Tensor]) -> None:
+        if self.kind and kind not in (None, self.kind):
+            raise ValueError(f"cannot score {kind} together with {self.kind}")
+        self.kind = self.kind or kind
         for name, value in sums.items():
             self._tallies[name] = self._tallies.get(name, 0) + value.cpu().double()
 
@@ -70,8 +75,12 @@ class Scorecard:
         if self.kind in ("values", "counts"):
             found["log_likelihood"] = sums["log_prob"] / sums["terms"]
             found["nll"] = -found["log_likelihood"]
-            found["rmse"] = (sums["squared_error"] / count).sqrt()
-            found |= {name: sums[name] / count for name in ("crps", "coverage", "interval_width")}
+            if "crps" in sums:
+                found |= {
+                    "rmse": (sums["squared_error"] / count).sqrt(),
+                    "crps": sums["crps"] / count,
+                }
+            found |= {name: sums[name] / count for name in ("coverage", "interval_width")}
         else:
             found["accuracy"] = sums["hits"].sum() / count
             found["nll"] = -sums["log_prob"] / count
@@ -120,8 +129,8 @@ def _class_sums(result: Predictive, targets: Tensor, bins: int) -> dict[str, Ten
     else:
         classes, (confidence, guess) = probs.shape[-1], probs.max(-1)
         brier = probs.square().sum(-1) - 2 * log_prob.exp() + 1
-    ignored = result.ignore_index
-    counted = torch.ones_like(labels, dtype=torch.bool) if ignored is None else labels != ignored
+    ignored = -1 if result.ignore_index is None else result.ignore_index
+    counted = labels != ignored
     labels, guess, confidence = (part[counted].cpu() for part in (labels, guess, confidence))
     hits, place = guess == labels, (confidence * bins).long().clamp(max=bins - 1)
     return sums | {
@@ -130,7 +139,7 @@ def _class_sums(result: Predictive, targets: Tensor, bins: int) -> dict[str, Ten
         "binned": place.bincount(minlength=bins),
         "hits": place[hits].bincount(minlength=bins),
         "confidence": place.bincount(confidence.double(), minlength=bins),
-        "predicted": guess.bincount(minlength=classes),
+        "predicted": guess[guess != ignored].bincount(minlength=classes),
         "true": labels.bincount(minlength=classes),
         "both": labels[hits].bincount(minlength=classes),
     }
@@ -141,12 +150,14 @@ def _value_sums(result: Predictive, targets: Tensor, level: float) -> dict[str, 
     up_to = result.cdf(targets)
     below = result.cdf(targets.to(up_to) - 1) if result.kind == "counts" else None
     inside = [_share_inside(below, up_to, level) for level in _levels(up_to).tolist()]
-    return {
+    sums = {}
+    with contextlib.suppress(ValueError):  # a Cauchy has no mean, and so neither of these scores
+        sums["squared_error"] = (result.mean - targets).square().sum()
+        sums["crps"] = result.crps(targets).sum()
+    return sums | {
         "count": _number(targets.numel()),
         "terms": _number(log_prob.numel()),
         "log_prob": log_prob.sum(),
-        "squared_error": (result.mean - targets).square().sum(),
-        "crps": result.crps(targets).sum(),
         "coverage": ((lower <= targets) & (targets <= upper)).sum(),
         "interval_width": (upper - lower).sum(),
         "inside": torch.stack(inside),

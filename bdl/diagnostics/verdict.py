@@ -220,6 +220,10 @@ def check_chain(
     findings += _temperature_findings(readings)
     draws = mixing.predictions_by_chain(ensemble, inputs, transform, whole=False)
     findings += _mixing_findings(draws, checked)
+    if (noise := mixing.likelihood_by_chain(ensemble)) is not None and noise.diff(dim=1).any():
+        for key, sentence in _mixing_findings(noise, []):
+            if key not in dict(findings):
+                findings.append((key, f"in the likelihood's own parameters, {sentence}"))
     checked.append(
         f"temperature of {len(readings)} tensor{'s' * (len(readings) != 1)}"
         if readings

@@ -71,7 +71,7 @@ def likelihood_of(info: Mapping[str, Any], model: nn.Module, path: StrPath) -> A
 
 def warn_of_missing(path: StrPath, argument: str) -> None:
     warnings.warn(
-        f"{path} was saved with a {argument} of your own, which a file cannot hold: give it "
-        f"again, as in Ensemble.load(path, model, {argument}=...)",
+        f"{path} was saved with a {argument} of your own, which cannot be stored: give it "
+        f"again, as {argument}=...",
         stacklevel=3,
     )

@@ -35,22 +35,22 @@ def _numbered(folder: Path, pattern: re.Pattern[str]) -> dict[int, Path]:
     return dict(sorted((int(match[1]), folder / match[0]) for match in matches if match))
 
 
-def _read_manifest(folder: Path) -> tuple[int, str | None]:
-    """The stride that the folder has been thinned to, and its latest writer."""
+def read_manifest(folder: Path) -> dict[str, Any]:
+    """The stride that the folder has been thinned to, its latest writer, and its settings."""
     if not (path := folder / _MANIFEST).exists():
-        return 1, None
+        return {"stride": 1}
     try:
         fields = json.loads(path.read_bytes())
         version, stride = fields["version"], _checks.integer("stride", fields["stride"], 1)
     except (ValueError, KeyError, TypeError):
         raise ValueError(f"{path} is damaged, or was not written by bdl") from None
     _checks.version(str(path), version, FORMAT_VERSION)
-    return stride, fields.get("writer")
+    return fields | {"stride": stride}
 
 
 def scan(folder: Path) -> tuple[list[Sample], int]:
     """The samples in a folder, and the stride that it has been thinned to."""
-    stride, samples = _read_manifest(folder)[0], []
+    stride, samples = read_manifest(folder)["stride"], []
     for number, path in _numbered(folder, _SAMPLE_NAME).items():
         info = _tensor_files.read(path, "sample", FORMAT_VERSION)[1]
         try:
@@ -118,14 +118,18 @@ class Writer:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.name: str | None = None  # until the first write
+        self._described: dict[str, Any] = {}
         self.look_again()
 
     def look_again(self) -> None:
         """Accept the folder as it is now. The next write is that of a new writer."""
         self.name, self._seen = None, self._look()
 
+    def _latest_writer(self) -> str | None:
+        return read_manifest(self.folder).get("writer")
+
     def _look(self) -> tuple[str | None, int]:
-        return _read_manifest(self.folder)[1], max(_numbered(self.folder, _SAMPLE_NAME), default=0)
+        return self._latest_writer(), max(_numbered(self.folder, _SAMPLE_NAME), default=0)
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy is a second writer.
@@ -134,25 +138,29 @@ class Writer:
         return vars(self)
 
     @contextlib.contextmanager
-    def turn(self, stride: int) -> Iterator[None]:
+    def turn(self, description: dict[str, Any]) -> Iterator[None]:
+        """The right to write, while the manifest holds this stride and these settings."""
         self.folder.mkdir(parents=True, exist_ok=True)
         with FileLock(self.folder / ".lock", timeout=10 * _WAIT_FOR_WRITER_SECONDS):
             if self.name is None and self._look() == self._seen:
-                self._write_manifest(stride, name := uuid.uuid4().hex[:12])
+                self._write_manifest(description, name := uuid.uuid4().hex[:12])
                 self.name = name
-            elif self.name is None or _read_manifest(self.folder)[1] != self.name:
+            elif self.name is None or self._latest_writer() != self.name:
                 raise FileExistsError(
                     f"another ensemble has written to {self.folder}, or it has been emptied, so "
                     "nothing was added. Give each ensemble, and each chain, its own directory."
                 )
+            elif description != self._described:
+                self._write_manifest(description, self.name)
             yield
 
-    def _write_manifest(self, stride: int, name: str | None) -> None:
-        fields = {"format": "bdl.directory", "version": FORMAT_VERSION, "stride": stride}
-        write_text(self.folder / _MANIFEST, json.dumps(fields | {"writer": name}))
+    def _write_manifest(self, description: dict[str, Any], name: str | None) -> None:
+        fields = {"format": "bdl.directory", "version": FORMAT_VERSION, "writer": name}
+        write_text(self.folder / _MANIFEST, json.dumps(fields | description))
+        self._described = description
 
     def set_stride(self, stride: int) -> None:
-        self._write_manifest(stride, self.name)
+        self._write_manifest(self._described | {"stride": stride}, self.name)
 
     def write(self, sample: Sample, snapshot: Snapshot) -> None:
         if sample.base == sample.number:

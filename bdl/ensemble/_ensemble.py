@@ -12,16 +12,16 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from bdl import _checks, _outputs, likelihoods
-from bdl._batches import Forward
+from bdl._batches import Forward, Reader
 from bdl._files import StrPath
-from bdl._modules import unwrap
+from bdl._loaders import batches_in
 from bdl._optimizers import unwrap_optimizer
 from bdl._outputs import LikelihoodLike
 from bdl.ensemble import _archive, _following, _predictions
 from bdl.ensemble._network import Network
 from bdl.ensemble._predictions import ClassPrediction, RegressionPrediction
 from bdl.ensemble._predictive import Predictive
-from bdl.ensemble._predictor import Mixing, Outputs, Predictor
+from bdl.ensemble._predictor import Mixing, Outputs, Predictor, Summary
 from bdl.ensemble._recorder import Recorder
 from bdl.ensemble._runner import Job, Runner
 from bdl.ensemble._sample import Entry
@@ -91,9 +91,27 @@ class Ensemble:
             writes = not (is_replica or self._network.is_sharded) or dist.get_rank() == 0
         folder = None if directory is None else Path(directory).expanduser().resolve()
         self._store = Store(_checks.optional_count("max_samples", max_samples), folder, writes)
+        self._adopt(self._store.found_settings, str(folder))
         self._padding = _following.PaddingRows(self.model)
         self._start()
         self._check_bases(self._store.bases(), str(folder))
+
+    def _settings(self) -> dict[str, Any]:
+        """What must travel with the samples, wherever they are stored."""
+        return {
+            "likelihood": _archive.describe(self._likelihood, self.model),
+            "own_forward": self._forward is not None,
+            "distortions": self.distortions,
+        }
+
+    def _adopt(self, settings: Mapping[str, Any], source: str) -> None:
+        """Take from stored settings whatever this ensemble was not given."""
+        if self._likelihood is None:
+            self._likelihood = _archive.likelihood_of(settings, self.model, source)
+            self._network.include(self._likelihood)
+        if self._forward is None and settings.get("own_forward"):
+            _archive.warn_of_missing(source, "forward")
+        self._distortions = dict(settings.get("distortions", {}))
 
     def _start(self) -> None:
         """Make the parts that a copy does without: they belong to the live model and sampler."""
@@ -167,7 +185,8 @@ class Ensemble:
         self._runner.release()
         when = "before this sample" if step is None else f"by step {step}"
         snapshot = self._recorder.take(self._store.latest_base(), when)
-        self._store.offer(snapshot, self._store.next_chain(step, seed, new_chain), step, seed)
+        chain = self._store.next_chain(step, seed, new_chain)
+        self._store.offer(snapshot, chain, step, seed, self._settings)
 
     def follow(self, sampler: Any, burn_in: int = 0, thin: int = 1) -> RemovableHandle:
         """Add a sample after the sampler's steps `burn_in + thin`, `burn_in + 2 * thin`, ...
@@ -180,24 +199,37 @@ class Ensemble:
         _following.check_sampler(sampler, self.model, self._likelihood)
         _following.check_same_run(sampler, self._store)
         _following.warn_if_adapting(sampler, burn_in + thin)
-        sampler.attach(self.model)
+        for part in self._network.parts().values():
+            sampler.attach(part)
+        if self._forward is not None or self._likelihood is not None:
+            _following.warn_of_unstored(sampler, self._network.parts().values())
 
         def collect(*_: Any) -> None:
             step = sampler.num_steps
             if step > burn_in and (step - burn_in) % thin == 0 and not sampler.exploring:
-                self._add(step, _following.seed_of(sampler))
-                # Asking may wait for the device, as the snapshot just has.
+                # Asking may wait for the device, as the snapshot will anyway.
                 self._distortions = {**sampler.distortions(), **self._distortions}
+                self._add(step, _following.seed_of(sampler))
 
         if self._hook is not None:
             self._hook.remove()
         self._hook = handle = sampler.register_step_post_hook(collect)
         return handle
 
-    def _predictor(self, forward: Forward | None = None) -> Predictor:
+    def _check_ready(self) -> None:
         self._recorder.audit()
         self._runner.check_ready()
-        return Predictor(self._network, self._runner, self._store.samples, forward or self._forward)
+
+    def _predictor(self, reader: Reader) -> Predictor:
+        self._check_ready()
+        return Predictor(reader, self._runner, self._store.samples, self._network.device)
+
+    def _summaries(self, data: Any, new: Callable[[], Summary], progress: bool) -> Iterator[Any]:
+        """For the methods that need no likelihood."""
+        reader = Reader(self.model, self._forward, getattr(self._likelihood, "ignore_index", None))
+        predictor = self._predictor(reader)
+        loader = batches_in(data, reader, any_iterable=self._likelihood is None)
+        return predictor.summaries(loader, new, progress)
 
     def predictive(
         self,
@@ -239,10 +271,15 @@ class Ensemble:
         cache: dict[Any, Any] | None,
     ) -> Iterator[Predictive]:
         stated = likelihoods.resolve(likelihood or self._likelihood or "categorical")
-        predictor = self._predictor(forward)
+        reader = Reader(self.model, forward or self._forward, stated.ignore_index)
+        predictor = self._predictor(reader)
         self._runner.warn_if_not_sampled(stated)
         return predictor.summaries(
-            data, lambda: Mixing(stated), progress, gradients=torch.is_grad_enabled(), cache=cache
+            batches_in(data, reader),
+            lambda: Mixing(stated),
+            progress,
+            gradients=torch.is_grad_enabled(),
+            cache=cache,
         )
 
     def predict(self, *inputs: Any, **keyword_inputs: Any) -> Any:
@@ -250,7 +287,7 @@ class Ensemble:
 
         An output with `.logits` gives its logits, and a tuple or a dict keeps its form.
         """
-        self._predictor()
+        self._check_ready()
         outputs = Outputs()
 
         def call(arguments: Any) -> Any:
@@ -270,7 +307,7 @@ class Ensemble:
 
         `transform` reduces each sample's output before they are stacked, which saves memory.
         """
-        yield from self._predictor().summaries(loader, lambda: Outputs(transform), progress)
+        yield from self._summaries(loader, lambda: Outputs(transform), progress)
 
     def classify(self, data: Tensor | Iterable[Any], *, progress: bool = True) -> ClassPrediction:
         """Class probabilities and their uncertainty, from logits that have the classes last.
@@ -283,9 +320,7 @@ class Ensemble:
         dim = (
             self._likelihood.dim if isinstance(self._likelihood, likelihoods.Categorical) else None
         )
-        parts = self._predictor().summaries(
-            data, lambda: _predictions.Classes(doubts, dim), progress
-        )
+        parts = self._summaries(data, lambda: _predictions.Classes(doubts, dim), progress)
         return _predictions.concatenate(list(parts))
 
     def regress(
@@ -312,13 +347,7 @@ class Ensemble:
     def save(self, path: StrPath) -> None:
         """Write all samples and the likelihood's settings to one safetensors file, atomically."""
         self._recorder.audit()
-        settings = {
-            "likelihood": _archive.describe(self._likelihood, self.model),
-            "own_forward": self._forward is not None,
-            "store": self._kept,
-            "distortions": self.distortions,
-        }
-        _archive.write(path, self._store.entries(), settings)
+        _archive.write(path, self._store.entries(), self._settings() | {"store": self._kept})
 
     def _check_bases(self, bases: Iterable[Base], source: str) -> None:
         for base in bases:
@@ -339,7 +368,9 @@ class Ensemble:
             for name in self._network.unusable(tensors):
                 raise ValueError(f"{source} is damaged: a sample's {name!r} is not finite")
             packed = {key: v.clone() if in_memory else v for key, v in snapshot.packed.items()}
-            self._store.offer(replace(snapshot, base=own, packed=packed), chain, step, None)
+            self._store.offer(
+                replace(snapshot, base=own, packed=packed), chain, step, None, self._settings
+            )
         return self
 
     @classmethod
@@ -369,13 +400,10 @@ class Ensemble:
         A built-in likelihood comes from the file. A function of your own must be given again.
         """
         entries, settings = _archive.read(path)
-        if likelihood is None and isinstance(model, nn.Module):
-            likelihood = _archive.likelihood_of(settings, unwrap(model), path)
-        if forward is None and settings.get("own_forward"):
-            _archive.warn_of_missing(path, "forward")
-        options = {"likelihood": likelihood, "forward": forward, "store": settings.get("store")}
-        loaded = cls._empty(model, directory, **options)
-        return loaded._fill(entries, [settings.get("distortions", {})], str(path))
+        kept = settings.get("store")
+        loaded = cls._empty(model, directory, likelihood=likelihood, forward=forward, store=kept)
+        loaded._adopt(settings, str(path))
+        return loaded._fill(entries, [loaded.distortions], str(path))
 
     @classmethod
     def merge(cls, ensembles: Sequence["Ensemble"], *, directory: StrPath | None = None) -> Self:
@@ -403,13 +431,19 @@ class Ensemble:
 
     def state_dict(self) -> dict[str, Any]:
         """State for a `weights_only` checkpoint. Samples on disk are referred to, not copied."""
-        return self._store.state_dict() | {"distortions": self.distortions}
+        return self._store.state_dict() | self._settings()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go back to the saved state. Later samples in `directory` go when the next is added."""
         samples, stride = saved_samples(state)
-        if samples:  # frozen weights may be loaded after this, so they are checked at first use
-            self._network.check_fits(base_of(samples[0]), "the saved ensemble")
-        self._store.restore(samples, stride, state)
-        self._distortions = dict(state.get("distortions", {}))
+        before = self._likelihood, self._distortions
+        try:
+            self._adopt(state, "the saved ensemble")
+            if samples:  # frozen weights may be loaded after this, so they are checked at first use
+                self._network.check_fits(base_of(samples[0]), "the saved ensemble")
+            self._store.restore(samples, stride, state, self._settings)
+        except Exception:
+            self._likelihood, self._distortions = before
+            self._network.include(self._likelihood)
+            raise
         self._runner = Runner(self._network, self._store)

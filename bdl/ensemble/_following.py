@@ -1,6 +1,7 @@
 """What must hold between an ensemble and the sampler that moves its model."""
 
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 from torch import nn
@@ -31,6 +32,19 @@ def check_sampler(sampler: Any, model: nn.Module, likelihood: nn.Module | None) 
                 "give the sampler [*model.parameters(), *likelihood.parameters()] and train on "
                 "likelihood.loss; or fix the noise, as in Gaussian(std=0.1)."
             )
+
+
+def warn_of_unstored(sampler: Any, parts: Iterable[nn.Module]) -> None:
+    """A likelihood or a `forward` function may use parameters that belong to no module of ours."""
+    stored = {id(param) for part in parts for param in part.parameters()}
+    moved = (param for group in sampler.param_groups for param in group["params"])
+    if outside := [param for param in moved if param.requires_grad and id(param) not in stored]:
+        warnings.warn(
+            f"the sampler moves {len(outside)} parameters that are in neither the model nor the "
+            "likelihood, so every sample will use their current values: if predictions depend on "
+            "them, make them attributes of the model",
+            stacklevel=3,
+        )
 
 
 def check_same_run(sampler: Any, store: Store) -> None:

@@ -74,10 +74,11 @@ class Network:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_layout": None}
 
-    def include(self, likelihood: nn.Module) -> None:
+    def include(self, likelihood: nn.Module | None) -> None:
         """Store its state too, unless it is a part of the model."""
-        if likelihood.state_dict() and not any(m is likelihood for m in self.module.modules()):
-            self.likelihood, self._layout = likelihood, None
+        self.likelihood, self._layout = None, None
+        if likelihood is not None and not any(m is likelihood for m in self.module.modules()):
+            self.likelihood = likelihood if likelihood.state_dict() else None
 
     def parts(self) -> dict[str, nn.Module]:
         """The modules, by the prefix of their stored names."""

@@ -51,6 +51,7 @@ class Predictive:
     def _joined(self, values: Sequence[Tensor]) -> Tensor:
         return joined(values, [part.batch_shape for part in self._parts])
 
+    @torch.enable_grad()  # a value that is cached under no_grad must still have its gradient
     def _each(self, compute: Callable[[Any], Tensor]) -> Tensor:
         return self._joined([compute(part) for part in self._parts])
 
@@ -63,6 +64,7 @@ class Predictive:
             raise ValueError("the data had no targets: give some, or predict at (inputs, targets)")
         values = values if isinstance(values, Tensor) else as_tensor("targets", values)
         whole = self._each(lambda part: torch.empty(part.shape, device="meta")).shape
+        values = values.to(self._device).expand(whole) if values.ndim == 0 else values
         flat = _outputs.fitted(values.to(self._device), whole).reshape(-1)
         pieces = flat.split([part.shape.numel() for part in self._parts])
         for part, piece in zip(self._parts, pieces, strict=True):
@@ -86,6 +88,11 @@ class Predictive:
         if first.binary:
             return "labels"
         return {0: "classes", 1: "classes", 2: "tokens"}.get(len(first.shape), "pixels")
+
+    def batches(self) -> list["Predictive"]:
+        """The prediction for each batch of the data, in that batch's own shape."""
+        pairs = zip(self._parts, self._targets, strict=True)
+        return [Predictive([part], [targets], self._samples) for part, targets in pairs]
 
     @functools.cached_property
     def targets(self) -> Tensor | None:

@@ -5,15 +5,13 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import Bernoulli, Categorical, Distribution
 
 from bdl import _outputs
-from bdl._batches import Forward, Reader
-from bdl._borrowing import borrow
-from bdl._nested import map_tensors, stacked, tensors_in, to_device
+from bdl._batches import Reader
+from bdl._nested import map_tensors, own_copy, stacked, tensors_in, to_device
 from bdl.ensemble._class_mixture import ClassAverage, check_not_nan
-from bdl.ensemble._network import Network
 from bdl.ensemble._predictive import Mixture, Predictive
 from bdl.ensemble._runner import Job, Runner
 from bdl.ensemble._sample import Sample
@@ -141,20 +139,13 @@ def _digest(batch: Any) -> str | None:
 
 class Predictor:
     def __init__(
-        self, network: Network, runner: Runner, samples: list[Sample], forward: Forward | None
+        self, reader: Reader, runner: Runner, samples: list[Sample], device: torch.device | None
     ) -> None:
-        self._model: nn.Module = network.module
-        self._device, self._runner, self._samples = network.device, runner, samples
-        self._reader = Reader(network.module, forward)
-
-    def _output_of(self, inputs: Tensor) -> Any:
-        with borrow(self._model) as borrowed, torch.no_grad():
-            borrowed.load({})
-            return self._reader(inputs.to(self._device, copy=True))[0]
+        self._reader, self._runner, self._samples, self._device = reader, runner, samples, device
 
     def summaries(
         self,
-        data: Any,
+        loader: Iterable[Any],
         new_summary: Callable[[], Summary],
         progress: bool,
         *,
@@ -166,7 +157,7 @@ class Predictor:
         if cache is not None:
             cache.clear()
         chunks = _Chunks(len(self._samples))
-        for batches in chunks.of(self._reader.batches(data, self._output_of)):
+        for batches in chunks.of(loader):
             needs_gradients = gradients and any(t.requires_grad for t in tensors_in(batches))
             keys = [None if cache is None or needs_gradients else _digest(b) for b in batches]
             works = [
@@ -211,7 +202,8 @@ class _Chunks:
         chunk: list[Any] = []
         size = rows = count = 0
         for batch in batches:
-            chunk.append(batch)
+            # A generator may fill the same tensors again for its next batch.
+            chunk.append(own_copy(batch) if isinstance(batches, Iterator) else batch)
             size, count = size + self._size(batch), count + 1
             rows += next((tensor.shape[:1].numel() for tensor in tensors_in(batch)), 0)
             if size >= _CHUNK_BYTES or rows >= _CHUNK_ROWS or size * self._growth >= _OUTPUT_BYTES:

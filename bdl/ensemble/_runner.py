@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from bdl._borrowing import Borrowed, borrow
-from bdl._nested import map_tensors, tensors_in, with_tensors
+from bdl._nested import map_tensors, own_copy, tensors_in, with_tensors
 from bdl._progress import progress_bar
 from bdl._seeds import resolve_seed, seeded
 from bdl.ensemble._network import Network, stored_values
@@ -36,12 +36,12 @@ class Job:
     alters_batch: bool | None = None  # whether the model writes to its inputs, once that is known
 
     def run(self) -> Any:
-        if self.alters_batch is False:
-            return self.compute(self.batch)
-        copy = map_tensors(Tensor.clone, self.batch)
+        # Every sample needs the batch as it came, also if a model pops a key or writes in place.
+        copy = own_copy(self.batch, tensors=self.alters_batch is not False)
+        given = tensors_in(copy) if self.alters_batch is None else []
         result = self.compute(copy)
         if self.alters_batch is None:
-            pairs = zip(tensors_in(self.batch), tensors_in(copy), strict=False)
+            pairs = zip(tensors_in(self.batch), given, strict=True)
             self.alters_batch = not all(
                 a.layout is not torch.strided or a.equal(b) for a, b in pairs
             )
@@ -153,7 +153,7 @@ class Runner:
                     yield
 
         def flat(inputs: Sequence[Tensor]) -> Sequence[Tensor]:
-            result = job.compute(with_tensors(batch, map(Tensor.clone, inputs)))
+            result = job.compute(own_copy(with_tensors(batch, inputs)))
             results[:] = [map_tensors(lambda tensor: tensor.new_empty(0).detach(), result)]
             return tensors_in(result)
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,8 @@ from bdl import _checks
 from bdl.ensemble import _directory, _sample
 from bdl.ensemble._sample import FORMAT_VERSION, Sample
 from bdl.ensemble._snapshot import Base, Snapshot
+
+Settings = Callable[[], dict[str, Any]]  # gives what a directory's manifest holds beside its stride
 
 
 class Store:
@@ -32,6 +34,10 @@ class Store:
             self.offered = self.samples[-1].number if self.samples else 0
         self.reopened = bool(self.samples)  # until it is known whose samples they are
 
+    @property
+    def found_settings(self) -> dict[str, Any]:
+        return _directory.read_manifest(self.directory) if self.directory and self.reopened else {}
+
     def _open_files(self) -> None:
         self._reader = _directory.FileReader()
         self._writer = _directory.Writer(self.directory) if self.directory and self.writes else None
@@ -49,9 +55,9 @@ class Store:
         return self._reader.read(sample)
 
     def latest_base(self) -> Base | None:
-        return self._base(self.samples[-1]) if self.samples else None
+        return self._base_of(self.samples[-1]) if self.samples else None
 
-    def _base(self, sample: Sample) -> Base:
+    def _base_of(self, sample: Sample) -> Base:
         return self.read(sample).base if sample.base is None else self._reader.base(sample)
 
     def bases(self) -> Iterator[Base]:
@@ -60,7 +66,7 @@ class Store:
         def key(sample: Sample) -> Any:
             return sample.source.base if isinstance(sample.source, Snapshot) else sample.base
 
-        return (self._base(next(run)) for _, run in itertools.groupby(self.samples, key))
+        return (self._base_of(next(run)) for _, run in itertools.groupby(self.samples, key))
 
     def next_chain(self, step: int | None, seed: int | None, is_new: bool) -> int:
         """The chain of the next sample. Another sampler, or an earlier step, starts a new one."""
@@ -80,10 +86,12 @@ class Store:
             stride *= 2
         return stride
 
-    def offer(self, snapshot: Snapshot, chain: int, step: int | None, seed: int | None) -> None:
+    def offer(
+        self, snapshot: Snapshot, chain: int, step: int | None, seed: int | None, settings: Settings
+    ) -> None:
         sample = Sample(self.offered + 1, chain, step, snapshot, seed)
         stride = self._stride_with(sample.number)
-        with self._turn():
+        with self._turn(settings):
             added = [self._place(sample)] if sample.number % stride == 0 else []
             if stride == self.stride:
                 self.samples += added
@@ -96,12 +104,12 @@ class Store:
             self.offered, self.reopened = sample.number, False
 
     @contextlib.contextmanager
-    def _turn(self) -> Iterator[None]:
+    def _turn(self, settings: Settings) -> Iterator[None]:
         if self._writer is None:
             yield
             return
         is_first = self._writer.name is None
-        with self._writer.turn(self.stride):
+        with self._writer.turn(settings() | {"stride": self.stride}):
             if is_first:
                 self._writer.keep_only(self.samples)
             yield
@@ -133,7 +141,9 @@ class Store:
         labels = [[sample.number, sample.seed] for sample in self.samples]
         return state | {"tensors": tensors, "index": info, "labels": labels}
 
-    def restore(self, samples: list[Sample], stride: int, state: dict[str, Any]) -> None:
+    def restore(
+        self, samples: list[Sample], stride: int, state: dict[str, Any], settings: Settings
+    ) -> None:
         same_folder = "directory" in state and Path(state["directory"]) == self.directory
         if self.directory is not None and not same_folder and self.reopened:
             raise FileExistsError(
@@ -145,21 +155,19 @@ class Store:
             if self._writer is not None:
                 self._writer.look_again()
         else:
-            self._move_in(samples, stride, self.directory, "directory" in state)
+            with self._turn(settings):
+                self._move_in(samples, stride, self.directory, "directory" in state)
         self.offered, self.reopened = state["offered"], False
 
     def _move_in(self, samples: list[Sample], stride: int, folder: Path, are_files: bool) -> None:
-        with self._turn():
-            self.samples, self.stride = [], stride
-            if self._writer is not None:
-                self._writer.keep_only([])
-                self._writer.set_stride(stride)
-                self._writer.link(samples if are_files else [])
-            for sample in samples:
-                path = _directory.sample_path(folder, sample.number)
-                self.samples.append(
-                    replace(sample, source=path) if are_files else self._place(sample)
-                )
+        self.samples, self.stride = [], stride
+        if self._writer is not None:
+            self._writer.keep_only([])
+            self._writer.set_stride(stride)
+            self._writer.link(samples if are_files else [])
+        for sample in samples:
+            path = _directory.sample_path(folder, sample.number)
+            self.samples.append(replace(sample, source=path) if are_files else self._place(sample))
 
 
 def _multiples(samples: list[Sample], stride: int) -> list[Sample]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, Normal, Poisson
+from torch.distributions import Distribution, Independent, Normal, Poisson, constraints
 
 from bdl._nested import tensors_in
 from bdl._seeds import seeded
@@ -48,7 +48,27 @@ def _cdf(distribution: Distribution, values: Tensor) -> Tensor:
     if isinstance(distribution, Poisson):
         counts = values.floor().clamp(min=0)
         return torch.special.gammaincc(counts + 1, distribution.rate) * (values >= 0)
-    return _marginals(distribution).cdf(values)
+    marginal = _marginals(distribution)
+    # Outside the support torch's formulas give any number at all.
+    low, high = (getattr(_support(marginal), end, None) for end in ("lower_bound", "upper_bound"))
+    if low is None and high is None:
+        return marginal.cdf(values)
+    below = values <= (-math.inf if low is None else low)
+    above = values >= (math.inf if high is None else high)
+    return marginal.cdf(values).masked_fill(below, 0).masked_fill(above, 1)
+
+
+def _log_prob(distribution: Distribution, values: Tensor) -> Tensor:
+    log_prob = distribution.log_prob(values)
+    support = _support(distribution)
+    return log_prob if support is None else log_prob.where(support.check(values), -math.inf)
+
+
+def _support(distribution: Distribution) -> Any:
+    try:
+        return None if constraints.is_dependent(distribution.support) else distribution.support
+    except NotImplementedError:
+        return None
 
 
 def _mean_distance(offset: Tensor, std: Tensor) -> Tensor:
@@ -64,7 +84,7 @@ class ValueMixture:
         first = components[0]
         self.count, self.batch_shape = len(components), first.batch_shape
         self.shape = first.batch_shape + first.event_shape
-        self.is_discrete = _is_discrete(first)
+        self.is_discrete = getattr(_support(first), "is_discrete", False)
         self._kind = type(first)
         self._like = next(t for t in tensors_in(first) if t.is_floating_point()).new_zeros(())
         self.device = self._like.device
@@ -112,7 +132,7 @@ class ValueMixture:
         targets = targets.to(self._like.dtype)
         if not targets.isfinite().all():
             raise ValueError("the targets hold NaN or infinity: leave those rows out")
-        result = self._each(lambda d: d.log_prob(targets)).logsumexp(0) - math.log(self.count)
+        result = self._each(lambda d: _log_prob(d, targets)).logsumexp(0) - math.log(self.count)
         if result.isnan().any():
             raise ValueError(f"a target is not a value that a {self._kind.__name__} can have")
         return result
@@ -180,10 +200,3 @@ class ValueMixture:
         apart = sum(map(distance_to_partner, shifts)) * (self.count - 1) / max(others, 1)
         spread = (distance_to_partner(0) + apart) / self.count
         return _mean_distance(means - targets, stds).mean(0) - spread / 2
-
-
-def _is_discrete(distribution: Distribution) -> bool:
-    try:
-        return bool(distribution.support and distribution.support.is_discrete)
-    except NotImplementedError:
-        return False

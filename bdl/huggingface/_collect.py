@@ -1,5 +1,6 @@
 """The callback that fills an `Ensemble` and watches the chain."""
 
+import contextlib
 import itertools
 import warnings
 from pathlib import Path
@@ -89,6 +90,11 @@ class CollectSamples(TrainerCallback):
     def on_train_begin(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
         self._stop()  # an interrupted run gets no on_train_end
         model, sampler = parts["model"], _settings.checked_sampler(parts["optimizer"], args)
+        if state.global_step and not sampler.num_steps:
+            raise ValueError(
+                "this checkpoint lacks the sampler's state, so its chain cannot go on: leave "
+                "save_only_model off, or load its weights and start a new run"
+            )
         self._ensemble = self._open(model, Path(args.output_dir), state)
         self.thermometer = Thermometer(
             sampler, model, every=self.every_n_steps, burn_in=self.burn_in
@@ -96,30 +102,33 @@ class CollectSamples(TrainerCallback):
         self._hooks += [
             self.thermometer,
             self._ensemble.follow(sampler, self.burn_in, self.thin),
-            MeanOverWindow(model),
             _settings.watch_num_data(model, sampler, parts["train_dataloader"]),
         ]
+        if args.gradient_accumulation_steps * max(args.world_size, args.n_gpu) > 1:
+            self._hooks.append(MeanOverWindow(model))
         if "tensorboard" in args.report_to and state.is_world_process_zero:
             from torch.utils.tensorboard import SummaryWriter
 
             self._writer = SummaryWriter(str(Path(args.output_dir, "runs", "sampler")))
             self._hooks.append(sampler.register_step_post_hook(self._write_scalars))
 
-    def _locate(self, output_dir: Path, saved: Any) -> tuple[Path, Any]:
+    def _locate(self, model: nn.Module, output_dir: Path, saved: Any) -> tuple[Path, Any]:
         """The folder to write to, and the saved state with the folder where its samples are now."""
         folder = Path(self.directory or _unused_folder(output_dir))
         if saved is None:
             return folder, None
         recorded = Path(saved["directory"])
         beside = (output_dir / recorded.name).resolve()
-        if not recorded.is_dir() and beside.is_dir():  # the run's folder has been moved
-            recorded = beside
+        with contextlib.suppress(FileNotFoundError):  # the run's folder may have been moved here
+            if beside.is_dir() and saved["offered"]:
+                Ensemble(model, **self._options).load_state_dict(saved | {"directory": str(beside)})
+                recorded = beside
         if self.directory is None and recorded == beside:
             folder = beside
         return folder, saved | {"directory": str(recorded)}
 
     def _open(self, model: nn.Module, output_dir: Path, state: Any) -> Ensemble:
-        folder, saved = self._locate(output_dir, state.stateful_callbacks.get(_STATE_KEY))
+        folder, saved = self._locate(model, output_dir, state.stateful_callbacks.get(_STATE_KEY))
         if saved is None and state.global_step >= self.burn_in + self.thin:
             warnings.warn(
                 f"the checkpoint at step {state.global_step} was made without CollectSamples, so "

@@ -4,12 +4,15 @@ import contextlib
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar
 
+import torch
 import torch.distributed as dist
 from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.utilities.seed import isolate_rng
 from torch import nn
 
 from bdl import likelihoods
 from bdl._optimizers import unwrap_optimizer
+from bdl._seeds import restoring_generators
 from bdl.optim import Sampler
 
 Kind = TypeVar("Kind")
@@ -27,32 +30,42 @@ def find_sampler(trainer: Trainer) -> Sampler | None:
 def likelihood_of(pl_module: nn.Module) -> likelihoods.Likelihood | None:
     """The module's `likelihood` attribute, unless that is something of another library's."""
     own = getattr(pl_module, "likelihood", None)
-    if isinstance(own, str | likelihoods.Likelihood):
+    if isinstance(own, str):
         with contextlib.suppress(ValueError):
-            return likelihoods.resolve(own)
-    return None
+            # Parameters made here would belong to no module, and no sampler would move them.
+            return None if list((named := likelihoods.resolve(own)).parameters()) else named
+    return own if isinstance(own, likelihoods.Likelihood) else None
 
 
-def first_validation_batch(trainer: Trainer, pl_module: LightningModule) -> Any:
-    """It is as a validation hook would get it. `None` if there is none, or looking would use it."""
-    if trainer.val_dataloaders is None and trainer.enable_validation:
-        # Lightning has put this off, since the first epoch is not validated.
+@contextlib.contextmanager
+def first_validation_batch(trainer: Trainer, pl_module: LightningModule) -> Iterator[Any]:
+    """It is as a validation hook would get it. `None` if there is none, or looking would use it.
+
+    Afterwards the run goes on as it would have, with every generator where it was.
+    """
+    if not trainer.enable_validation:
+        yield None
+        return
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(isolate_rng(include_cuda=False))
+        stack.enter_context(restoring_generators(pl_module.device))
         trainer.validating = True
-        try:
+        stack.callback(setattr, trainer, "training", True)
+        if trainer.val_dataloaders is None:  # put off, since the first epoch is not validated
             trainer.fit_loop.epoch_loop.val_loop.setup_data()
-        finally:
-            trainer.training = True
-    loader = trainer.val_dataloaders if trainer.enable_validation else None
-    if isinstance(loader, Mapping):
-        loader = list(loader.values())
-    if isinstance(loader, list | tuple):
-        loader = loader[0] if loader else None
-    if loader is None or isinstance(loader, Iterator) or not hasattr(loader, "__len__"):
-        return None
-    if (batch := next(iter(loader), None)) is None:
-        return None
-    batch = pl_module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
-    return trainer.strategy.batch_to_device(batch)
+        loader: Any = trainer.val_dataloaders
+        while isinstance(loader, list | tuple | Mapping):
+            loader = next(iter(loader.values() if isinstance(loader, Mapping) else loader), None)
+        for owner in (loader, getattr(loader, "sampler", None)):
+            if isinstance(generator := getattr(owner, "generator", None), torch.Generator):
+                stack.callback(generator.set_state, generator.get_state())
+        batch = None
+        if hasattr(loader, "__len__") and not isinstance(loader, Iterator | torch.Tensor):
+            batch = next(iter(loader), None)
+        if batch is not None:
+            batch = trainer.precision_plugin.convert_input(batch)
+            batch = trainer.strategy.batch_to_device(pl_module._on_before_batch_transfer(batch))
+        yield batch
 
 
 def current_step(trainer: Trainer) -> int:

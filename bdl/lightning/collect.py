@@ -21,6 +21,12 @@ from bdl.optim import Sampler
 _RUN_FOLDER = "samples"
 
 
+def _glimpse(module: nn.Module) -> tuple[float, ...]:
+    """The last value of each parameter, which tells one set of weights from another."""
+    params = (p.detach() for p in module.parameters() if type(p) is nn.Parameter and p.numel())
+    return tuple(param[(-1,) * param.ndim].item() for param in params)
+
+
 class CollectSamples(Callback):
     """Collects samples of the module's weights into `self.ensemble`.
 
@@ -28,7 +34,8 @@ class CollectSamples(Callback):
     the gradient of an epoch's last, shorter window, which would otherwise run too hot.
 
     A test or a validation scores the samples of its checkpoint, or else those collected, also for
-    a module that was loaded anew. Afterwards `self.ensemble` holds all that were collected.
+    a module that was loaded from one of the run's checkpoints.
+    Afterwards `self.ensemble` holds all that were collected.
 
     Args:
         burn_in: Sampler steps to let pass first.
@@ -63,16 +70,16 @@ class CollectSamples(Callback):
         self._collected: Ensemble | None = None  # the one that the latest fit has filled
         self._hook: RemovableHandle | None = None
         self._checkpoint_path: Path | None = None
-        self._only_scoring = False
+        self._only_scoring = self._has_loaded = False
+        self._glimpses: set[tuple[float, ...]] = set()  # of the weights that the fit has saved
         self._batch_index = self._logged = 0
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_hook": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Earlier releases had none of these.
-        added = {"likelihood": None, "forward": None, "store": "all", "_only_scoring": False}
-        vars(self).update(added | {"_collected": state["_ensemble"]} | state)
+        # A pickle from an earlier release lacks some of the attributes.
+        vars(self).update(vars(CollectSamples()) | {"_collected": state["_ensemble"]} | state)
 
     @property
     def ensemble(self) -> Ensemble:
@@ -92,10 +99,10 @@ class CollectSamples(Callback):
             self._ensemble = collected
         elif stage == "fit":
             self._ensemble = self._collected = self._ensemble_to_fill(trainer, pl_module)
-        elif known := collected or self._ensemble:
-            self._ensemble = self._for_another_module(known, pl_module)
-        else:
+            self._glimpses = set()
+        else:  # which samples it gets is settled once its weights have been loaded
             self._ensemble = self._new_ensemble(pl_module, directory=self.directory, writes=False)
+        self._has_loaded = False
         trainer.strategy.barrier()  # every rank has looked at the directory before one writes
 
     def _ensemble_to_fill(self, trainer: Trainer, pl_module: LightningModule) -> Ensemble:
@@ -116,13 +123,29 @@ class CollectSamples(Callback):
             )
         return self._new_ensemble(pl_module, directory=directory, writes=trainer.is_global_zero)
 
-    def _for_another_module(self, known: Ensemble, pl_module: LightningModule) -> Ensemble:
-        ensemble = self._new_ensemble(pl_module)
-        try:
-            ensemble.load_state_dict(known.state_dict())
-        except ValueError as error:
-            warnings.warn(f"the samples cannot be used with this module: {error}", stacklevel=2)
-        return ensemble
+    def _choose_samples(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        """Weights that come with no samples get those collected only if they are of that run."""
+        collected = self._collected
+        if trainer.state.fn == "fit" or self._has_loaded or not collected:
+            return
+        if self._ensemble is not collected:
+            self._ensemble = self._new_ensemble(pl_module)
+            if _glimpse(pl_module) in self._glimpses:
+                self._ensemble.load_state_dict(collected.state_dict())
+        if trainer.ckpt_path and self._ensemble:
+            warnings.warn(
+                f"{trainer.ckpt_path} holds no samples, so the {len(collected)} samples of the "
+                "latest fit are used",
+                stacklevel=2,
+            )
+
+    on_test_start = on_validation_start = on_predict_start = _choose_samples
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: Any
+    ) -> None:
+        if trainer.state.fn == "fit":
+            self._glimpses.add(_glimpse(pl_module))
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if (sampler := find_sampler(trainer)) is None:
@@ -158,6 +181,7 @@ class CollectSamples(Callback):
             log_scalars(trainer, {"ensemble/samples": self._logged})
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._glimpses.add(_glimpse(pl_module))
         sampler = find_sampler(trainer)
         if sampler is not None and not len(self.ensemble):
             message = _monitoring.no_sample_collected(sampler.num_steps, self.burn_in + self.thin)
@@ -191,18 +215,14 @@ class CollectSamples(Callback):
         saved = self._new_ensemble(self.ensemble.model)
         self._restore(saved, state_dict["ensemble"])
         if len(saved) or not self._collected:
-            self._ensemble = saved
-        else:
-            warnings.warn(
-                f"{self._checkpoint_path} is from before the first sample, so the "
-                f"{len(self._collected)} samples of the whole run are used",
-                stacklevel=2,
-            )
+            self._ensemble, self._has_loaded = saved, True
 
     def _restore(self, ensemble: Ensemble, state: dict[str, Any]) -> None:
-        if "directory" in state and self._checkpoint_path and not Path(state["directory"]).is_dir():
+        try:
+            ensemble.load_state_dict(state)
+        except FileNotFoundError:
             # The run's folder may have been moved or copied here from another machine.
-            beside = self._checkpoint_path.resolve().parent.parent / _RUN_FOLDER
-            if beside.is_dir():
-                state = state | {"directory": str(beside)}
-        ensemble.load_state_dict(state)
+            path = self._checkpoint_path
+            if path is None or not (beside := path.resolve().parent.parent / _RUN_FOLDER).is_dir():
+                raise
+            ensemble.load_state_dict(state | {"directory": str(beside)})

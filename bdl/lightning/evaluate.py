@@ -13,7 +13,6 @@ from bdl import _checks, _outputs, likelihoods
 from bdl._batches import Forward
 from bdl._nested import tensors_in
 from bdl._outputs import LikelihoodLike
-from bdl._seeds import restoring_generators
 from bdl.diagnostics import Scorecard
 from bdl.ensemble import Ensemble, Predictive
 from bdl.lightning._trainer import (
@@ -133,9 +132,9 @@ class Evaluate(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if any(map(nn.parameter.is_lazy, pl_module.parameters())):
             return
-        # The run must go on as it would without this trial, and an untrained network is no news.
-        with restoring_generators(pl_module.device), warnings.catch_warnings(action="ignore"):
-            if (batch := first_validation_batch(trainer, pl_module)) is None:
+        with first_validation_batch(trainer, pl_module) as batch, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # what an untrained network does is no news
+            if batch is None:
                 return
             try:
                 Scorecard(self._predict(trainer, self._current_weights(pl_module), batch))

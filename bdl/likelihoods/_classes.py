@@ -36,6 +36,13 @@ class Categorical(Likelihood):
         logits = widened(self._logits(output, targets))
         return distributions.Categorical(logits=logits, validate_args=False)
 
+    def loss(self, output: Any, targets: Tensor) -> Tensor:
+        if targets.is_floating_point():
+            _require(
+                targets == targets.round(), "a categorical loss needs whole numbers as targets"
+            )
+        return super().loss(output, targets)
+
     def _logits(self, output: Any, targets: Tensor | None) -> Tensor:
         logits = _outputs.main_tensor(output)
         if logits.ndim > 1:
@@ -81,12 +88,19 @@ class Categorical(Likelihood):
         _warn_if_squashed(logits, -1)
         if targets is not None:
             _outputs.check_classes(targets, logits.shape[-1], self.ignore_index)
-        elif self.dim is None and logits.ndim > 3:
+        elif self.dim is None and self._seems_channels_first(logits.ndim - 1):
             warnings.warn(
                 f"with no targets, the last dimension of the output {list(logits.shape)} is read "
                 "as the classes: for a segmentation, use Categorical(dim=1)",
                 stacklevel=2,
             )
+
+    def _seems_channels_first(self, last: int) -> bool:
+        return self._last_found[last] != last if last in self._last_found else last > 2
+
+
+def _require(holds: Tensor, message: str) -> None:
+    torch._assert_async(holds.all(), message)  # on a GPU it does not wait for the device
 
 
 def _dims_lacking(output: torch.Size, targets: torch.Size) -> list[int]:
@@ -103,6 +117,10 @@ class Bernoulli(Likelihood):
     def forward(self, output: Any, targets: Tensor | None = None) -> distributions.Bernoulli:
         logits = _outputs.shaped_like(widened(_outputs.main_tensor(output)), targets)
         return distributions.Bernoulli(logits=logits, validate_args=False)
+
+    def loss(self, output: Any, targets: Tensor) -> Tensor:
+        _require((targets >= 0) & (targets <= 1), "a Bernoulli loss needs targets from 0 to 1")
+        return super().loss(output, targets)
 
     def check(self, output: Any, targets: Tensor | None = None) -> None:
         super().check(output, targets)

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from bdl import _outputs
+from bdl import _next_tokens, _outputs
 
 
 class Likelihood(nn.Module):
@@ -28,11 +28,7 @@ class Likelihood(nn.Module):
         With this loss a sampler's `num_data` counts examples, however many tokens, pixels or
         labels each has. The examples lie along the first dimension.
         """
-        if _outputs.predicts_next_token(output):
-            raise ValueError(
-                "this output predicts each next token, so say which targets go with it: for labels "
-                "that repeat the inputs, call loss(output.logits[:, :-1], labels[:, 1:])"
-            )
+        _next_tokens.refuse_if_causal(output, "call loss")
         distribution = self(_outputs.without_wrapping(output), targets)
         log_prob = _outputs.log_prob(distribution, targets, self.ignore_index)
         return -log_prob.sum() / (len(targets) if log_prob.ndim else 1)
@@ -40,7 +36,7 @@ class Likelihood(nn.Module):
     def check(self, output: Any, targets: Tensor | None = None) -> None:
         """Raise or warn if the values contradict this likelihood. It waits for the device.
 
-        Predictions call it on each batch. `loss` does not, and looks at the shapes only.
+        Predictions call it on each batch. `loss` does not, so that a step never waits.
         """
         if targets is not None and not targets.isfinite().all():
             raise ValueError("the targets hold NaN or infinity: leave those rows out")

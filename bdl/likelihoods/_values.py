@@ -1,5 +1,6 @@
 """Likelihoods of real values and of counts."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -81,6 +82,15 @@ class Heteroscedastic(Likelihood):
             log_std = log_std.expand_as(mean)
         return _normal(widened(mean), widened(log_std).exp(), targets)
 
+    def check(self, output: Any, targets: Tensor | None = None) -> None:
+        super().check(output, targets)
+        if targets is None and self.dim == -1 and isinstance(output, Tensor) and output.ndim > 3:
+            warnings.warn(
+                f"the last dimension of the output {list(output.shape)} is halved into means and "
+                "noise: for images, use Heteroscedastic(dim=1)",
+                stacklevel=2,
+            )
+
     def _halves(self, output: Tensor) -> tuple[Tensor, ...]:
         if not (1 < output.ndim > self.dim >= -output.ndim) or output.shape[self.dim] % 2:
             raise ValueError(
@@ -104,7 +114,10 @@ class _LogRatePoisson(distributions.Poisson):
         self.log_rate = log_rate
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return value * self.log_rate - self.rate - (value + 1).lgamma()
+        # The terms of a large count nearly cancel. Apple's GPUs have no float64.
+        wide = self.log_rate.dtype if self.log_rate.device.type == "mps" else torch.float64
+        count, log_rate = value.to(wide), self.log_rate.to(wide)
+        return (count * log_rate - log_rate.exp() - (count + 1).lgamma()).to(self.log_rate.dtype)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "_LogRatePoisson":
         return _LogRatePoisson(self.log_rate.expand(batch_shape))

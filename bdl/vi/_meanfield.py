@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from bdl import _checks, likelihoods
 from bdl._batches import Forward, Reader
 from bdl._files import StrPath
+from bdl._loaders import batches_in
 from bdl._modules import substituted, tensor_slots, unwrap
 from bdl._nested import map_tensors, tensors_in, to_device
 from bdl._outputs import LikelihoodLike
@@ -103,7 +104,7 @@ def _update_batch_statistics(
     # Torch gives a module the first item of each batch, so wrap both the model and the batches.
     runner = nn.ModuleList([model])
     vars(runner)["forward"] = run
-    batches = ([batch] for batch in reader.batches(loader, run))
+    batches = ([batch] for batch in batches_in(loader, reader, any_iterable=True))
     if (first := next(batches, None)) is None:
         raise ValueError("loader has no batches, so it gives no BatchNorm statistics")
     flags = {module: module.training for module in runner.modules()}

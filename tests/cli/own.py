@@ -98,8 +98,8 @@ def by_layer(model, batch):
     return model.layer(batch[0]), batch[1]
 
 
-def points(count):
-    x = torch.randn(count, 2)
+def points(count, generator=None):
+    x = torch.randn(count, 2, generator=generator)
     return TensorDataset(x, (x > 0).sum(1))
 
 
@@ -119,7 +119,7 @@ class TrainOnly(L.LightningDataModule):
             with open("splits.txt", "a") as file:
                 print(self.train[0], file=file)
         if stage == "test":
-            self.test = points(40)
+            self.test = points(40, torch.Generator().manual_seed(0))
 
     def train_dataloader(self):
         options = {"shuffle": True, "num_workers": self.hparams.workers}
@@ -134,6 +134,24 @@ class NoTest(TrainOnly):
 class Points(NoTest):
     def test_dataloader(self):
         return DataLoader(self.test, 20)
+
+
+class SplitsEveryTime(L.LightningDataModule):
+    def setup(self, stage):
+        self.train, self.test = random_split(points(90), [60, 30])
+        with open("splits.txt", "a") as file:
+            print(self.test.indices, file=file)
+
+    def train_dataloader(self):
+        return DataLoader(self.train, 20)
+
+    def test_dataloader(self):
+        return DataLoader(self.test, 20)
+
+
+class DrawsEveryTime(SplitsEveryTime):
+    def setup(self, stage):
+        setattr(self, "train" if stage == "fit" else "test", points(40))
 
 
 class Stream(IterableDataset):

@@ -264,3 +264,17 @@ def test_examples_are_counted_only_where_that_is_certain(options, limit, count):
     module.train_dataloader = lambda: DataLoader(own.points(60), **options)
     trainer.strategy.connect(module)
     assert count_examples(trainer) == count
+
+
+def test_no_training_row_is_scored_in_silence(recwarn):
+    folder = run("--data=mine.SplitsEveryTime")
+    run("--data=mine.SplitsEveryTime", "--ckpt_path", folder, command="test")
+    assert len(set(Path("splits.txt").read_text().splitlines())) == 1
+    assert not any("training inputs" in str(warning.message) for warning in recwarn)
+    with pytest.warns(UserWarning, match="40 of the test inputs are training inputs"):
+        run("--data=mine.DrawsEveryTime")
+
+
+def test_options_that_a_resumed_run_ignores_are_reported():
+    with pytest.warns(UserWarning, match=r"optimizer\.temperature is 0\.1.*checkpoint's 1"):
+        run("--ckpt_path", run(), "--optimizer.temperature=0.1", "--trainer.max_epochs=5")

@@ -110,7 +110,7 @@ def test_a_temperature_that_is_not_known_is_no_pass(reading, status):
 def test_clipping_fails_the_verdict_also_after_a_reload(tmp_path):
     x, model = torch.randn(ROWS, 10), nn.Linear(10, 1)
     sampler = bdl.optim.SGHMC(model.parameters(), 0.001, num_data=ROWS, prior_std=1.0)
-    ensemble = bdl.Ensemble(model)
+    ensemble = bdl.Ensemble(model, directory=tmp_path / "d")
     ensemble.follow(sampler, thin=5)
 
     def run():
@@ -124,4 +124,22 @@ def test_clipping_fails_the_verdict_also_after_a_reload(tmp_path):
         run()
     ensemble.save(tmp_path / "e")
     merged = bdl.Ensemble.merge([bdl.Ensemble.load(tmp_path / "e", model)])
-    assert "clipped" in check_chain(merged, x[:5]).problems
+    for found in (merged, bdl.Ensemble(model, directory=tmp_path / "d")):
+        assert "clipped" in check_chain(found, x[:5]).problems
+
+
+def test_a_loader_that_drops_its_last_batch():
+    x = torch.randn(ROWS, 10)
+    y, likelihood = x.sum(1), Gaussian(1)
+    ensemble, thermometer = sample(nn.Linear(10, 1), x, y, likelihood, likelihood.loss, lr=2e-4)
+    data = DataLoader(TensorDataset(x, y), 210, shuffle=True, drop_last=True)
+    assert_scale(check_chain(ensemble, x, thermometer, data=data), 1)
+
+
+def test_noise_that_still_drifts_fails_the_verdict():
+    ensemble = bdl.Ensemble(model := nn.Linear(1, 1), likelihood=Gaussian())
+    for step in range(100):
+        model.reset_parameters()
+        nn.init.constant_(ensemble.likelihood.log_std, -step / 50)
+        ensemble.add()
+    assert "likelihood's own" in check_chain(ensemble, torch.randn(5, 1)).problems["mixing"]

@@ -47,6 +47,27 @@ def test_pixels():
     assert found["accuracy"] == pytest.approx(metrics.accuracy_score(true, guess))
 
 
+def test_an_ignored_class_is_no_part_of_the_mean_iou():
+    masks = torch.tensor([[[1, 1], [2, 0]]])
+    logits = 9 * nn.functional.one_hot(torch.tensor([[[0, 1], [2, 2]]]), 3).float()
+    assert scores(echo(Categorical(-1, 0)).predictive((logits, masks)))["mean_iou"] == 0.75
+
+
+def test_examples_of_different_lengths_match_as_wholes():
+    batches = [
+        (torch.tensor([[9.0, 9.0]]), torch.ones(1, 2)),
+        (torch.tensor([[9.0, 9.0, -9.0]]), torch.ones(1, 3)),
+    ]
+    assert scores(echo("bernoulli").predictive(batches))["exact_match"] == 0.5
+
+
+def test_a_distribution_with_no_mean_gets_the_other_scores():
+    y = torch.zeros(3)
+    found = scores(echo(lambda o: torch.distributions.Cauchy(o, 1.0)).predictive((y, y)))
+    assert found.keys() == {"log_likelihood", "nll", "coverage", "interval_width"}
+    assert found["nll"] == pytest.approx(math.log(math.pi))
+
+
 def test_several_labels():
     logits = 2 * torch.randn(40, 3)
     labels = logits.sigmoid().bernoulli()

@@ -169,6 +169,21 @@ class Through(nn.Module):
         return self.call(self.inner, x)
 
 
+class FreezesInEval(Square):
+    def train(self, mode=True):
+        self.bias.requires_grad_(False)
+        return super().train(mode)
+
+    def forward(self, x):
+        return super().forward(x) * (1 + (self.training and self.bias.requires_grad))
+
+
+def with_a_zero_stride():
+    layer = Square()
+    layer.bias = nn.Parameter(torch.randn(4).as_strided((1, 4), (0, 1)))
+    return layer
+
+
 def tied():
     layers = nn.Sequential(Square(), nn.Tanh(), Square())
     layers[2].weight = layers[0].weight
@@ -188,7 +203,7 @@ KINDS = {
     for kind in (
         *(Square, SwitchesInTrain, SwitchesAHelper, MergesAdapter, CachesInEval, CachesByVersion),
         *(DerivesWhenLoaded, KeepsAliases, HasExtraState, RenamesItsState, CountsCalls),
-        *(FollowsATeacher, Graph, tied),
+        *(FollowsATeacher, Graph, FreezesInEval, with_a_zero_stride, tied),
     )
 } | {
     "frozen": lambda: Square().requires_grad_(False),

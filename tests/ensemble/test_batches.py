@@ -7,6 +7,7 @@ import pytest
 import torch
 from scipy import stats
 from torch import nn
+from torch.distributions import Normal
 from torch.utils.data import DataLoader, TensorDataset
 
 import bdl
@@ -84,9 +85,52 @@ def test_one_reading_everywhere(form, device):
 def test_data_sets_and_pieces_of_a_tensor_are_loaders():
     ensemble, _ = filled(nn.Linear(3, 2))
     expected = ensemble.classify(A).probs
-    halves = A[:3].clone(), A[3:].clone()
-    for data in (TensorDataset(A, Y), A.split(3), A.split(4), A.split(2), halves, list(halves)):
+    halves = [A[:3].clone(), A[3:].clone()]
+    for data in (TensorDataset(A, Y), A.split(3), A.split(4), A.split(2), halves):
         torch.testing.assert_close(ensemble.classify(data).probs, expected)
+
+
+def test_what_was_always_a_loader_stays_one():
+    class Batches(torch.utils.data.Dataset):
+        def __getitem__(self, index):
+            return [(A, Y), (B, Y)][index]
+
+    ensemble, _ = filled(nn.Linear(3, 2))
+    assert ensemble.classify(Batches()).probs.shape == (12, 2)
+    with pytest.warns(UserWarning, match="read as two batches"):
+        assert ensemble.classify((A.clone(), B)).probs.shape == (12, 2)
+
+
+def test_a_pair_is_inputs_and_targets_whatever_the_output():
+    ensemble, _ = filled(nn.Linear(1, 3))
+    x, y = torch.randn(2, 6, 1)
+    result = ensemble.predictive((x, y), likelihood=lambda o: Normal(o[:, :1], o[:, 2:].exp()))
+    assert result.targets.equal(y)
+
+
+def test_batches_that_are_written_to():
+    class Rewrites(nn.Linear):
+        def forward(self, graph):
+            graph.x = graph.x.flip(0).mul_(2)
+            return super().forward(graph.x)
+
+    class Plain:
+        x = A
+
+        def to(self, device):
+            return self
+
+    def refilled(buffer):
+        for rows in (A, B, A - B):
+            yield buffer.copy_(rows)
+
+    ensemble, members = filled(Rewrites(3, 2))
+    expected = torch.stack([member(Plain()) for member in members]).softmax(-1).mean(0)
+    for batch in (Plain(), Graph(A, Y)):
+        torch.testing.assert_close(ensemble.predictive(batch).probs, expected)
+    ensemble, _ = filled(nn.Linear(3, 2))
+    expected = ensemble.predictive(torch.cat([A, B, A - B])).probs
+    torch.testing.assert_close(ensemble.predictive(refilled(A.clone())).probs, expected)
 
 
 def test_inputs_and_targets_of_the_same_shape():

@@ -271,3 +271,34 @@ def test_samples_stay_on_an_accelerator_as_far_as_they_fit(monkeypatch):
         found = [copies.get(sample, read) for sample in ensemble._store.samples]
     assert [s.packed["float32"].is_meta for s in found[1:]] == [True, True, False, False]
     assert reads == [1, 2, 3, 4, 5, 4, 5]
+
+
+def test_values_outside_the_support():
+    ensemble, x, outputs = linear(1, likelihood=lambda o: dist.Pareto(o.exp(), 3.0))
+    each, result = stats.pareto(3, scale=np.exp(outputs)), ensemble.predictive(x)
+    np.testing.assert_allclose(each.cdf(result.interval(0.9)[0]).mean(0), 0.05)
+    close(result.cdf(1.0), each.cdf(1.0).mean(0))
+    assert (result.log_prob(-torch.ones(10)) == -math.inf).all()
+
+
+def test_a_slice_of_an_activation_does_not_keep_the_rest():
+    model = nn.Linear(1, 1000)
+    model.register_forward_hook(lambda module, inputs, output: output[:, -1])
+    cache = {}
+    filled(model, likelihood=likelihoods.Gaussian(1))[0].predictive(torch.ones(5, 1), cache=cache)
+    (work,) = cache.values()
+    assert {kept.loc.untyped_storage().nbytes() for kept in work.summary._values} == {5 * 4}
+
+
+def test_scoring_first_leaves_the_gradient_whole():
+    ensemble, x, _ = linear(2, likelihood="heteroscedastic")
+    result = ensemble.predictive(x.requires_grad_())
+    with torch.no_grad():
+        assert result.mean.requires_grad
+
+
+def test_sampled_parameters_that_no_sample_holds_are_reported():
+    model, log_std = nn.Linear(1, 1), nn.Parameter(torch.zeros(()))
+    ensemble = Ensemble(model, likelihood=lambda output: dist.Normal(output, log_std.exp()))
+    with pytest.warns(UserWarning, match="neither the model nor the likelihood"):
+        ensemble.follow(bdl.optim.SGLD([*model.parameters(), log_std], 0.1, num_data=1))

@@ -141,12 +141,16 @@ def test_a_model_that_changes_its_dtype_midway(tmp_path):
 
 @pytest.mark.parametrize(
     "likelihood",
-    [likelihoods.Categorical(1, 255), likelihoods.Gaussian([1, 2]), likelihoods.Poisson()],
+    [likelihoods.Categorical(1, 255), likelihoods.Gaussian([1, 2]), likelihoods.Gaussian()],
     ids=repr,
 )
-def test_a_file_holds_the_likelihood(likelihood, tmp_path):
-    filled(small_net(), likelihood=likelihood)[0].save(tmp_path / "e")
-    assert repr(Ensemble.load(tmp_path / "e", small_net()).likelihood) == repr(likelihood)
+def test_every_format_holds_the_likelihood(likelihood, tmp_path):
+    ensemble, _ = filled(small_net(), likelihood=likelihood, directory=tmp_path / "d")
+    ensemble.save(tmp_path / "e")
+    (restored := Ensemble(small_net())).load_state_dict(ensemble.state_dict())
+    reopened = Ensemble(small_net(), directory=tmp_path / "d")
+    for found in (restored, reopened, Ensemble.load(tmp_path / "e", small_net())):
+        assert repr(found.likelihood) == repr(likelihood)
     with pytest.raises(ValueError, match="different likelihoods"):
         Ensemble.merge([filled(small_net(), likelihood=k)[0] for k in (likelihood, "bernoulli")])
 

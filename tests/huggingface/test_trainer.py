@@ -102,6 +102,21 @@ def test_resumes_with_all_its_samples(where, tmp_path):
     assert [path.name for path in folder.glob("samples*")] == ["samples"]
 
 
+def test_a_checkpoint_without_the_sampler_is_refused(tmp_path):
+    train(tmp_path, first := CollectSamples(), max_steps=6, save_only_model=True)
+    with pytest.raises(ValueError, match="save_only_model"):
+        train(tmp_path, CollectSamples(), resume=str(tmp_path / "checkpoint-4"))
+    assert len(first.ensemble.predict(IDS)) == 6
+
+
+def test_a_loss_of_the_users_own_under_accumulation_is_reported(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        hf.Trainer, "compute_loss", lambda _, model, batch, **__: model(**batch).loss
+    )
+    with pytest.warns(UserWarning, match="divide the summed loss by num_items_in_batch"):
+        train(tmp_path, CollectSamples(), max_steps=1, gradient_accumulation_steps=2)
+
+
 def test_a_new_run_leaves_the_old_samples_alone(tmp_path):
     train(tmp_path, first := CollectSamples(), max_steps=3)
     before = first.ensemble.predict(IDS)
@@ -116,6 +131,7 @@ def test_settings_that_change_the_target_are_named(tmp_path):
         train(tmp_path, CollectSamples(), make=torch.optim.AdamW)
     for options, message in [
         ({"max_grad_norm": 1.0}, "max_grad_norm=0"),
+        ({"label_smoothing_factor": 0.1}, "label smoothing"),
         ({"num_data": 4}, "there are 32 training examples"),
         ({"model": gpt(), "rows": CONTINUED}, "mean over about 6 labels"),
     ]:
@@ -161,12 +177,24 @@ def test_two_processes(tmp_path):
     assert loss == pytest.approx(math.log(2), abs=0.1)  # the mean over both, and not their sum
 
 
-@pytest.mark.parametrize("make", [gpt, t5])
-def test_scores_agree_with_the_models_own_loss(make):
-    model, labels = make(), IDS.clone()
+def bart_decoder():
+    sizes = {"d_model": 8, "decoder_ffn_dim": 8, "decoder_layers": 1, "decoder_attention_heads": 2}
+    return hf.BartForCausalLM(hf.BartConfig(vocab_size=30, init_std=1.0, **sizes))
+
+
+def prompted_gpt():
+    config = peft.PromptTuningConfig(task_type="CAUSAL_LM", num_virtual_tokens=3)
+    return peft.get_peft_model(gpt().unload(), config)
+
+
+@pytest.mark.parametrize(
+    ("make", "roll"), [(gpt, 0), (gpt, 2), (t5, 0), (bart_decoder, -1), (prompted_gpt, 0)]
+)
+def test_scores_agree_with_the_models_own_loss(make, roll):
+    model, labels = make(), IDS.roll(roll, 1)
     labels[:9, 4:] = -100
     (ensemble := bdl.Ensemble(model)).add()
-    batch = hf.BatchEncoding({"input_ids": IDS, "labels": labels})
+    batch = hf.BatchEncoding({"input_ids": IDS, "attention_mask": IDS > 0, "labels": labels})
     expected = copy.deepcopy(model).eval()(**batch).loss.item()
     assert scores(ensemble.predictive(batch))["nll"] == pytest.approx(expected, rel=1e-5)
 
@@ -178,6 +206,11 @@ def test_next_tokens_are_shifted_exactly_once():
         ensemble.predictive((IDS[:, :-1], IDS[:, 1:])),
     )
     assert scores(repeated) == pytest.approx(scores(shifted), rel=1e-5)
+    keyed = {"attention_mask": torch.ones_like(IDS), "input_ids": IDS}, IDS
+    found = ensemble.predictive(keyed, likelihood=bdl.likelihoods.Categorical(ignore_index=0))
+    assert scores(found) == pytest.approx(scores(shifted), rel=1e-5)
+    with pytest.raises(ValueError, match="let forward return"):
+        ensemble.predictive(IDS, forward=lambda model, ids: (model(ids), ids))
     with pytest.raises(ValueError, match="predicts each next token"):
         bdl.likelihoods.Categorical().loss(model(IDS), IDS)
 

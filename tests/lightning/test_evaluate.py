@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 import bdl
 from bdl.diagnostics import scores
 from bdl.lightning import CollectSamples, Evaluate, EvaluateClassifier, MonitorSampler
-from tests.lightning.support import events, scalars, trainer
+from tests.lightning.support import Means, events, ones, scalars, trainer
 
 
 class Net(L.LightningModule):
@@ -104,11 +104,20 @@ def test_what_cannot_work_fails_before_the_first_step(evaluate, keys, message, o
     assert run.global_step == 0
 
 
-def test_the_trial_leaves_the_run_as_it_would_be():
+@pytest.mark.parametrize("own_generator", [False, True])
+def test_the_trial_leaves_the_run_as_it_would_be(own_generator):
+    class Augments(Net):
+        def on_after_batch_transfer(self, batch, dataloader_idx):
+            return dict(zip("xy", batch, strict=True)) if self.trainer.training else batch
+
     weights = []
     for callbacks in ([], [Evaluate()]):
         torch.manual_seed(0)
-        trainer(*callbacks, max_epochs=2).fit(model := Net(), one_hot(shuffle=True), one_hot())
+        generator = torch.Generator().manual_seed(0) if own_generator else None
+        train, val = (
+            DataLoader(one_hot().dataset, 12, s, generator=generator) for s in (True, False)
+        )
+        trainer(*callbacks, max_epochs=2).fit(model := Augments(), train, [[val]])
         weights.append(model.layer.weight)
     assert torch.equal(*weights)
 
@@ -127,10 +136,10 @@ def test_testing_never_discards_samples(on_disk, tmp_path):
     assert evaluate.metrics == pytest.approx(expected)
     run.test(reloaded, data, middle, verbose=False)
     assert evaluate.ensemble.steps == [3, 4]
-    with pytest.warns(UserWarning, match="before the first sample, so the 6 samples"):
+    with pytest.warns(UserWarning, match="holds no samples, so the 6 samples"):
         run.test(reloaded, data, early, verbose=False)
-    with pytest.warns(UserWarning, match="cannot be used with this module|holds no samples"):
-        run.test(Net(5), data, verbose=False)
+    with pytest.warns(UserWarning, match="scores one set of weights"):  # of another run
+        run.test(Net(), data, verbose=False)
     assert len(collect.ensemble) == len(pickle.loads(pickle.dumps(collect)).ensemble) == 6
 
     fresh = trainer(CollectSamples(), evaluate)
@@ -138,6 +147,31 @@ def test_testing_never_discards_samples(on_disk, tmp_path):
         fresh.test(reloaded, data, verbose=False)
     fresh.test(reloaded, data, last, verbose=False)
     assert evaluate.metrics == pytest.approx(expected)
+
+
+def test_a_moved_run_whose_place_has_been_taken(tmp_path):
+    def fit():
+        saver = ModelCheckpoint(tmp_path / "run/checkpoints", "last")
+        options = {"default_root_dir": tmp_path / "run", "enable_checkpointing": True}
+        trainer(collect := CollectSamples(on_disk=True), saver, max_epochs=1, **options).fit(
+            Net(), one_hot()
+        )
+        return collect.ensemble.predict(torch.eye(4))
+
+    expected = fit()
+    (tmp_path / "run").rename(tmp_path / "kept")
+    fit()
+    trainer(collect := CollectSamples()).test(
+        Net(), one_hot(), tmp_path / "kept/checkpoints/last.ckpt"
+    )
+    assert collect.ensemble.predict(torch.eye(4)).equal(expected)
+
+
+def test_an_attribute_that_merely_names_a_likelihood():
+    model = Means(num_data=1)
+    model.likelihood = "gaussian"
+    trainer(collect := CollectSamples(), max_steps=2).fit(model, ones(2))
+    assert len(collect.ensemble) == 2
 
 
 def test_callbacks_can_be_pickled_during_a_run():
