@@ -74,6 +74,10 @@ def _moves_itself(item: Any) -> bool:
     return callable(getattr(item, "to", None)) and not isinstance(item, torch.nn.Module)
 
 
+def holds_data(value: Any) -> bool:
+    return bool(tensors_in(value)) or _moves_itself(value)
+
+
 def to_device(value: Any, device: torch.device | None) -> Any:
     def move(item: Any) -> Any:
         return copy.copy(item).to(device) if _moves_itself(item) else item

@@ -150,8 +150,8 @@ def predictions_by_chain(
         pairs = ensemble.predict_batches(inputs, progress=False, transform=reduce)
         batches = [outputs for outputs, _ in pairs]
     batches = [_as_one_tensor(transform(b) if transform else b, 1) for b in batches]
-    if len({batch.shape[2:] for batch in batches}) > 1:
-        batches = [batch.flatten(1) for batch in batches]
+    if len(batches) > 1 and (batches[0].ndim < 2 or len({b.shape[2:] for b in batches}) > 1):
+        batches = [batch.reshape(len(batch), -1) for batch in batches]
     outputs = batches[0] if len(batches) == 1 else torch.cat(batches, 1)
     return _by_chain(outputs, ensemble)
 

@@ -15,6 +15,7 @@ from bdl import _checks, _outputs, likelihoods
 from bdl._batches import Forward, Reader
 from bdl._files import StrPath
 from bdl._loaders import batches_in
+from bdl._nested import holds_data
 from bdl._optimizers import unwrap_optimizer
 from bdl._outputs import LikelihoodLike
 from bdl.ensemble import _archive, _following, _predictions
@@ -288,12 +289,16 @@ class Ensemble:
         An output with `.logits` gives its logits, and a tuple or a dict keeps its form.
         """
         self._check_ready()
-        outputs = Outputs()
+        given, outputs = dict[Any, Any](enumerate(inputs)) | keyword_inputs, Outputs()
 
-        def call(arguments: Any) -> Any:
-            return _outputs.without_wrapping(self.model(*arguments[0], **arguments[1]))
+        def call(copies: dict[Any, Any]) -> Any:
+            named = given | copies
+            args = [named.pop(index) for index in range(len(inputs))]
+            return _outputs.without_wrapping(self.model(*args, **named))
 
-        self._runner.run([Job((inputs, keyword_inputs), call, outputs.add)], progress=False)
+        # An argument with no tensor, such as a list for the model to fill, is passed as it is.
+        data = {key: value for key, value in given.items() if holds_data(value)}
+        self._runner.run([Job(data, call, outputs.add)], progress=False)
         return outputs.result(None)[0]
 
     def predict_batches(

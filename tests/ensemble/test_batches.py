@@ -157,6 +157,16 @@ def test_a_check_still_takes_a_list_as_one_argument():
     assert report.r_hat.equal(bdl.diagnostics.r_hat(ensemble.predict([A, B])["logits"][None]))
 
 
+def test_predict_hands_over_a_list_for_the_model_to_fill():
+    class Reports(nn.Linear):
+        def forward(self, x, *, into):
+            into.append(output := super().forward(x))
+            return output
+
+    outputs = filled(Reports(3, 2))[0].predict(A, into=(seen := []))
+    assert torch.stack(seen).equal(outputs)
+
+
 def test_forward_serves_any_batch_and_output(tmp_path):
     def forward(model, batch):
         targets = batch.pop("y")
