@@ -5,6 +5,15 @@ import math
 import torch
 from torch import Tensor
 
+from bdl import _checks
+
+_MAX_DENSE = 100  # the dimension up to which mass="auto" is dense
+
+
+def is_dense(mass: str, dimensions: int) -> bool:
+    mass = _checks.choice("mass", mass, ("auto", "diagonal", "dense"))
+    return mass == "dense" or (mass == "auto" and dimensions <= _MAX_DENSE)
+
 
 def window_ends(warmup: int) -> list[int]:
     """Steps that end windows of doubling length. The last 15% of warm-up is left for step sizes."""

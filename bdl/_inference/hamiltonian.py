@@ -12,7 +12,6 @@ from bdl._inference.driver import Plan, Tensors
 from bdl.target import FlatTarget
 
 _DIVERGENT_ERROR = 1000
-_MAX_DENSE = 100  # the dimension up to which mass="auto" is dense
 # In units of the widest standard deviation. On a Gaussian, π/2 gives independent draws; the range
 # decorrelates both a quantity and its square, and leaves no periodic orbit.
 _SHORTEST, _LONGEST = 0.3 * math.pi, 0.9 * math.pi
@@ -28,8 +27,7 @@ class HamiltonianKernel:
         target_accept: float,
         max_steps: int,
     ) -> None:
-        mass = _checks.choice("mass", mass, ("auto", "diagonal", "dense"))
-        self._dense = mass == "dense" or (mass == "auto" and len(flat.init) <= _MAX_DENSE)
+        self._dense = adaptation.is_dense(mass, len(flat.init))
         self._target_accept = _checks.proportion("target_accept", target_accept)
         self._max_steps = _checks.integer("max_steps", max_steps, 1)
         self._density, self.position = positions.start(flat, plan.chains, gradient=True)

@@ -2,8 +2,9 @@
 
 from bdl.mcmc._gibbs import MetropolisStep, gibbs
 from bdl.mcmc._hmc import hmc
+from bdl.mcmc._mclmc import mclmc
 from bdl.mcmc._metropolis import metropolis
 from bdl.mcmc._nuts import nuts
 from bdl.mcmc._sgmcmc import sgmcmc
 
-__all__ = ["MetropolisStep", "gibbs", "hmc", "metropolis", "nuts", "sgmcmc"]
+__all__ = ["MetropolisStep", "gibbs", "hmc", "mclmc", "metropolis", "nuts", "sgmcmc"]

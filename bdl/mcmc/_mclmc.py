@@ -1,0 +1,144 @@
+"""Microcanonical Langevin Monte Carlo."""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from bdl import _checks
+from bdl._errors import ConvergenceWarning
+from bdl._inference import adaptation, driver, microcanonical, positions
+from bdl._inference.driver import Plan, Tensors
+from bdl._inference.targets import device_of
+from bdl._seeds import seeded
+from bdl.draws import Draws
+from bdl.target import FlatTarget, Target
+
+_USUAL_VARIANCE, _USUAL_REJECTION = 5e-4, 0.05  # of a step's energy error, for each dimension
+_MOST_EXCESS = 10  # of that variance over its target, before the draws are in doubt
+_MOST_WARMUP_STEPS = 8  # for a draw, until the scales are known
+
+
+def _with_second_dimension(density: microcanonical.Density) -> microcanonical.Density:
+    """A velocity cannot turn on a line, so an independent standard normal joins the variable."""
+
+    def widened(position: Tensor) -> tuple[Tensor, Tensor]:
+        log_prob, gradient = density(position[:, :1].contiguous())
+        extra = position[:, 1:]
+        return log_prob - extra[:, 0].square() / 2, torch.cat([gradient, -extra], 1)
+
+    return widened
+
+
+class _Kernel:
+    def __init__(
+        self, flat: FlatTarget, plan: Plan, mass: str, target_accept: float, max_steps: int
+    ) -> None:
+        rejection = 1 - _checks.proportion("target_accept", target_accept)
+        self._variance = _USUAL_VARIANCE * (rejection / _USUAL_REJECTION) ** 2
+        self._max_steps = _checks.integer("max_steps", max_steps, 1)
+        self._size = len(flat.init)
+        self._dense = adaptation.is_dense(mass, self._size)
+        density, position = positions.start(flat, plan.chains, gradient=True)
+        self._density: microcanonical.Density = density
+        if self._size == 1:
+            self._density = _with_second_dimension(density)
+            position = torch.cat([position, torch.randn_like(position)], 1)
+        self._state = microcanonical.start(self._density, position)
+        self._dimensions = position.shape[1]
+        self._scale, self._width = torch.ones_like(position[0]), 1.0
+        self._warmup, self._ends, self._count = plan.warmup, adaptation.window_ends(plan.warmup), 0
+        self._window: list[microcanonical.State] = []
+        self._restart_step_size()
+
+    def _restart_step_size(self) -> None:
+        # The typical set of a standard normal has this radius.
+        radius = math.sqrt(self._dimensions)
+        first = torch.full_like(self._state.log_prob, radius / 4)
+        self._sizes = microcanonical.StepSizes(first, self._variance * self._dimensions, radius)
+
+    def step(self, warming_up: bool) -> tuple[Tensors, Tensors]:
+        self._count += 1
+        length = self._width * math.sqrt(self._dimensions)
+        most = self._max_steps
+        if self._ends and self._count <= self._ends[0]:
+            most = min(most, _MOST_WARMUP_STEPS)
+        typical = max(self._sizes.current.median().item(), 1e-300)
+        errors = []
+        for _ in range(math.ceil(min(length / typical, most))):
+            self._state, error = microcanonical.advance(
+                self._density, self._state, self._sizes.current, self._scale, length
+            )
+            errors.append(error)
+            if warming_up:
+                self._sizes.update(error)
+        table = torch.stack(errors)
+        stats = {
+            "diverging": table.isinf().any(0),
+            "energy_error": table.nan_to_num(posinf=0).square().mean(0) / self._dimensions,
+            "n_steps": torch.full_like(table[0], len(errors), dtype=torch.int64),
+            "step_size": self._sizes.current,
+        }
+        if warming_up:
+            self._adapt()
+        return {"position": self._state.position[:, : self._size]}, stats
+
+    def doubt(self, variance: float) -> str | None:
+        """Why the step size may be too large, given the energy error's variance in the draws."""
+        if (excess := variance / self._variance) > _MOST_EXCESS:
+            return (
+                f"the energy error's variance is {excess:.0f} times its target: raise warmup and "
+                "target_accept, or use hmc"
+            )
+        hidden = microcanonical.rounding(self._state).median().item() ** 2 / self._dimensions
+        if hidden > _MOST_EXCESS * self._variance:
+            return "rounding hides the energy error that sets the step size: use float64"
+        return None
+
+    def _adapt(self) -> None:
+        self._window.append(self._state)
+        if self._count in self._ends:
+            points = adaptation.within_chain([state.position for state in self._window])
+            gradients = adaptation.within_chain([state.gradient for state in self._window])
+            scale = adaptation.scale_from_gradients(points, gradients, self._scale, self._dense)
+            self._scale = scale.to(self._scale)
+            self._width, self._window = adaptation.widest_spread(points, scale), []
+            self._restart_step_size()
+        elif self._count == self._warmup:
+            # Large errors are rare, so a chain that has met none would step too far.
+            sizes = self._sizes.current
+            self._sizes.current = sizes.minimum(sizes.median())
+
+
+def mclmc(
+    target: Target,
+    num_draws: int = 1000,
+    warmup: int = 1000,
+    chains: int = 4,
+    seed: int | None = None,
+    *,
+    thin: int = 1,
+    mass: str = "auto",
+    target_accept: float = 0.95,
+    max_steps: int = 512,
+    progress: bool = True,
+) -> Draws:
+    """Microcanonical Langevin Monte Carlo (Robnik et al. 2023), with all chains in one batch.
+
+    It has no Metropolis test, so it can take long steps in many dimensions, and has a small bias.
+    Warm-up learns a mass matrix, as `hmc` does, and sets the step size so that a step's energy
+    error has the variance 0.0005 for each dimension. A higher `target_accept` lowers the bias: that
+    error's size is proportional to 1 - `target_accept`. Between two draws the chain moves about one
+    radius of the posterior, in at most `max_steps` steps of two gradients each.
+    """
+    plan = Plan(num_draws, warmup, chains, thin, progress)
+    with seeded(seed, device_of(target)):
+        flat = target.flat()
+        kernel = _Kernel(flat, plan, mass, target_accept, max_steps)
+        draws = driver.run(kernel, plan, positions.constrain(flat))
+        if doubt := kernel.doubt(draws.stats["energy_error"].mean().item()):
+            warnings.warn(
+                f"the draws may be biased, since {doubt}", ConvergenceWarning, stacklevel=2
+            )
+        return driver.checked(draws)
