@@ -33,6 +33,8 @@ class _Transferred:
 
     def __init__(self, loader: Any, transfer: Callable[[Any], Any]) -> None:
         self._loader, self._transfer = loader, transfer
+        # It tells the check of the scale whether a pass leaves some rows out.
+        self.batch_sampler = getattr(loader, "batch_sampler", None)
 
     def __iter__(self) -> Iterator[Any]:
         return map(self._transfer, self._loader)

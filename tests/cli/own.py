@@ -154,6 +154,11 @@ class DrawsEveryTime(SplitsEveryTime):
         setattr(self, "train" if stage == "fit" else "test", points(40))
 
 
+class DropsLast(L.LightningDataModule):
+    def train_dataloader(self):
+        return DataLoader(points(100), 52, shuffle=True, drop_last=True)
+
+
 class Stream(IterableDataset):
     def __iter__(self):
         return iter(points(60))

@@ -278,3 +278,11 @@ def test_no_training_row_is_scored_in_silence(recwarn):
 def test_options_that_a_resumed_run_ignores_are_reported():
     with pytest.warns(UserWarning, match=r"optimizer\.temperature is 0\.1.*checkpoint's 1"):
         run("--ckpt_path", run(), "--optimizer.temperature=0.1", "--trainer.max_epochs=5")
+
+
+def test_a_loader_that_drops_its_last_batch_has_the_right_scale():
+    flags = "--data=mine.DropsLast", "--check_scale=true", "--trainer.max_epochs=24"
+    verdict = metrics(run(*flags, "--optimizer.lr=0.001"))["verdict"]
+    ratio, error = map(float, verdict["checked"][-1].split()[-3::2])
+    assert abs(ratio - 1) < 4 * error < 0.6  # counting the 52 rows of one pass would give 1.9
+    assert "scale" not in verdict["problems"]
