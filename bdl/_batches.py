@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 from bdl import _next_tokens, _outputs
-from bdl._nested import tensors_in
+from bdl._nested import moves_itself, tensors_in
 
 Forward = Callable[[Any, Any], tuple[Any, Tensor | None]]  # (model, batch) to (output, targets)
 
@@ -95,7 +95,7 @@ class Reader:
             return self._split_dict(batch)
         if is_sequence(batch) and batch:
             return self._split_sequence(batch)
-        if callable(getattr(batch, "to", None)):  # a graph keeps its targets in y
+        if moves_itself(batch):  # a graph keeps its targets in y
             targets = getattr(batch, "y", None)
             return Call((batch,), {}, targets if isinstance(targets, Tensor) else None)
         raise TypeError(f"cannot read a batch of type {type(batch).__name__}. {_FORMS}")
@@ -155,6 +155,11 @@ class Reader:
 
     def takes_arguments(self, arguments: Sequence[Any]) -> bool:
         return self._signature is not None and self._accepts(arguments, {})
+
+
+def check_forward(forward: Any) -> None:
+    if not (forward is None or callable(forward)):
+        raise TypeError(f"forward must be a function of (model, batch), got {forward!r}")
 
 
 def is_sequence(value: Any) -> bool:

@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from bdl._modules import refuse_lazy
 from bdl._nested import map_tensors
 
 _LOADING = ("load_state_dict", "_load_from_state_dict", "set_extra_state", "train", "eval")
@@ -109,8 +110,7 @@ class Borrowed:
     def __init__(self, model: nn.Module, training: bool) -> None:
         self._model, self._training = model, training
         modules = list(model.modules())
-        if any(map(nn.parameter.is_lazy, model.parameters())):
-            raise ValueError("the model has lazy layers: run it on one batch first")
+        refuse_lazy(model.parameters())
         self._modes = [(module, module.training) for module in modules]
         self._trainable = [(param, param.requires_grad) for param in model.parameters()]
         self._attributes = _Attributes(modules)

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, Tenso
 from bdl import _outputs
 from bdl._batches import Reader, is_sequence
 from bdl._borrowing import borrow
-from bdl._nested import tensors_in
+from bdl._nested import moves_itself, tensors_in
 
 _DATASET_BATCH_SIZE = 256
 
@@ -32,7 +32,7 @@ def batches_in(data: Any, reader: Reader, *, any_iterable: bool = False) -> Iter
     if is_sequence(data):
         return [data] if _is_one_batch(data, reader, any_iterable) else data
     is_loader = isinstance(data, Iterable) or hasattr(data, "__getitem__")
-    is_batch = isinstance(data, Tensor | Mapping) or callable(getattr(data, "to", None))
+    is_batch = isinstance(data, Tensor | Mapping) or moves_itself(data)
     return [data] if is_batch or not is_loader else data
 
 

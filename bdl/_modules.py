@@ -1,7 +1,7 @@
 """Runs a module on other tensors than its own."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from torch import Tensor, nn
@@ -15,6 +15,11 @@ def unwrap(model: nn.Module) -> nn.Module:
         return unwrap(model.module)
     children: Any = model._modules  # TorchScript's table has no get
     return unwrap(children["_orig_mod"]) if "_orig_mod" in children else model
+
+
+def refuse_lazy(tensors: Iterable[Tensor]) -> None:
+    if any(map(nn.parameter.is_lazy, tensors)):
+        raise ValueError("the model has lazy layers: run it on one batch first")
 
 
 def tensor_slots(model: nn.Module) -> list[Slot]:

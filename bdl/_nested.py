@@ -69,18 +69,18 @@ def stacked(values: list[Any]) -> Any:
     return with_tensors(values[0], map(torch.stack, columns))
 
 
-def _moves_itself(item: Any) -> bool:
+def moves_itself(item: Any) -> bool:
     """As graphs and packed sequences do, which hold tensors out of `map_tensors`' sight."""
     return callable(getattr(item, "to", None)) and not isinstance(item, torch.nn.Module)
 
 
 def holds_data(value: Any) -> bool:
-    return bool(tensors_in(value)) or _moves_itself(value)
+    return bool(tensors_in(value)) or moves_itself(value)
 
 
 def to_device(value: Any, device: torch.device | None) -> Any:
     def move(item: Any) -> Any:
-        return copy.copy(item).to(device) if _moves_itself(item) else item
+        return copy.copy(item).to(device) if moves_itself(item) else item
 
     return value if device is None else map_tensors(lambda t: t.to(device), value, move)
 
@@ -90,7 +90,7 @@ def own_copy(batch: Any, *, tensors: bool = True) -> Any:
 
     def copy_other(item: Any) -> Any:
         try:
-            return copy.deepcopy(item) if _moves_itself(item) else item
+            return copy.deepcopy(item) if moves_itself(item) else item
         except RuntimeError:  # it holds a tensor with a gradient
             return copy.copy(item)
 

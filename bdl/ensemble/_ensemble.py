@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.hooks import RemovableHandle
 
 from bdl import _checks, likelihoods
-from bdl._batches import Forward
+from bdl._batches import Forward, check_forward
 from bdl._files import StrPath
 from bdl._optimizers import unwrap_optimizer
 from bdl._outputs import LikelihoodLike
@@ -77,8 +77,7 @@ class Ensemble(Predicting):
         if likelihood is not None:
             self._likelihood = likelihoods.resolve(likelihood)
             self._network.include(self._likelihood)
-        if not (forward is None or callable(forward)):
-            raise TypeError(f"forward must be a function of (model, batch), got {forward!r}")
+        check_forward(forward)
         self._forward, self._kept = forward, _checks.choice("store", store, ("all", "trainable"))
         if writes is None:
             is_replica = isinstance(model, nn.parallel.DistributedDataParallel)

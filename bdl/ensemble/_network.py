@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from bdl._borrowing import saves_its_own_way
-from bdl._modules import unwrap
+from bdl._modules import refuse_lazy, unwrap
 from bdl.ensemble import _objects
 from bdl.ensemble._snapshot import Base, Snapshot, Weights
 
@@ -143,8 +143,7 @@ class Network:
 
     def check_fits(self, base: Base, source: str) -> None:
         live, stored = self.tensors(), base.tensors
-        if any(map(nn.parameter.is_lazy, live.values())):
-            raise ValueError("the model has lazy layers: run it on one batch first")
+        refuse_lazy(live.values())
         held: Mapping[str, Any] = {**stored, **base.fingerprints}
         problems = [f"it lacks {name!r}" for name in live if name not in held]
         problems += [f"the model has no {name!r}" for name in held if name not in live]

@@ -64,8 +64,8 @@ class Predictive:
             raise ValueError("the data had no targets: give some, or predict at (inputs, targets)")
         values = values if isinstance(values, Tensor) else as_tensor("targets", values)
         whole = self._each(lambda part: torch.empty(part.shape, device="meta")).shape
-        values = values.to(self._device).expand(whole) if values.ndim == 0 else values
-        flat = _outputs.fitted(values.to(self._device), whole).reshape(-1)
+        values = values.to(self._device)
+        flat = _outputs.fitted(values if values.ndim else values.expand(whole), whole).reshape(-1)
         pieces = flat.split([part.shape.numel() for part in self._parts])
         for part, piece in zip(self._parts, pieces, strict=True):
             yield part, piece.view(part.shape)

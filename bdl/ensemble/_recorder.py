@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from bdl._errors import DivergenceError
+from bdl._modules import refuse_lazy
 from bdl.ensemble._frozen import FrozenWatch, can_watch
 from bdl.ensemble._network import Network, is_finite
 from bdl.ensemble._snapshot import Base, Snapshot, Weights, dtype_name, fingerprint, identical
@@ -129,8 +130,7 @@ class Recorder:
         return comparison.changed
 
     def _new_base(self, live: Weights, objects: dict[str, str], when: str) -> Base:
-        if any(map(nn.parameter.is_lazy, live.values())):
-            raise ValueError("the model has lazy layers: run it on one batch first")
+        refuse_lazy(live.values())
         tensors, fingerprints = {}, {}
         for name, tensor in live.items():
             if self._keep_frozen or not _is_frozen(tensor) or _REPLACED_BY_PEFT in name:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from bdl import _checks, likelihoods
-from bdl._batches import Forward, Reader
+from bdl._batches import Forward, Reader, check_forward
 from bdl._files import StrPath
 from bdl._loaders import batches_in
 from bdl._modules import substituted, tensor_slots, unwrap
@@ -151,8 +151,7 @@ class MeanField(nn.Module):
         super().__init__()
         self.prior_std = _checks.positive("prior_std", prior_std)
         start = 2 * math.log(_checks.positive("init_std", init_std))
-        if not (forward is None or callable(forward)):
-            raise TypeError(f"forward must be a function of (model, batch), got {forward!r}")
+        check_forward(forward)
         _refuse_scripts(model)
         self.names = _chosen(model := unwrap(model), layers)
         self.model = copy_model(model, copies := dict[int, Any]())
