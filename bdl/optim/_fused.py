@@ -6,7 +6,8 @@ from array import array
 import torch
 from torch import Tensor
 
-from bdl.optim import _kernel, _threads
+from bdl import _threads
+from bdl.optim import _kernel
 from bdl.optim._batch import Batch
 
 _TYPES = {torch.float32: ("float32", "f"), torch.float64: ("float64", "d")}

@@ -94,7 +94,8 @@ sampler.step()
 assert len(os.listdir("/proc/self/task")) == threads, "a second thread pool"
 assert torch.get_num_threads() == 2
 
-from bdl.optim import _kernel, _threads, sgld
+from bdl import _threads
+from bdl.optim import _kernel, sgld
 assert _threads._openmp_parallel() is not None
 assert _kernel.compile_rule(sgld._RULE, "float32").cache_hits == 1
 
