@@ -10,8 +10,8 @@ LAYERS = [
     {"ensemble", "likelihoods", "diagnostics", "plots", "target", "draws"},
     {"_inference"},
     {"optim", "mcmc", "vi", "evidence", "laplace", "abc"},
-    {"models", "data"},
-    {"lightning", "huggingface"},
+    {"models", "data", "sampling"},
+    {"lightning", "huggingface", "sklearn"},
     {"cli", "__main__"},
 ]
 

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from bdl._verdict import Verdict
 from bdl.diagnostics import mixing
 from bdl.diagnostics.temperature import Reading, Thermometer
 from bdl.ensemble import Ensemble
@@ -19,46 +19,11 @@ _MIN_ESS_PER_CHAIN = 10
 _MAX_QUANTITIES = 200
 _TRANSIENT = 12  # mean squared deviation from the middle of the run, in its variances
 
-_TITLES = {
-    "pass": "No problem found in the chain.",
-    "fail": "The chain needs attention:",
-    "inconclusive": "The check is inconclusive, which is not a pass:",
-}
 _SCALE_ASSUMED = (
     "the loss is a mean negative log-likelihood, and that num_data counts the terms it averages"
 )
 
 Finding = tuple[str, str]
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """What `check_chain` found. It prints as a few lines, and is true only if the chain passes.
-
-    `problems` maps each key that applies to a sentence. The keys `"hot"`, `"cold"`, `"burn_in"`,
-    `"modes"`, `"mixing"`, `"scale"` and those of `Sampler.distortions` are faults. `"too_few"` and
-    `"inconclusive"` say that a check could not decide. `checked` says what was measured, and
-    `assumes` what was taken on trust.
-    """
-
-    problems: dict[str, str]
-    checked: tuple[str, ...]
-    assumes: tuple[str, ...] = field(default=(), kw_only=True)
-
-    @property
-    def status(self) -> str:
-        """`"pass"`, `"fail"`, or `"inconclusive"`, which is not a pass."""
-        if self.problems.keys() - {"too_few", "inconclusive"}:
-            return "fail"
-        return "inconclusive" if self.problems else "pass"
-
-    def __bool__(self) -> bool:
-        return not self.problems
-
-    def __str__(self) -> str:
-        lines = [f"- {sentence}" for sentence in self.problems.values()]
-        assumed = [f"This assumes that {assumption}." for assumption in self.assumes]
-        return "\n".join([_TITLES[self.status], *lines, f"({'; '.join(self.checked)})", *assumed])
 
 
 def _estimates(reading: Reading) -> list[tuple[float, float]]:

@@ -3,5 +3,6 @@
 from bdl.ensemble._ensemble import Ensemble
 from bdl.ensemble._predictions import ClassPrediction, RegressionPrediction
 from bdl.ensemble._predictive import Predictive
+from bdl.ensemble._settings import Settings
 
-__all__ = ["ClassPrediction", "Ensemble", "Predictive", "RegressionPrediction"]
+__all__ = ["ClassPrediction", "Ensemble", "Predictive", "RegressionPrediction", "Settings"]

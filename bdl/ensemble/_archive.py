@@ -2,14 +2,16 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import nn
 
 from bdl import _tensor_files, likelihoods
 from bdl._files import StrPath
+from bdl._verdict import Verdict
 from bdl.ensemble import _sample
 from bdl.ensemble._sample import FORMAT_VERSION, Entry
+from bdl.ensemble._settings import Settings
 
 _OPTIONS = {
     "Categorical": ("dim", "ignore_index"),
@@ -29,6 +31,30 @@ def describe(likelihood: likelihoods.Likelihood | None, model: nn.Module) -> dic
         return {"name": None, "attribute": place}
     options = {option: getattr(likelihood, option) for option in _OPTIONS[name]}
     return {"name": name, "options": options, "attribute": place}
+
+
+class Report(NamedTuple):
+    verdict: Verdict
+    settings: Settings
+
+
+def describe_report(report: Report | None) -> dict[str, Any]:
+    if report is None:
+        return {}
+    verdict, settings = report
+    found = {"problems": dict(verdict.problems), "checked": list(verdict.checked)}
+    return {"verdict": found | {"assumes": list(verdict.assumes)}, "settings": dict(settings)}
+
+
+def report_of(info: Mapping[str, Any], source: str) -> Report | None:
+    if (found := info.get("verdict")) is None:
+        return None
+    try:
+        problems, checked = dict(found["problems"]), tuple(found["checked"])
+        verdict = Verdict(problems, checked, assumes=tuple(found["assumes"]))
+        return Report(verdict, Settings(info["settings"]))
+    except (KeyError, TypeError, ValueError):
+        raise ValueError(f"{source} is damaged: its verdict cannot be read") from None
 
 
 def check_same_likelihood(pairs: list[tuple[likelihoods.Likelihood | None, nn.Module]]) -> None:

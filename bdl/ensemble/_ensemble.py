@@ -15,12 +15,14 @@ from bdl._batches import Forward, check_forward
 from bdl._files import StrPath
 from bdl._optimizers import unwrap_optimizer
 from bdl._outputs import LikelihoodLike
+from bdl._verdict import Verdict
 from bdl.ensemble import _archive, _following
 from bdl.ensemble._network import Network
 from bdl.ensemble._predicting import Predicting
 from bdl.ensemble._recorder import Recorder
 from bdl.ensemble._runner import Runner
 from bdl.ensemble._sample import Entry
+from bdl.ensemble._settings import Settings
 from bdl.ensemble._snapshot import Base
 from bdl.ensemble._store import Store, base_of, saved_samples
 from bdl.likelihoods import Likelihood
@@ -61,6 +63,7 @@ class Ensemble(Predicting):
     _kept = "all"
     _padding: _following.PaddingRows | None = None
     _distortions: Mapping[str, str] = {}
+    _report: _archive.Report | None = None
 
     def __init__(
         self,
@@ -95,7 +98,7 @@ class Ensemble(Predicting):
             "likelihood": _archive.describe(self._likelihood, self.model),
             "own_forward": self._forward is not None,
             "distortions": self.distortions,
-        }
+        } | _archive.describe_report(self._report)
 
     def _adopt(self, settings: Mapping[str, Any], source: str) -> None:
         """Take from stored settings whatever this ensemble was not given."""
@@ -105,6 +108,7 @@ class Ensemble(Predicting):
         if self._forward is None and settings.get("own_forward"):
             _archive.warn_of_missing(source, "forward")
         self._distortions = dict(settings.get("distortions", {}))
+        self._report = _archive.report_of(settings, source)
 
     def _start(self) -> None:
         """Make the parts that a copy does without: they belong to the live model and sampler."""
@@ -161,8 +165,27 @@ class Ensemble(Predicting):
         """What `Sampler.distortions` said while the samples were taken, for `check_chain`."""
         return dict(self._distortions)
 
-    def add(self) -> None:
-        """Take a snapshot now. Raises `DivergenceError`, and adds nothing, if it is not finite."""
+    @property
+    def verdict(self) -> Verdict | None:
+        """The verdict of `bdl.sample` on these samples, or `None` if they were made another way."""
+        return self._report and self._report.verdict
+
+    @property
+    def settings(self) -> Settings | None:
+        """All that `bdl.sample` chose, or `None` if the samples were made another way."""
+        return self._report and self._report.settings
+
+    def set_report(self, verdict: Verdict, settings: Mapping[str, Any]) -> None:
+        """Set `verdict` and `settings`. `save` keeps them, and adding a sample discards them."""
+        self._report = _archive.Report(verdict, Settings(settings))
+
+    def add(self, *, chain: int | None = None, step: int | None = None) -> None:
+        """Take a snapshot now. Raises `DivergenceError`, and adds nothing, if it is not finite.
+
+        `chain` and `step` label the sample. By default it continues the latest chain.
+        """
+        chain = None if chain is None else _checks.integer("chain", chain, 0)
+        step = None if step is None else _checks.integer("step", step, 0)
         if is_stranger := self._store.reopened:
             warnings.warn(
                 f"{self._store.directory} already holds {len(self)} samples, and new ones join "
@@ -172,13 +195,15 @@ class Ensemble(Predicting):
             )
         if self._padding is not None:
             self._padding.check()
-        self._add(None, None, new_chain=is_stranger)
+        if chain is None:
+            chain = self._store.next_chain(step, None, is_stranger)
+        self._add(chain, step, None)
 
-    def _add(self, step: int | None, seed: int | None, new_chain: bool = False) -> None:
+    def _add(self, chain: int, step: int | None, seed: int | None) -> None:
         self._runner.release()
         when = "before this sample" if step is None else f"by step {step}"
         snapshot = self._recorder.take(self._store.latest_base(), when)
-        chain = self._store.next_chain(step, seed, new_chain)
+        self._report = None
         self._store.offer(snapshot, chain, step, seed, self._settings)
 
     def follow(self, sampler: Any, burn_in: int = 0, thin: int = 1) -> RemovableHandle:
@@ -202,7 +227,8 @@ class Ensemble(Predicting):
             if step > burn_in and (step - burn_in) % thin == 0 and not sampler.exploring:
                 # Asking may wait for the device, as the snapshot will anyway.
                 self._distortions = {**sampler.distortions(), **self._distortions}
-                self._add(step, _following.seed_of(sampler))
+                seed = _following.seed_of(sampler)
+                self._add(self._store.next_chain(step, seed, False), step, seed)
 
         if self._hook is not None:
             self._hook.remove()
@@ -301,14 +327,14 @@ class Ensemble(Predicting):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go back to the saved state. Later samples in `directory` go when the next is added."""
         samples, stride = saved_samples(state)
-        before = self._likelihood, self._distortions
+        before = self._likelihood, self._distortions, self._report
         try:
             self._adopt(state, "the saved ensemble")
             if samples:  # frozen weights may be loaded after this, so they are checked at first use
                 self._network.check_fits(base_of(samples[0]), "the saved ensemble")
             self._store.restore(samples, stride, state, self._settings)
         except Exception:
-            self._likelihood, self._distortions = before
+            self._likelihood, self._distortions, self._report = before
             self._network.include(self._likelihood)
             raise
         self._runner = Runner(self._network, self._store)

@@ -1,0 +1,50 @@
+"""The record of how `bdl.sample` made an ensemble."""
+
+import copy
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+_MOST_SHOWN = 4  # values of a setting that has one for each tensor
+
+
+class Settings(Mapping[str, Any]):
+    """All that `bdl.sample` was given or chose. It reads as a dict or by attribute.
+
+    It always has `method`, `chains`, `epochs`, `temperature`, `prior_std`, `prior_mean`, `seed`
+    and `notes`, and prints in a few lines.
+    """
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self._values = copy.deepcopy(dict(values))
+
+    def __getitem__(self, key: str) -> Any:
+        return self._values[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in vars(self).get("_values", ()):
+            return self._values[name]
+        raise AttributeError(f"there is no setting {name!r}")
+
+    def __repr__(self) -> str:
+        shown = {key: value for key, value in self.items() if key != "notes" and value is not None}
+        # The wrapping must not part a name from its value.
+        pairs = (f"{key}={_short(value)}".replace(" ", "\0") for key, value in shown.items())
+        lines = textwrap.wrap(", ".join(pairs), 100, break_long_words=False, break_on_hyphens=False)
+        return "\n".join([*lines, *self.get("notes", ())]).replace("\0", " ")
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if not isinstance(value, list):
+        return f"{value:.3g}" if isinstance(value, float) else str(value)
+    if len(value) > _MOST_SHOWN and all(isinstance(item, int | float) for item in value):
+        return f"{_short(min(value))} to {_short(max(value))}"
+    return f"[{', '.join(map(_short, value))}]"

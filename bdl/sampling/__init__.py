@@ -1,0 +1,1 @@
+"""Sampling a network with nothing to tune."""
