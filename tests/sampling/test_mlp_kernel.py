@@ -98,7 +98,7 @@ def assert_matches_autograd(model, likelihood, x, y, positions=None):
 @settings(max_examples=150)
 @given(
     widths=st.lists(st.integers(1, 13), min_size=1, max_size=5),
-    rows=st.sampled_from([1, 2, 11, 12, 13, 24, 25, 95, 96, 97, 192, 301]),
+    rows=st.sampled_from([1, 2, 11, 12, 13, 24, 25, 96, 191, 192, 193, 401]),
     targets=st.integers(1, 4),
     activation=st.sampled_from(list(ACTIVATIONS)),
     head=st.sampled_from(list(HEADS)),
@@ -119,9 +119,9 @@ def test_any_shape_matches_autograd(widths, rows, targets, activation, head, bia
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("head", HEADS)
 def test_every_likelihood_from_small_to_large_outputs(head, dtype):
-    likelihood, outputs, y = HEADS[head](130, 3)
+    likelihood, outputs, y = HEADS[head](230, 3)
     for scale in 0.1, 1, 10:
-        x = scale * torch.randn(130, 4, dtype=dtype)
+        x = scale * torch.randn(230, 4, dtype=dtype)
         assert_matches_autograd(mlp(4, 7, outputs), likelihood, x, y)
 
 

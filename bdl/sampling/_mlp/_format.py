@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-ROWS = 96  # in a block. A line holds one number, such as a unit's activation, for each of them.
+ROWS = 192  # in a block. A line holds one number, such as a unit's activation, for each of them.
 VECTOR_BYTES = 32
 STRIP = 3  # vectors that are worked on together: four such sums and their operands fill AVX2
 
