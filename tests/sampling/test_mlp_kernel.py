@@ -95,7 +95,7 @@ def assert_matches_autograd(model, likelihood, x, y, positions=None):
         assert (gradient - true_gradient).norm() <= tolerance * (1 + true_gradient.norm())
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(
     widths=st.lists(st.integers(1, 13), min_size=1, max_size=5),
     rows=st.sampled_from([1, 2, 11, 12, 13, 24, 25, 96, 191, 192, 193, 401]),

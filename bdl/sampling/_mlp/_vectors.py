@@ -102,32 +102,23 @@ def _chooser(comparison: str) -> Any:
 if_less, if_equal = _chooser("<"), _chooser("==")
 
 
-def _integers_like(strip: Strip) -> Any:
-    return ir.VectorType(ir.IntType(strip.dtype.bitwidth), strip.vector.count)
+def _shifted(strip: Strip, builder: Any, shift: Any, vector: Any) -> Any:
+    """A vector's bits as integers, shifted by the length of the mantissa."""
+    integers = ir.VectorType(ir.IntType(strip.dtype.bitwidth), strip.vector.count)
+    length = np.finfo(strip.dtype.name).nmant
+    return shift(builder.bitcast(vector, integers), integers([length] * integers.count))
 
 
 @intrinsic
 def mantissa_to_exponent(typing_context: Any, x: Any) -> Any:
     """The numbers whose exponent fields are the lowest bits of x."""
-    integers, bits = _integers_like(x), np.finfo(x.dtype.name).nmant
-
-    def shift(builder: Any, vector: Any) -> Any:
-        moved = builder.shl(builder.bitcast(vector, integers), integers([bits] * integers.count))
-        return builder.bitcast(moved, vector.type)
-
-    return x(x), _lanewise(shift)
+    return x(x), _lanewise(lambda b, vector: b.bitcast(_shifted(x, b, b.shl, vector), x.vector))
 
 
 @intrinsic
 def exponent_field(typing_context: Any, x: Any) -> Any:
     """The biased exponents of positive numbers."""
-    integers, bits = _integers_like(x), np.finfo(x.dtype.name).nmant
-
-    def shift(builder: Any, vector: Any) -> Any:
-        moved = builder.lshr(builder.bitcast(vector, integers), integers([bits] * integers.count))
-        return builder.sitofp(moved, vector.type)
-
-    return x(x), _lanewise(shift)
+    return x(x), _lanewise(lambda b, vector: b.sitofp(_shifted(x, b, b.lshr, vector), x.vector))
 
 
 @intrinsic
