@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from bdl._errors import ConvergenceError, ConvergenceWarning, DivergenceError
     from bdl.draws import Draws
     from bdl.ensemble import Ensemble, Predictive
+    from bdl.sampling import sample
     from bdl.target import FlatTarget, Target
 
 __version__ = "0.1.0"
@@ -50,10 +51,11 @@ __all__ = [
     "models",
     "optim",
     "plots",
+    "sample",
     "vi",
 ]
 
-_CLASS_MODULES = {
+_HOMES = {
     "ConvergenceError": "_errors",
     "ConvergenceWarning": "_errors",
     "DivergenceError": "_errors",
@@ -62,6 +64,7 @@ _CLASS_MODULES = {
     "FlatTarget": "target",
     "Predictive": "ensemble",
     "Target": "target",
+    "sample": "sampling",
 }
 
 # Not in __all__, so that `from bdl import *` works without the optional dependencies.
@@ -70,8 +73,8 @@ _EXTRAS = ("huggingface",)
 
 def __getattr__(name: str) -> Any:
     # Loading on first use keeps Lightning and matplotlib out of a plain training loop.
-    if name in _CLASS_MODULES:
-        return getattr(_import_module(f"bdl.{_CLASS_MODULES[name]}"), name)
+    if name in _HOMES:
+        return getattr(_import_module(f"bdl.{_HOMES[name]}"), name)
     if name in __all__ or name in _EXTRAS:
         return _import_module(f"bdl.{name}")
     raise AttributeError(f"module 'bdl' has no attribute {name!r}")

@@ -13,9 +13,9 @@ from torch import Tensor
 
 Density = Callable[[Tensor], tuple[Tensor, ...]]  # [chain, d] to the log density and its gradient
 
-_OUTER_KICK = 0.1931833275037836  # of McLachlan's integrator with the least error
-_DIVERGENT_ERROR = 1000
-_ROUNDINGS = 4  # in the energy error, in units of the last place
+OUTER_KICK = 0.1931833275037836  # of McLachlan's integrator with the least error
+_DIVERGENT_ERROR = 1000.0
+ROUNDINGS = 4  # in the energy error, in units of the last place
 _MEMORY = 0.99  # of the running mean that sets the step size
 _TRUST = 9.0  # the sd, in the logarithm, of the errors that are believed to scale as step_size⁶
 
@@ -49,32 +49,42 @@ def _turn(velocity: Tensor, gradient: Tensor, length: Tensor) -> tuple[Tensor, T
 
 def rounding(state: State) -> Tensor:
     """How much of an energy error the dtype alone can explain."""
-    magnitude = state.log_prob.abs() + (state.position * state.gradient).abs().sum(1)
-    return _ROUNDINGS * torch.finfo(magnitude.dtype).eps * magnitude
+    magnitude = (state.position * state.gradient).abs().sum(1)
+    magnitude = magnitude + state.log_prob.abs().to(magnitude.dtype)
+    return ROUNDINGS * torch.finfo(magnitude.dtype).eps * magnitude
 
 
 def advance(
-    density: Density, state: State, step_size: Tensor, scale: Tensor, decay_length: float
+    density: Density,
+    state: State,
+    step_size: Tensor,
+    scale: Tensor,
+    decay_length: float | Tensor,
+    limit: float = _DIVERGENT_ERROR,
 ) -> tuple[State, Tensor]:
     """One step of two gradients, and the size of its energy error, infinite where it diverged.
 
-    `scale` is a vector or a matrix. The velocity is forgotten over a distance of `decay_length`. A
-    chain that diverges stays where it was, and turns back.
+    `scale` is a vector, a vector for each chain, or one matrix as [1, d, d]. The velocity is
+    forgotten over a distance of `decay_length`. A chain that diverges stays where it was, and turns
+    back.
     """
-    apply, transposed = (torch.mul, scale) if scale.ndim == 1 else (torch.mm, scale.T)
+    apply, transposed = (torch.mul, scale) if scale.ndim < 3 else (torch.mm, scale[0].T)
+    scale = scale if scale.ndim < 3 else scale[0]
     (position, velocity, log_prob, gradient), step = state, step_size[:, None]
-    velocity, kinetic = _turn(velocity, apply(gradient, scale), _OUTER_KICK * step)
-    for share in (1 - 2 * _OUTER_KICK, _OUTER_KICK):
+    velocity, kinetic = _turn(velocity, apply(gradient, scale), OUTER_KICK * step)
+    for share in (1 - 2 * OUTER_KICK, OUTER_KICK):
         position = position.addcmul(step, apply(velocity, transposed), value=0.5)
         log_prob, gradient = density(position)
         velocity, gain = _turn(velocity, apply(gradient, scale), share * step)
         kinetic = kinetic + gain
     # No step size removes rounding, which far from the mode would otherwise shrink it to nothing.
-    error = ((kinetic - (log_prob - state.log_prob)).abs() - rounding(state)).clamp(min=0)
+    rise = (log_prob - state.log_prob).to(kinetic.dtype)
+    error = ((kinetic - rise).abs() - rounding(state)).clamp(min=0)
 
-    fine = error < _DIVERGENT_ERROR
+    fine = error < limit
     velocity = velocity.where(fine[:, None], -state.velocity)
-    noise = ((2 * step / decay_length).clamp(max=20).expm1() / position.shape[1]).sqrt()
+    forgotten = (2 * step_size / decay_length).clamp(max=20)
+    noise = (forgotten.expm1()[:, None] / position.shape[1]).sqrt()
     moved = State(
         position.where(fine[:, None], state.position),
         _unit(velocity.addcmul(noise, torch.randn_like(velocity))),

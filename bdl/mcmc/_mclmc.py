@@ -65,10 +65,10 @@ class _Kernel:
         if self._ends and self._count <= self._ends[0]:
             most = min(most, _MOST_WARMUP_STEPS)
         typical = max(self._sizes.current.median().item(), 1e-300)
-        errors = []
+        errors, scale = [], self._scale[None]
         for _ in range(math.ceil(min(length / typical, most))):
             self._state, error = microcanonical.advance(
-                self._density, self._state, self._sizes.current, self._scale, length
+                self._density, self._state, self._sizes.current, scale, length
             )
             errors.append(error)
             if warming_up:

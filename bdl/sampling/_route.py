@@ -34,7 +34,7 @@ class Outcome:
 
     `settings` holds what was chosen, as JSON can: at least `method`, `epochs`, `temperature` and
     `prior_std`. `notes` are sentences that are printed with them, such as the recoveries made.
-    `problems` and `readings` join the verdict.
+    `problems`, `checked` and `readings` join the verdict.
     """
 
     ensemble: Ensemble
@@ -42,6 +42,7 @@ class Outcome:
     notes: list[str] = field(default_factory=list)
     problems: dict[str, str] = field(default_factory=dict)
     readings: Mapping[str, Reading] = field(default_factory=dict)
+    checked: list[str] = field(default_factory=list)
 
 
 class Route(Protocol):

@@ -1,0 +1,113 @@
+"""The log-likelihood of all the data and its gradient, for a batch of chains."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bdl import _vmap
+from bdl._modules import substituted, tensor_slots
+from bdl._nested import own_copy
+from bdl.sampling._full_batch._layout import Layout
+from bdl.sampling._mlp import fused_log_likelihood
+from bdl.sampling._problem import Problem
+
+LogLikelihood = Callable[[Tensor], tuple[Tensor, Tensor]]  # [chain, d] to [chain] and [chain, d]
+
+_AGREEMENT = 1e-3  # between two ways, relative to the largest value
+
+
+class Evaluator:
+    """Runs the model on the whole data, which it keeps on the device."""
+
+    def __init__(self, problem: Problem, layout: Layout) -> None:
+        self._problem, self._layout = problem, layout
+        self.batches = list(problem.rows.batches(len(problem.rows)))
+        self._slots = tensor_slots(problem.model) + tensor_slots(problem.likelihood)
+        # The sampler takes small differences of the sum. Apple's GPUs have no float64.
+        self._sum_dtype = torch.float32 if problem.device.type == "mps" else torch.float64
+
+    def _total(self, batch: Any) -> Tensor:
+        return self._problem.log_probs(own_copy(batch)).sum(dtype=self._sum_dtype)
+
+    @torch.enable_grad()
+    def one_by_one(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """Right for every module, since it writes each chain into the model's own tensors."""
+        params = list(self._layout.params.values())
+        values = positions.new_zeros(len(positions), dtype=self._sum_dtype)
+        gradients = torch.zeros_like(positions)
+        for chain, position in enumerate(positions):
+            self._layout.load(position)
+            for batch in self.batches:
+                total = self._total(batch)
+                values[chain] += total.detach()
+                parts = torch.autograd.grad(total, params, materialize_grads=True)
+                gradients[chain] += self._layout.join([part.to_dense() for part in parts])
+        return values, gradients
+
+    @torch.enable_grad()
+    def vectorised(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        keys = list(map(id, self._layout.params.values()))
+
+        def total(tensors: list[Tensor], batch: Any) -> Tensor:
+            with substituted(self._slots, dict(zip(keys, tensors, strict=True))):
+                return self._total(batch)
+
+        positions, values = positions.detach().requires_grad_(), []
+        with self._without_running_statistics(), _vmap.validation(False):
+            for batch in self.batches:
+                value = torch.vmap(total, (0, None))(self._layout.split(positions), batch)
+                value.sum().backward(inputs=[positions])
+                values.append(value.detach())
+        assert positions.grad is not None
+        return sum(values[1:], values[0]), positions.grad
+
+    @contextlib.contextmanager
+    def _without_running_statistics(self) -> Iterator[None]:
+        tracking = [norm for norm in self._problem.norms if norm.track_running_stats]
+        try:
+            for norm in tracking:
+                norm.track_running_stats = False
+            yield
+        finally:
+            for norm in tracking:
+                norm.track_running_stats = True
+
+    def _fused(self) -> LogLikelihood | None:
+        problem = self._problem
+        if len(self.batches) > 1 or problem.reader.forward is not None:
+            return None
+        call = problem.reader.split(self.batches[0])
+        if call.kwargs or len(call.args) != 1 or not isinstance(call.args[0], Tensor):
+            return None
+        assert call.targets is not None
+        params = list(self._layout.params.values())
+        return fused_log_likelihood(
+            problem.model, problem.likelihood, params, call.args[0], call.targets
+        )
+
+    def fastest(self, positions: Tensor) -> tuple[str, LogLikelihood]:
+        """The name and the function of the first way that is right at these positions."""
+        expected = self.one_by_one(positions)
+        for name, way in (("fused", self._fused()), ("vmap", self.vectorised)):
+            with _vmap.trying():
+                if way is not None and all(map(_agree, way(positions), expected)):
+                    return name, way
+        return "loop", self.one_by_one
+
+    @torch.no_grad()
+    def load(self, position: Tensor) -> None:
+        """Give the model one chain's weights, and its norms the statistics that go with them."""
+        self._layout.load(position)
+        if norms := self._problem.norms:
+            for norm in norms:
+                norm.reset_running_stats()
+                norm.momentum = None  # the plain mean over the batches
+            for batch in self.batches:
+                self._problem.reader(own_copy(batch))
+
+
+def _agree(found: Tensor, expected: Tensor) -> bool:
+    return bool((found - expected).abs().max() <= _AGREEMENT * expected.abs().max())

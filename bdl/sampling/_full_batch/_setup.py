@@ -1,0 +1,64 @@
+"""From a problem to the density, the coordinates and the starting points of its chains."""
+
+import torch
+from torch import Tensor
+
+from bdl.sampling._full_batch import _budget
+from bdl.sampling._full_batch._coordinates import Coordinates, find_ends
+from bdl.sampling._full_batch._groups import Groups
+from bdl.sampling._full_batch._layout import Layout
+from bdl.sampling._full_batch._likelihood import Evaluator
+from bdl.sampling._full_batch._posterior import Posterior
+from bdl.sampling._problem import Problem
+from bdl.sampling._route import Request
+from bdl.sampling._survey import Survey
+
+
+class Setup:
+    def __init__(self, problem: Problem, survey: Survey, request: Request) -> None:
+        self._problem, self._request = problem, request
+        self.layout = layout = Layout(problem)
+        self.evaluator = Evaluator(problem, layout)
+        self.way, self._log_likelihood = self.evaluator.fastest(self._scattered(2, 0.1))
+        own = request.own_chains(_budget.default_chains(problem, survey, self.way))
+        self.chains, self.all_chains = len(own), own.stop
+        self.is_dense = _budget.is_dense(problem, survey)
+        self.temperature = request.temperature or 1.0
+
+        layout.load(layout.initial)
+        axes, last = find_ends(problem, self.evaluator.batches)
+        self.coordinates = Coordinates(layout, {} if self.is_dense else axes)
+        # Each output may need its own scale, as a mean and a log sd do.
+        outputs = [] if last is None or survey.is_linear else [last]
+        self.step_groups = Groups(layout, columns=axes, rows=outputs)
+        self._prior_groups = Groups(layout, rows=outputs)
+
+    def _scattered(self, chains: int, spread: float) -> Tensor:
+        """The initial weights with noise, whose size is relative to each tensor's own."""
+        initial = self.layout.initial[None]
+        sizes = Groups(self.layout).means(initial.square()).sqrt()
+        return initial + spread * sizes * torch.randn_like(initial.expand(chains, -1))
+
+    def starting_points(self) -> Tensor:
+        """As different from each other as new initialisations, unless the prior is centred here."""
+        if self.is_dense:
+            return self.layout.initial.expand(self.chains, -1)
+        if self._request.prior_mean:
+            return self.coordinates.of_weights(self._scattered(self.chains, 0.1))
+        return self.coordinates.of_weights(self._scattered(self.chains, 1.0) / 2**0.5)
+
+    def posterior(self) -> Posterior:
+        layout, prior_std = self.layout, self._request.prior_std
+        is_weight = layout.mask(self._problem.weights)
+        mean = layout.initial * is_weight if self._request.prior_mean else 0 * layout.initial
+        # A given prior is tempered with the likelihood; a learned one would just undo that.
+        precision = torch.full_like(mean, self._problem.noise_prior_std**-2 / self.temperature)
+        precision.masked_fill_(is_weight, prior_std**-2 / self.temperature if prior_std else 1.0)
+        return Posterior(
+            self.coordinates.rotate(self._log_likelihood),
+            self.temperature,
+            self.coordinates.of_weights(mean[None])[0],
+            precision.expand(self.chains, -1),
+            is_weight,
+            None if prior_std else self._prior_groups,
+        )

@@ -1,0 +1,167 @@
+"""`sample`: from a model and its data to a checked ensemble."""
+
+import contextlib
+import dataclasses
+import warnings
+from typing import Any
+
+import torch
+from torch import nn
+
+from bdl import _checks
+from bdl._batches import Forward
+from bdl._errors import ConvergenceWarning
+from bdl._files import StrPath
+from bdl._outputs import LikelihoodLike
+from bdl._seeds import derive_seed, resolve_seed, seeded
+from bdl.ensemble import Ensemble
+from bdl.sampling import _full_batch, _report, _running
+from bdl.sampling._checkpoint import Checkpoint
+from bdl.sampling._problem import Problem, borrowed_problem
+from bdl.sampling._ranks import Ranks
+from bdl.sampling._route import Outcome, Request, Route
+from bdl.sampling._survey import Survey, survey
+
+
+def sample(
+    model: nn.Module,
+    data: Any,
+    likelihood: LikelihoodLike,
+    *,
+    chains: int | None = None,
+    epochs: int | None = None,
+    prior_std: float | None = None,
+    prior_mean: str | None = None,
+    temperature: float | None = None,
+    validation: Any = None,
+    forward: Forward | None = None,
+    seed: int | None = None,
+    method: str = "auto",
+    batch_size: int | None = None,
+    checkpoint: StrPath | None = None,
+    log_dir: StrPath | None = None,
+    progress: bool = True,
+    distributed: bool = True,
+) -> Ensemble:
+    """Sample the posterior over a model's trainable weights, with nothing to tune.
+
+    `None` leaves a choice to bdl, and a given value is obeyed. The ensemble's `settings` say what
+    was chosen, and its `verdict` whether the samples can be trusted; a verdict that is not a pass
+    also gives a `ConvergenceWarning`. Ctrl-C returns what there is. The model is left as it was.
+
+    Args:
+        model: Any module. Dropout is switched off.
+        data: `(inputs, targets)`, a dict with `"labels"`, a data set or a loader.
+        likelihood: A name or an object from `bdl.likelihoods`, or a function from the output to a
+            distribution.
+        chains: The number of chains, over all ranks.
+        epochs: The budget: each chain's passes over the data, warm-up and any search included.
+        prior_std: The standard deviation of a Gaussian prior on every weight.
+        prior_mean: `"initial"` centres the prior on the weights as they are now, not on zero.
+        temperature: 1 is the posterior. Full batches use that; minibatches may choose less.
+        validation: Held-out data, which is never trained on. Minibatches choose the prior and the
+            temperature by it, and without it they hold out some of `data`.
+        forward: A function `(model, batch)` that returns `(output, targets)`.
+        seed: Fixes the run, and leaves the global generator untouched.
+        method: `"full_batch"` for microcanonical chains, or `"minibatch"`. `"auto"` takes the
+            first wherever it is affordable.
+        batch_size: The size of the minibatches. Giving one less than the data's selects them.
+        checkpoint: A file that is written as the run goes on. The same call resumes from it.
+        log_dir: A folder for TensorBoard's logs.
+        progress: Whether to show a progress bar on a terminal.
+        distributed: Whether the ranks of torchrun share out the chains. All must then call this.
+    """
+    method = _checks.choice("method", method, ("auto", "full_batch", "minibatch"))
+    ranks = Ranks(distributed)
+    saved = None if checkpoint is None else Checkpoint(checkpoint, ranks.rank)
+    if seed is None and saved is not None:
+        seed = saved.seed
+    request = Request(
+        chains=None if chains is None else _checks.integer("chains", chains, ranks.count),
+        epochs=_checks.optional_count("epochs", epochs),
+        prior_std=_optional_positive("prior_std", prior_std),
+        prior_mean=_checked_prior_mean(prior_mean),
+        temperature=_optional_positive("temperature", temperature),
+        batch_size=_checks.optional_count("batch_size", batch_size),
+        seed=ranks.gather(resolve_seed(seed))[0],
+        rank=ranks.rank,
+        ranks=ranks.count,
+    )
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))  # which also turns gradients on
+        stack.enter_context(seeded(request.seed, _device_of(model)))
+        problem = stack.enter_context(
+            borrowed_problem(model, data, likelihood, validation, forward)
+        )
+        if saved is not None:
+            saved.restore_start(problem)
+        ranks.start_alike(problem)
+        facts = survey(problem)
+        ranks.check_same_problem(facts)
+        if facts.wild_scale and not (facts.is_linear and prior_std):
+            warnings.warn(facts.wild_scale, stacklevel=2)
+
+        method = _full_batch.choose_method(problem, facts, request, method)
+        if saved is not None:
+            saved.check(problem, facts, request, method)
+        stack.enter_context(seeded(derive_seed(request.seed, ranks.rank), problem.device))
+        route = _route(method, problem, facts, request)
+        if saved is not None:
+            saved.resume(route, problem.device)
+        log = _running.Log(None if ranks.rank else log_dir)
+        stack.callback(log.close)
+        _running.run(route, problem.device, saved, log, progress and not ranks.rank)
+        ensemble = _conclude(route, problem, facts, request, ranks)
+        log.text("settings", str(ensemble.settings))
+        log.text("verdict", str(ensemble.verdict))
+    _warn_of_doubts(ensemble, request)
+    return ensemble
+
+
+def _optional_positive(name: str, value: Any) -> float | None:
+    return None if value is None else _checks.positive(name, value)
+
+
+def _checked_prior_mean(value: Any) -> str | None:
+    if value is None or (isinstance(value, int | float) and value == 0):
+        return None
+    if not (isinstance(value, str) and value == "initial"):
+        raise ValueError(f'prior_mean must be "initial", or None for zero, got {value!r}')
+    return value
+
+
+def _device_of(model: Any) -> torch.device:
+    params = model.parameters() if isinstance(model, nn.Module) else ()
+    return next((param.device for param in params if param.requires_grad), torch.device("cpu"))
+
+
+def _route(method: str, problem: Problem, facts: Survey, request: Request) -> Route:
+    if method == "full_batch":
+        return _full_batch.FullBatchRoute(problem, facts, request)
+    from bdl.sampling._minibatch import MinibatchRoute
+
+    return MinibatchRoute(problem, request)
+
+
+def _conclude(
+    route: Route, problem: Problem, facts: Survey, request: Request, ranks: Ranks
+) -> Ensemble:
+    outcome: Outcome = route.finish()
+    if route.done < route.epochs:
+        outcome.notes.append(f"It was interrupted after {route.done:.0f} of {route.epochs} epochs.")
+    ensemble = outcome.ensemble.gather() if ranks.count > 1 else outcome.ensemble
+    outcomes = ranks.gather(dataclasses.replace(outcome, ensemble=None))  # type: ignore[arg-type]
+    verdict = _report.judge(ensemble, problem, outcomes, facts.wild_scale)
+    ensemble.set_report(verdict, _report.settings_of(ensemble, request, outcomes))
+    return ensemble
+
+
+def _warn_of_doubts(ensemble: Ensemble, request: Request) -> None:
+    assert ensemble.settings is not None
+    if request.temperature is None and (
+        tempered := _report.tempering(ensemble.settings.temperature)
+    ):
+        advice = "That predicted best on held-out rows; for the posterior, pass temperature=1"
+        warnings.warn(f"the ensemble was {tempered}. {advice}.", stacklevel=3)
+    if not ensemble.verdict:
+        warnings.warn(str(ensemble.verdict), ConvergenceWarning, stacklevel=3)
