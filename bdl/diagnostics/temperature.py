@@ -46,8 +46,8 @@ class Thermometer:
 
     The kinetic temperature is the mean squared momentum over its value at temperature 1. The
     configurational one is num_data·⟨θ - c, g⟩ / d, for a fixed centre c and d weights. `read`
-    averages over the steps after `burn_in`. `model` supplies the names. It keeps one copy of the
-    weights, and never makes a step wait for the device.
+    averages over the steps after `burn_in` and after the tuning of `lr="auto"`. `model` supplies
+    the names. It keeps one copy of the weights, and never makes a step wait for the device.
 
     So that `check_chain` can test the loss's scale, it also copies the weights to the CPU at some
     early steps. `witnesses` is their number. By default it is as many as fit in 128 MiB, from 4 to
@@ -91,7 +91,7 @@ class Thermometer:
         self._witnesses.observe(self.sampler)
         if step % self._every:
             return
-        if step > self._burn_in:
+        if is_past_burn_in := step > self._burn_in and not self.sampler.tuning:
             if self._count == 0:
                 self._centres = {}
             self._count += 1
@@ -106,7 +106,7 @@ class Thermometer:
             kinetic = weight.new_full((), math.nan) if probe.kinetic is None else probe.kinetic
             values = torch.cat([virials * (probe.num_data / len(weight)), kinetic[None]])
             self._latest[param] = values
-            counts = step > self._burn_in and self._count % self._stride == 0 and not is_first
+            counts = is_past_burn_in and self._count % self._stride == 0 and not is_first
             if counts and probe.temperature > 0:
                 self._history.setdefault(param, []).append(values / probe.temperature)
         if any(len(series) >= _MAX_HISTORY for series in self._history.values()):

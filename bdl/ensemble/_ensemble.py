@@ -209,14 +209,15 @@ class Ensemble(Predicting):
     def follow(self, sampler: Any, burn_in: int = 0, thin: int = 1) -> RemovableHandle:
         """Add a sample after the sampler's steps `burn_in + thin`, `burn_in + 2 * thin`, ...
 
-        Steps in which a cyclical schedule explores are passed over. Following stops when the handle
-        is removed, or when `follow` is called again. A wrapper around the sampler is seen through.
+        A sampler with `lr="auto"` takes the burn-in to set its steps. Steps in which it does so, or
+        in which a cyclical schedule explores, are passed over. Following stops when the handle is
+        removed, or when `follow` is called again. A wrapper around the sampler is seen through.
         """
         burn_in, thin = _checks.integer("burn_in", burn_in, 0), _checks.integer("thin", thin, 1)
         sampler = unwrap_optimizer(sampler)
         _following.check_sampler(sampler, self.model, self._likelihood)
         _following.check_same_run(sampler, self._store)
-        _following.warn_if_adapting(sampler, burn_in + thin)
+        last_passed_over = _following.fit_burn_in(sampler, burn_in, thin)
         for part in self._network.parts().values():
             sampler.attach(part)
         if self._forward is not None or self._likelihood is not None:
@@ -224,7 +225,7 @@ class Ensemble(Predicting):
 
         def collect(*_: Any) -> None:
             step = sampler.num_steps
-            if step > burn_in and (step - burn_in) % thin == 0 and not sampler.exploring:
+            if step > last_passed_over and (step - burn_in) % thin == 0 and not sampler.exploring:
                 # Asking may wait for the device, as the snapshot will anyway.
                 self._distortions = {**sampler.distortions(), **self._distortions}
                 seed = _following.seed_of(sampler)

@@ -64,13 +64,22 @@ def check_same_run(sampler: Any, store: Store) -> None:
     )
 
 
-def warn_if_adapting(sampler: Any, first_step: int) -> None:
-    if max(first_step, sampler.num_steps) < sampler.adapts_until:
+def fit_burn_in(sampler: Any, burn_in: int, thin: int) -> int:
+    """Offer the sampler the burn-in for its tuning. Return the last step that gives no sample."""
+    last = sampler.tune_during(burn_in)
+    if sampler.tuning and 0 < burn_in < last:
+        warnings.warn(
+            f'lr="auto" sets its steps until step {last}, so no sample is kept before then, '
+            f"although burn_in is {burn_in}",
+            stacklevel=3,
+        )
+    if max(last + thin, sampler.num_steps) < sampler.adapts_until:
         warnings.warn(
             f"the metric adapts until step {sampler.adapts_until}, and samples taken before then "
             "are biased: raise burn_in or lower adapt_steps",
             stacklevel=3,
         )
+    return last
 
 
 class PaddingRows:

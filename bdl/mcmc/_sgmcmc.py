@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
@@ -47,7 +47,7 @@ def sgmcmc(
     chains: int = 4,
     seed: int | None = None,
     *,
-    lr: float,
+    lr: float | Literal["auto"],
     sampler: Callable[..., Sampler] = SGHMC,
     batch_size: int | None = None,
     thin: int = 1,
@@ -59,7 +59,7 @@ def sgmcmc(
     The loss is minus the log density over `target.num_data`, so `lr` means what it does in a
     training loop. Each chain draws its own minibatches, with replacement. `batch_size` defaults to
     all the data, or to a Pyro plate's own `subsample_size`. No step is rejected, so the draws have
-    a bias that shrinks with `lr`.
+    a bias that shrinks with `lr`. With `lr="auto"`, the warm-up sets each chain's step.
     """
     plan = Plan(num_draws, warmup, chains, thin, progress)
     batch_size = _checks.optional_count("batch_size", batch_size)
@@ -72,6 +72,11 @@ def sgmcmc(
 
         flat = target.flat()
         kernel = _OptimizerKernel(flat, plan, batch_size, make)
+        if (tuned := kernel.sampler.tune_during(plan.warmup)) > plan.warmup:
+            raise ValueError(
+                f'lr="auto" would set its steps until step {tuned}, but warmup is {plan.warmup}: '
+                "give a warmup of at least 200, and of at least any tune_steps and adapt_steps"
+            )
         if plan.warmup + plan.thin < (adapting := kernel.sampler.adapts_until):
             message = f"the metric adapts until step {adapting}: raise warmup or lower adapt_steps"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)

@@ -134,9 +134,11 @@ class Distortions:
         for key, message in findings:
             self._warn(key, message)
 
-    def current(self, groups: list[Group], defaults: Group) -> dict[str, str]:
-        """All that holds now. This may wait for the device."""
-        found = dict(self._replaced_prior(groups, defaults))
+    def current(
+        self, groups: list[Group], defaults: Group, others: dict[str, str]
+    ) -> dict[str, str]:
+        """All that holds now, with what `others` have found. This may wait for the device."""
+        found = others | dict(self._replaced_prior(groups, defaults))
         found.update(self._ignored_prior(groups))
         found.update(self._sampled_layers(groups))
         if self._intermittent:

@@ -80,7 +80,8 @@ def _holding_row(batch: Batch, index: int, whole_row: Row) -> Iterator[None]:
         momentum = batch.momenta[index].select(*row) if batch.momenta else None
         start = _layout.local(param).select(*row).to(weight.dtype, copy=True)
         if momentum is not None and batch.rule.thermostat:
-            kicked = momentum * k.carry + grad + weight * k.weight_decay
+            scale = batch.scales[index] if batch.rule.scaled else 1.0
+            kicked = momentum * k.carry + grad * scale + weight * k.weight_decay * scale
         yield
         # A table may also be used outside its layer, as in `hidden @ embedding.weight.T`. The row
         # then gets a gradient, and is a weight like any other.

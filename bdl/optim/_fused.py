@@ -3,6 +3,7 @@
 import itertools
 from array import array
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,8 +19,19 @@ def _address(values: array) -> int:
     return values.buffer_info()[0]
 
 
+def reduce(batch: Batch, metrics: list[Tensor]) -> Tensor:
+    dtype_name, _ = _TYPES[batch.weights[0].dtype]
+    columns = [batch.weights, batch.grads, batch.previous_grads, metrics]
+    table = np.zeros((len(columns) + 1, len(batch.weights)), np.int64)
+    table[-1] = [weight.numel() for weight in batch.weights]
+    for row, tensors in zip(table, columns, strict=False):
+        row[: len(tensors)] = [tensor.data_ptr() for tensor in tensors]
+    sums = np.zeros((len(batch.weights), 3), dtype_name)
+    _kernel.compile_sums()(table, sums.dtype.type(batch.coefficients.weight_decay), sums)
+    return torch.from_numpy(sums)
+
+
 def apply(batch: Batch) -> list[Tensor]:
-    """Update the batch in place and return the parameters that are no longer finite."""
     weights, columns = batch.weights, _kernel.COLUMNS
     dtype_name, type_code = _TYPES[weights[0].dtype]
     kernel = _kernel.compile_rule(batch.rule, dtype_name)
@@ -55,6 +67,9 @@ def apply(batch: Batch) -> list[Tensor]:
     if batch.damping is not None:
         damping, energies = array(type_code, batch.damping), array("d", bytes(8 * num_chunks))
         job[_kernel.DAMPING], job[_kernel.ENERGY] = _address(damping), _address(energies)
+    if batch.rule.scaled:
+        scales = array(type_code, batch.scales)
+        job[_kernel.SCALES] = _address(scales)
 
     _threads.run(kernel.address, _address(job), parallel=sum(sizes) >= _PARALLEL_FROM)
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from bdl._seeds import make_generator
 from bdl.optim._batch import Batch
+from bdl.optim._rules import Results
 
 _SLICE_ELEMENTS = 2**22  # bounds the temporaries on a large model
 
@@ -66,23 +67,53 @@ def _slices(batch: Batch) -> Iterator[slice]:
     yield slice(start, None)
 
 
-def apply(batch: Batch) -> None:
-    """Update the batch in place."""
+def _with_prior(batch: Batch, part: slice) -> Any:
+    if weight_decay := batch.coefficients.weight_decay:
+        return torch._foreach_add(batch.grads[part], batch.weights[part], alpha=weight_decay)
+    return batch.grads[part]
+
+
+def reduce(batch: Batch, metrics: list[Tensor]) -> Tensor:
+    rows = []
+    for part in _slices(batch):
+        grads, previous = _Tensors(_with_prior(batch, part)), _Tensors(batch.previous_grads[part])
+        terms = [grads, grads - previous]
+        if metrics:
+            speeds = _Tensors(metrics[part]).sqrt()
+            terms = [term * speeds for term in terms]
+        terms.append(_Tensors(batch.weights[part]))
+        rows.append(torch.stack([torch.stack(torch._foreach_norm(t.items)) for t in terms], 1))
+        torch._foreach_copy_(previous.items, grads.items)
+    return torch.cat(rows).square()
+
+
+def _updated(batch: Batch, part: slice) -> Results:
+    k, weights = batch.coefficients, batch.weights[part]
+    if batch.damping is not None:
+        k = k._replace(damping=_Tensors(batch.damping[part].unbind()))
+    noise = draw_noise(weights, batch.key, batch.streams[part]) if k.noise else []
+    companions = batch.momenta[part], batch.metrics[part], batch.metric_slopes[part], noise
+    x, g = _Tensors(weights), _Tensors(_with_prior(batch, part))
+    u, m, dm, xi = (_Tensors(tensors) if tensors else 0.0 for tensors in companions)
+    if not batch.rule.scaled:
+        return batch.rule.update(x, g, u, m, dm, xi, k)
+    scales = _Tensors(batch.scales[part].unbind())
+    move, u, kicked = batch.rule.update(0.0, g * scales, u, m, dm and scales * dm, xi, k)
+    return x + move * scales, u, kicked
+
+
+def apply(batch: Batch) -> list[Tensor]:
     energies = []
     for part in _slices(batch):
-        k, weights = batch.coefficients, batch.weights[part]
-        if batch.damping is not None:
-            k = k._replace(damping=_Tensors(batch.damping[part].unbind()))
-        grads: Any = batch.grads[part]
-        if k.weight_decay:
-            grads = torch._foreach_add(grads, weights, alpha=k.weight_decay)
-        noise = draw_noise(weights, batch.key, batch.streams[part]) if k.noise else []
-        inputs = weights, grads, batch.momenta[part], batch.metrics[part], batch.metric_slopes[part]
-        x, u, kicked = batch.rule.update(*(_Tensors(t) if t else 0.0 for t in (*inputs, noise)), k)
-        torch._foreach_copy_(weights, x.items)
+        x, u, kicked = _updated(batch, part)
+        torch._foreach_copy_(batch.weights[part], x.items)
         if batch.rule.momentum:
             torch._foreach_copy_(batch.momenta[part], u.items)
         if batch.rule.thermostat:
             energies.append((kicked.mean_squares() + u.mean_squares()) / 2)
     if energies:
         batch.energy = torch.cat(energies)
+    if not batch.on_cpu:  # looking would make the host wait for the device
+        return []
+    pairs = zip(batch.params, batch.weights, strict=True)
+    return [param for param, weight in pairs if not weight.isfinite().all()]

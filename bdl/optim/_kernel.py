@@ -22,7 +22,8 @@ from bdl.optim._rules import Coefficients, Rule
 
 CHUNK = 16 * BLOCK
 COLUMNS = 9
-NEXT_CHUNK, NUM_CHUNKS, NUM_TENSORS, KEY, COEFFICIENTS, DAMPING, ENERGY, NUM_DIVERGED = range(8)
+NEXT_CHUNK, NUM_CHUNKS, NUM_TENSORS, KEY, COEFFICIENTS = range(5)
+DAMPING, SCALES, ENERGY, NUM_DIVERGED = range(5, COLUMNS)
 WEIGHT, GRAD, MOMENTUM, METRIC, METRIC_SLOPE, SIZE, STREAM, FIRST_CHUNK, DIVERGED = range(COLUMNS)
 
 _NUM_COEFFICIENTS = len(Coefficients._fields)
@@ -52,10 +53,10 @@ def _atomic_increment(typing_context: Any, array: Any, index: Any) -> Any:
 
 
 @register_jitable(forceinline=True)
-def _block_of(address: Any, start: int, zeros: Any) -> Any:
-    """The block of a tensor that begins at element `start`; zeros if there is no such tensor."""
-    address = address + start * zeros.itemsize if address else np.int64(zeros.ctypes.data)
-    return numba.carray(_pointer(address), BLOCK, zeros.dtype)
+def _block_of(address: Any, start: int, default: Any) -> Any:
+    """The block of a tensor that begins at element `start`, or `default` if there is no tensor."""
+    address = address + start * default.itemsize if address else np.int64(default.ctypes.data)
+    return numba.carray(_pointer(address), BLOCK, default.dtype)
 
 
 @register_jitable(fastmath={"reassoc"})
@@ -67,6 +68,14 @@ def _total(values: Any, size: int) -> Any:
     return total
 
 
+def cached(compiler: Any, function: Any, **options: Any) -> Any:
+    """`function` compiled by one of numba's decorators, and kept on disk if that is possible."""
+    try:
+        return compiler(cache=True, error_model="numpy", **options)(function)
+    except (RuntimeError, OSError):  # no folder that the cache can be written to
+        return compiler(error_model="numpy", **options)(function)
+
+
 @functools.cache
 def _source_digest() -> str:
     sources = (Path(str(name)).read_bytes() for name in (_philox.__file__, _rules.__file__))
@@ -76,7 +85,7 @@ def _source_digest() -> str:
 @functools.cache
 def compile_rule(rule: Rule, dtype_name: str) -> Any:
     update = register_jitable(error_model="numpy", forceinline=True)(rule.update)
-    has_momentum, has_thermostat = rule.momentum, rule.thermostat
+    has_momentum, has_thermostat, is_scaled = rule.momentum, rule.thermostat, rule.scaled
     real = np.dtype(dtype_name).type
     largest = np.finfo(real).max
 
@@ -101,6 +110,8 @@ def compile_rule(rule: Rule, dtype_name: str) -> Any:
                 k = Coefficients(
                     k.step, k.noise, k.weight_decay, k.tau, k.carry, damping, k.one, k.half
                 )
+            if is_scaled:
+                scale = numba.carray(_pointer(header[SCALES]), len(rows), real)[tensor]
             first = (chunk - row[FIRST_CHUNK]) * CHUNK
             energy, diverged = 0.0, False
             for start in range(first, min(first + CHUNK, row[SIZE]), BLOCK):
@@ -112,7 +123,15 @@ def compile_rule(rule: Rule, dtype_name: str) -> Any:
                 size = min(BLOCK, row[SIZE] - start)
                 for i in range(size):
                     gradient = g[i] + x[i] * k.weight_decay
-                    new_x, new_u, kicked = update(x[i], gradient, u[i], m[i], dm[i], noise[i], k)
+                    if is_scaled:
+                        move, new_u, kicked = update(
+                            real(0), gradient * scale, u[i], m[i], dm[i] * scale, noise[i], k
+                        )
+                        new_x = x[i] + move * scale
+                    else:
+                        new_x, new_u, kicked = update(
+                            x[i], gradient, u[i], m[i], dm[i], noise[i], k
+                        )
                     x[i] = new_x
                     if has_momentum:
                         u[i] = new_u
@@ -129,9 +148,32 @@ def compile_rule(rule: Rule, dtype_name: str) -> Any:
                 _atomic_increment(header, NUM_DIVERGED)
 
     # numba names cache files after the function and watches this file alone for changes.
-    work.__qualname__ = f"{update.__name__}_{has_thermostat:d}_{dtype_name}_{_source_digest()}"
-    signature = types.void(types.CPointer(types.int64))
-    try:
-        return numba.cfunc(signature, error_model="numpy", cache=True)(work)
-    except (RuntimeError, OSError):  # no folder that the cache can be written to
-        return numba.cfunc(signature, error_model="numpy")(work)
+    variant = f"{has_thermostat:d}{is_scaled:d}_{dtype_name}"
+    work.__qualname__ = f"{update.__name__}_{variant}_{_source_digest()}"
+    return cached(functools.partial(numba.cfunc, types.void(types.CPointer(types.int64))), work)
+
+
+def _sums(table: Any, weight_decay: Any, sums: Any) -> None:
+    zeros, ones = np.zeros(BLOCK, sums.dtype), np.ones(BLOCK, sums.dtype)
+    for tensor in range(len(sums)):
+        weight, grad, previous, metric, size = table[:, tensor]
+        for start in range(0, size, BLOCK):
+            x, g = _block_of(weight, start, zeros), _block_of(grad, start, zeros)
+            before, m = _block_of(previous, start, zeros), _block_of(metric, start, ones)
+            square = change = length = zeros[0]
+            for i in range(min(BLOCK, size - start)):
+                gradient = g[i] + x[i] * weight_decay
+                difference = gradient - before[i]
+                square += m[i] * gradient * gradient
+                change += m[i] * difference * difference
+                length += x[i] * x[i]
+                before[i] = gradient
+            sums[tensor, 0] += square
+            sums[tensor, 1] += change
+            sums[tensor, 2] += length
+
+
+@functools.cache
+def compile_sums() -> Any:
+    """`Path.reduce` for a table whose rows hold four addresses and the size of each tensor."""
+    return cached(numba.njit, _sums, fastmath={"reassoc"})

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bdl.optim import _layout
+from bdl.optim import _layout, _options
 from bdl.optim._batch import Batch
-from bdl.optim._options import Group, Settings
+from bdl.optim._options import Group
 from bdl.optim.sampler import Sampler
 
 Metric = Callable[[Tensor], Tensor]
@@ -63,7 +63,7 @@ class RiemannianSampler(Sampler):
 
     @property
     def adapts_until(self) -> int:
-        return max((g["adapt_steps"] for g in self.param_groups if g["metric"] is None), default=0)
+        return max(super().adapts_until, *map(_options.metric_steps, self.param_groups))
 
     def _init_state(self, group: Group, param: Tensor, state: dict[str, Any]) -> None:
         super()._init_state(group, param, state)
@@ -73,14 +73,12 @@ class RiemannianSampler(Sampler):
             start = float(state["metric_frozen"])
             state["metric_buffer"] = torch.full_like(param, start, dtype=_layout.state_dtype(param))
 
-    def _update(self, group: Group, now: Settings, batches: list[Batch]) -> None:
-        for batch in batches:
-            if group["metric"] is None:
-                self._learn_metric(batch, group["adapt_steps"])
-            else:
-                pairs = [_evaluate(group["metric"], weight) for weight in batch.weights]
-                batch.metrics, batch.metric_slopes = map(list, zip(*pairs, strict=True))
-        super()._update(group, now, batches)
+    def _prepare(self, group: Group, batch: Batch) -> None:
+        if group["metric"] is None:
+            self._learn_metric(batch, group["adapt_steps"])
+        else:
+            pairs = [_evaluate(group["metric"], weight) for weight in batch.weights]
+            batch.metrics, batch.metric_slopes = map(list, zip(*pairs, strict=True))
 
     def _learn_metric(self, batch: Batch, adapt_steps: int) -> None:
         states = [self.state[param] for param in batch.params]

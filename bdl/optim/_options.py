@@ -2,13 +2,16 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 
 from bdl import _checks
 
 Group = dict[str, Any]
+StepSize = float | Literal["auto"]
+
+FEWEST_TUNE_STEPS = 200
 
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "lr": _checks.non_negative,
@@ -18,6 +21,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "momentum": _checks.fraction,
     "seed": _checks.integer,
     "adapt_steps": lambda name, value: _checks.integer(name, value, 0),
+    "tune_steps": lambda name, value: _checks.integer(name, value, FEWEST_TUNE_STEPS),
     "integrator": lambda name, value: _checks.choice(name, value, ("baoab", "euler")),
 }
 
@@ -44,6 +48,11 @@ def with_defaults(group: Group, defaults: Group) -> Group:
             "likelihood.loss; the count of all tokens, pixels or labels if the loss averages over "
             "those; and 1 if it is a sum over all the data"
         )
+    if isinstance(options["lr"], str):
+        if options["lr"] != "auto":
+            raise ValueError(f'lr must be a number or "auto", got {options["lr"]!r}')
+        # Schedulers need a number, which then multiplies the steps that the sampler has set.
+        options |= {"lr": 1.0, "auto_lr": True}
     for name in _CHECKS.keys() & options.keys():
         options[name] = _CHECKS[name](name, options[name])
     if options["prior_std"] is not None:
@@ -54,6 +63,15 @@ def with_defaults(group: Group, defaults: Group) -> Group:
                 "prior_std=s means weight_decay=1/(num_data*s**2)"
             )
     return options
+
+
+def is_auto(group: Group) -> bool:
+    return group.get("auto_lr", False)
+
+
+def metric_steps(group: Group) -> int:
+    """How many steps the group takes to learn its metric."""
+    return group.get("adapt_steps", 0) if group.get("metric") is None else 0
 
 
 def has_bare_weight_decay(group: Group) -> bool:
@@ -81,6 +99,8 @@ def weight_decay(group: Group) -> float:
 
 def scheduled(group: Group) -> Settings:
     """The lr, momentum and temperature as they stand now; a scheduler may have rewritten any."""
+    if isinstance(group["lr"], str):
+        raise ValueError(f'lr is now {group["lr"]!r}: give lr="auto" when you build the sampler')
     lr, momentum = float(group["lr"]), float(group.get("momentum", 0.0))
     temperature = float(group["temperature"])
     # A schedule that ends at zero can miss it by a rounding error, on either side.

@@ -6,6 +6,8 @@ from typing import Any
 import numba
 import numpy as np
 
+from bdl.optim._kernel import cached
+
 _BLOCK = 2048  # summed in the values' own precision; the blocks are summed in float64
 
 
@@ -37,11 +39,7 @@ def _sums_and_peak(values: Any, bits: Any) -> Any:
 
 @functools.cache
 def _compiled() -> Any:
-    options = {"fastmath": {"reassoc", "nsz"}, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(_sums_and_peak)
-    except (RuntimeError, OSError):  # no folder that the cache can be written to
-        return numba.njit(**options)(_sums_and_peak)
+    return cached(numba.njit, _sums_and_peak, fastmath={"reassoc", "nsz"})
 
 
 def sums_and_peak(values: np.ndarray) -> np.ndarray:

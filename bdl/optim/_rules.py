@@ -29,6 +29,9 @@ class Rule(NamedTuple):
     update: Callable[..., Results]
     momentum: bool = False
     thermostat: bool = False  # damping is given per tensor, and kinetic energy is returned
+    # Each tensor has a scale c, and the rule moves x / c: its step is c² times as large, and its
+    # momentum keeps the same variance.
+    scaled: bool = False
 
 
 def sqrt(value: Any) -> Any:

@@ -13,7 +13,9 @@ from bdl.optim._layout import state_dtype
 from bdl.optim._options import Group
 from bdl.optim._scheduling import ScheduleRecord, is_scheduled
 
-FORMAT_VERSION = 1
+# A group has the oldest version that can hold it, so that earlier releases open what they can.
+FORMAT_VERSION, AUTO_LR_VERSION = 1, 2
+_NOT_LIKE_WEIGHTS = {"thermostat", "tuning"}
 _GIVEN_METRIC = "given"  # a function cannot go into a weights_only file
 
 
@@ -25,7 +27,7 @@ def pack_group(group: Group) -> Group:
 
 
 def check_version(group: Group) -> None:
-    _checks.version("this sampler state", group["format_version"], FORMAT_VERSION)
+    _checks.version("this sampler state", group["format_version"], AUTO_LR_VERSION)
 
 
 def unpack_groups(saved: list[Group], live: list[Group]) -> list[Group]:
@@ -57,7 +59,7 @@ def unpack_state(saved: dict[str, Any], param: Tensor, name: str) -> dict[str, A
     for key, value in saved.items():
         if isinstance(value, Tensor):
             if (
-                key != "thermostat"
+                key not in _NOT_LIKE_WEIGHTS
                 and not nn.parameter.is_lazy(param)
                 and value.shape != param.shape
             ):

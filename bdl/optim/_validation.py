@@ -54,7 +54,10 @@ def divergence(param: Tensor, groups: list[Group], name: str, when: str) -> Dive
     inputs = "data and loss are finite"
     if group.get("metric") is not None:
         inputs += " and that the metric is positive"
+    remedy = f"Use a smaller lr (it was {group['lr']:g})"
+    if _options.is_auto(group):
+        remedy = 'Standardise the data, give lr="auto" a longer burn_in or tune_steps'
     return DivergenceError(
         f"the chain diverged {when}: {name} is no longer finite. "
-        f"Use a smaller lr (it was {group['lr']:g}), and check that the {inputs}."
+        f"{remedy}, and check that the {inputs}."
     )

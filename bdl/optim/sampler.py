@@ -11,9 +11,20 @@ from torch import Tensor, nn
 from torch.optim.optimizer import Optimizer, ParamsT
 from torch.utils.hooks import RemovableHandle
 
+from bdl import _checks
 from bdl._seeds import derive_seed, resolve_seed
-from bdl.optim import _fixed, _generic, _layout, _names, _options, _state, _streams, _validation
-from bdl.optim._batch import Batch
+from bdl.optim import (
+    _fixed,
+    _generic,
+    _layout,
+    _names,
+    _options,
+    _state,
+    _streams,
+    _tuning,
+    _validation,
+)
+from bdl.optim._batch import Batch, Move, Path
 from bdl.optim._distortions import Distortions
 from bdl.optim._options import Group, Settings
 from bdl.optim._probe import Probe, probe
@@ -38,7 +49,10 @@ class Sampler(Optimizer):
     the chain targets exp(-U / temperature). Every sampler takes these options, and each may differ
     by parameter group:
 
-    - `lr`: the step size, as in `torch.optim.SGD`.
+    - `lr`: the step size, as in `torch.optim.SGD`. With `"auto"`, the sampler sets a step for each
+      tensor during burn-in, and the group's `lr` becomes a factor on those steps that starts at 1.
+    - `tune_steps`: how many steps `lr="auto"` takes for that. By default it is the `burn_in` of
+      the ensemble that follows the sampler, or else 1,000.
     - `num_data`: how many terms the loss is the mean of, over the whole training set. Required.
       With one term per example, it is the number of examples. Torch's and Hugging Face's losses
       also average over tokens, pixels or labels: count all of those, or use `likelihood.loss` from
@@ -63,6 +77,8 @@ class Sampler(Optimizer):
             "seed": resolve_seed(seed),
             "seed_pending": seed is None,
         }
+        if options.get("tune_steps") is None:
+            options.pop("tune_steps", None)  # a distributed checkpoint must have every key
         self._set_up()
         super().__init__(params, options | bookkeeping)
         first = self.param_groups[0]
@@ -88,23 +104,48 @@ class Sampler(Optimizer):
     def _is_fused(self, group: Group, batch: Batch) -> bool:
         return group["fused"] and batch.on_cpu and _fused_path() is not None
 
+    def _path(self, group: Group, batch: Batch) -> Path:
+        return _fused_path() if self._is_fused(group, batch) else _generic
+
+    def _prepare(self, group: Group, batch: Batch) -> None:
+        """Add to a gathered batch what its rule needs besides, such as a metric."""
+
+    def _reduce(self, moves: list[Move]) -> dict[Tensor, Tensor]:
+        """The sums of `Path.reduce` for each parameter that is about to move."""
+        sums: dict[Tensor, Tensor] = {}
+        for group, _, batches in moves:
+            for batch in batches:
+                batch.previous_grads = [
+                    _layout.state_buffer(self.state[param], "previous_gradient", param, weight)
+                    for param, weight in zip(batch.params, batch.weights, strict=True)
+                ]
+                # With momentum, a metric scales friction as it scales noise, and the heat stays.
+                metrics = [] if batch.rule.momentum else batch.metrics
+                rows = self._path(group, batch).reduce(batch, metrics)
+                sums.update(zip(batch.params, rows.unbind(), strict=True))
+        return sums
+
+    def _set_scales(self, moves: list[Move], step: int) -> None:
+        """Give the batches of the groups with `lr="auto"` their coefficient for each tensor."""
+        _tuning.restart_if_needed(moves, self.state, step)
+        sums = self._reduce(moves) if _tuning.needs_sums(self.param_groups, step) else None
+        steps = _tuning.advance(moves, self.state, sums, step)
+        for group, _, batches in moves:
+            for batch in batches:
+                own = [steps.get(param, self.state[param]["tuning"]) for param in batch.params]
+                if self._is_fused(group, batch):
+                    batch.scales = [row.tolist()[0] ** 0.5 for row in own]
+                else:
+                    batch.scales = torch.stack(own)[:, 0].to(batch.weights[0]).sqrt()
+
     def _update(self, group: Group, now: Settings, batches: list[Batch]) -> None:
-        """Move one group. Subclasses add their metric or thermostat around this."""
+        """Apply the rule to one group. A subclass may add its thermostat around this."""
         for batch in batches:
             if not self._fixed_rows:
-                self._apply(group, batch)
+                self._diverged += self._path(group, batch).apply(batch)
                 continue
             with _fixed.holding(batch, self._fixed_rows):
-                self._apply(group, batch)
-
-    def _apply(self, group: Group, batch: Batch) -> None:
-        if self._is_fused(group, batch):
-            self._diverged += _fused_path().apply(batch)
-            return
-        _generic.apply(batch)
-        if batch.on_cpu:  # elsewhere, looking would make the host wait for the device
-            pairs = zip(batch.params, batch.weights, strict=True)
-            self._diverged += [param for param, weight in pairs if not weight.isfinite().all()]
+                self._diverged += self._path(group, batch).apply(batch)
 
     @property
     def num_steps(self) -> int:
@@ -113,13 +154,38 @@ class Sampler(Optimizer):
 
     @property
     def exploring(self) -> bool:
-        """Whether a schedule has marked the current steps as unfit for sampling."""
-        return any(group["exploring"] for group in self.param_groups)
+        """Whether the current steps are unfit for sampling: `tuning`, or a schedule says so."""
+        return self.tuning or any(group["exploring"] for group in self.param_groups)
+
+    @property
+    def tuning(self) -> bool:
+        """Whether `lr="auto"` has yet to fix its steps."""
+        return self.num_steps < _tuning.end(self.param_groups)
 
     @property
     def adapts_until(self) -> int:
         """The step until which the sampler tunes itself, and so does not target the posterior."""
-        return 0
+        return _tuning.end(self.param_groups)
+
+    def tune_during(self, burn_in: int) -> int:
+        """Let `lr="auto"` take the first `burn_in` steps. Return the last step that is no sample.
+
+        `Ensemble.follow` and the callbacks call this. The tuning keeps its length if `tune_steps`
+        was given, if it is over, or if `burn_in` leaves it fewer than 200 more steps.
+        """
+        _tuning.fit_into(self.param_groups, _checks.integer("burn_in", burn_in, 0))
+        return max(burn_in, _tuning.end(self.param_groups))
+
+    def step_sizes(self) -> dict[str, float]:
+        """Each parameter's step size by name, as a numeric `lr` would give it, schedule included.
+
+        With `lr="auto"` it is 0 until the parameter has moved. This may wait for the device.
+        """
+        return {
+            name: _tuning.step_size(group, self.state.get(param, {}))
+            for name, param, group in _names.labelled(self.param_groups, self._names)
+            if param.requires_grad
+        }
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, after calling `closure` if there is one, and return its loss.
@@ -139,7 +205,7 @@ class Sampler(Optimizer):
         step = self.num_steps + 1
         self._schedules.end_lapsed_exploration(self.param_groups, step)
         # Everything is checked before anything moves, so a refused step changes nothing.
-        settings = [_options.scheduled(group) for group in self.param_groups]
+        settings = [_tuning.settings(group) for group in self.param_groups]
         absent = _validation.check_gradients(self.param_groups, self.state, self._name)
         self._distortions.note_options(self.param_groups, self.defaults)
         if any(now.tau for now in settings):
@@ -150,19 +216,29 @@ class Sampler(Optimizer):
             self._agreement = self._agreement or SeedAgreement(self._params())
             if self._agreement.settle(self.param_groups, self.defaults):
                 self._agreement = None
-        self._diverged: list[Tensor] = []
-        first_stream = self._first_stream
+        self._move(settings, step)
+        if self._diverged:
+            raise self._divergence(self._diverged[0], f"at step {step}")
+
+    def _move(self, settings: list[Settings], step: int) -> None:
+        """Gather every group, reduce, turn the sums into coefficients, and apply the rule."""
+        moves, first_stream = [], self._first_stream
         for group, now in zip(self.param_groups, settings, strict=True):
             batches = self._gather(group, now, derive_seed(group["seed"], step), first_stream)
+            for batch in batches:
+                self._prepare(group, batch)
+            moves.append(Move(group, now, batches))
+            first_stream += len(group["params"])
+        if tuned := [move for move in moves if _options.is_auto(move.group)]:
+            self._set_scales(tuned, step)
+        self._diverged: list[Tensor] = []
+        for group, now, batches in moves:
             self._update(group, now, batches)
             for batch in batches:
                 for param, weight in zip(batch.params, batch.weights, strict=True):
                     if weight is not param:
                         _layout.write_back(param, self.state[param], weight)
             group["num_steps"] = step
-            first_stream += len(group["params"])
-        if self._diverged:
-            raise self._divergence(self._diverged[0], f"at step {step}")
 
     @functools.cached_property
     def _first_stream(self) -> int:
@@ -204,10 +280,13 @@ class Sampler(Optimizer):
         Each value is a sentence with the cause and the fix. A new finding also gives one warning.
         This may wait for the device.
         """
-        return self._distortions.current(self.param_groups, self.defaults)
+        outgrown = _tuning.findings(self.param_groups, self.state, self._name)
+        return self._distortions.current(self.param_groups, self.defaults, outgrown)
 
     def _gather(self, group: Group, now: Settings, key: int, first_stream: int) -> list[Batch]:
         rule = self._rule(group)
+        if _options.is_auto(group):
+            rule = rule._replace(scaled=True)
         batches: dict[tuple[Any, ...], Batch | None] = {}
         for stream, param in enumerate(group["params"], first_stream):
             if (grad := param.grad) is None or not param.requires_grad:
@@ -245,6 +324,8 @@ class Sampler(Optimizer):
         # torch.distributed.checkpoint learns which entries to load from one step at lr = 0.
         if self._rule(group).momentum:
             state["momentum_buffer"] = torch.zeros_like(param, dtype=_layout.state_dtype(param))
+        if _options.is_auto(group):
+            state.update(_tuning.initial_state(param))
 
     def check_finite(self) -> None:
         """Raise `DivergenceError` if a parameter is not finite.
@@ -287,6 +368,9 @@ class Sampler(Optimizer):
         except Exception:
             self.param_groups.pop()
             raise
+        if _options.is_auto(param_group):
+            param_group["format_version"] = _state.AUTO_LR_VERSION
+            _tuning.enrol(self.param_groups)
         if is_bare:
             self._distortions.bare_groups.add(len(self.param_groups) - 1)
             if self._is_built:

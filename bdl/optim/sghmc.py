@@ -3,7 +3,7 @@
 from torch.optim.optimizer import ParamsT
 
 from bdl.optim._momentum import momentum_coefficients
-from bdl.optim._options import Group, Settings
+from bdl.optim._options import Group, Settings, StepSize
 from bdl.optim._rules import Coefficients, Rule, baoab, euler
 from bdl.optim.sampler import Sampler
 
@@ -31,10 +31,11 @@ class SGHMC(Sampler):
     def __init__(
         self,
         params: ParamsT,
-        lr: float,
+        lr: StepSize,
         momentum: float = 0.9,
         *,
         integrator: str = "baoab",
+        tune_steps: int | None = None,
         num_data: float | None = None,
         temperature: float = 1.0,
         weight_decay: float = 0.0,
@@ -47,6 +48,7 @@ class SGHMC(Sampler):
             lr=lr,
             momentum=momentum,
             integrator=integrator,
+            tune_steps=tune_steps,
             num_data=num_data,
             temperature=temperature,
             weight_decay=weight_decay,

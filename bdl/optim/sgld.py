@@ -4,7 +4,7 @@ import math
 
 from torch.optim.optimizer import ParamsT
 
-from bdl.optim._options import Group, Settings
+from bdl.optim._options import Group, Settings, StepSize
 from bdl.optim._rules import Coefficients, Rule, langevin
 from bdl.optim.sampler import Sampler
 
@@ -30,8 +30,9 @@ class SGLD(Sampler):
     def __init__(
         self,
         params: ParamsT,
-        lr: float,
+        lr: StepSize,
         *,
+        tune_steps: int | None = None,
         num_data: float | None = None,
         temperature: float = 1.0,
         weight_decay: float = 0.0,
@@ -42,6 +43,7 @@ class SGLD(Sampler):
         super().__init__(
             params,
             lr=lr,
+            tune_steps=tune_steps,
             num_data=num_data,
             temperature=temperature,
             weight_decay=weight_decay,

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from bdl.optim import _layout
+from bdl.optim import _layout, _tuning
 from bdl.optim._batch import Batch
 from bdl.optim._momentum import momentum_coefficients, momentum_variance
-from bdl.optim._options import Group, Settings
+from bdl.optim._options import Group, Settings, StepSize
 from bdl.optim._rules import Coefficients, Rule, baoab
 from bdl.optim.sampler import Sampler
 
@@ -52,9 +52,10 @@ class SGNHT(Sampler):
     def __init__(
         self,
         params: ParamsT,
-        lr: float,
+        lr: StepSize,
         momentum: float = 0.9,
         *,
+        tune_steps: int | None = None,
         num_data: float | None = None,
         temperature: float = 1.0,
         weight_decay: float = 0.0,
@@ -66,6 +67,7 @@ class SGNHT(Sampler):
             params,
             lr=lr,
             momentum=momentum,
+            tune_steps=tune_steps,
             num_data=num_data,
             temperature=temperature,
             weight_decay=weight_decay,
@@ -101,7 +103,7 @@ class SGNHT(Sampler):
                 batch.damping = now.momentum * torch.exp(sign * friction)
             frictions.append(friction)
         super()._update(group, now, batches)
-        if now.tau == 0 or now.lr == 0:
+        if now.tau == 0 or now.lr == 0 or _tuning.is_descending(self.param_groups):
             return
         if sharded := [p for p in group["params"] if _layout.is_sharded(p) and p.grad is not None]:
             self._regulate_shards(sharded, batches, now)

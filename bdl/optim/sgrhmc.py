@@ -6,7 +6,7 @@ from torch.optim.optimizer import ParamsT
 
 from bdl.optim._metric import Metric, RiemannianSampler
 from bdl.optim._momentum import momentum_coefficients
-from bdl.optim._options import Group, Settings
+from bdl.optim._options import Group, Settings, StepSize
 from bdl.optim._rules import Coefficients, Rule, fixed_metric_baoab, riemann_baoab
 
 _GIVEN_METRIC = Rule(riemann_baoab, momentum=True)
@@ -27,11 +27,12 @@ class SGRHMC(RiemannianSampler):
     def __init__(
         self,
         params: ParamsT,
-        lr: float,
+        lr: StepSize,
         momentum: float = 0.9,
         *,
         metric: Metric | None = None,
         adapt_steps: int = 1000,
+        tune_steps: int | None = None,
         num_data: float | None = None,
         temperature: float = 1.0,
         weight_decay: float = 0.0,
@@ -45,6 +46,7 @@ class SGRHMC(RiemannianSampler):
             momentum=momentum,
             metric=metric,
             adapt_steps=adapt_steps,
+            tune_steps=tune_steps,
             num_data=num_data,
             temperature=temperature,
             weight_decay=weight_decay,

@@ -3,7 +3,7 @@
 from torch.optim.optimizer import ParamsT
 
 from bdl.optim._metric import Metric, RiemannianSampler
-from bdl.optim._options import Group, Settings
+from bdl.optim._options import Group, Settings, StepSize
 from bdl.optim._rules import Coefficients, Rule, riemann_langevin
 from bdl.optim.sgld import langevin_coefficients
 
@@ -25,10 +25,11 @@ class SGRLD(RiemannianSampler):
     def __init__(
         self,
         params: ParamsT,
-        lr: float,
+        lr: StepSize,
         *,
         metric: Metric | None = None,
         adapt_steps: int = 1000,
+        tune_steps: int | None = None,
         num_data: float | None = None,
         temperature: float = 1.0,
         weight_decay: float = 0.0,
@@ -41,6 +42,7 @@ class SGRLD(RiemannianSampler):
             lr=lr,
             metric=metric,
             adapt_steps=adapt_steps,
+            tune_steps=tune_steps,
             num_data=num_data,
             temperature=temperature,
             weight_decay=weight_decay,
