@@ -1,0 +1,91 @@
+"""Contests between settings, each of which runs one cycle from the same point."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bdl.sampling._minibatch._chain import Setting
+from bdl.sampling._minibatch._record import refresh_norms
+from bdl.sampling._problem import Problem
+from bdl.sampling._route import Request
+from bdl.sampling._rows import Rows
+
+_STRIDE = 0.12
+_PRIOR_OVER_WEIGHTS = 13.0
+_THERMAL_LOSS = 0.1  # nats for each row
+_TEMPERATURES = 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0
+_STANDARD_ERRORS = 2.0
+
+
+def first_setting(problem: Problem, request: Request, usual_weight: float) -> Setting:
+    """The guess that stands unless a trial clearly beats it."""
+    # At temperature T, each weight that the data constrain adds T / 2 to the summed loss.
+    weights = sum(param.numel() for param in problem.weights.values())
+    wanted = 2 * _THERMAL_LOSS * len(problem.rows) / weights
+    temperature = min(_TEMPERATURES[2:], key=lambda value: abs(math.log(value / wanted)))
+    prior_std = float(f"{_PRIOR_OVER_WEIGHTS * usual_weight:.2g}")
+    return Setting(request.prior_std or prior_std, request.temperature or temperature, _STRIDE)
+
+
+def with_shorter_strides(setting: Setting) -> list[Setting]:
+    return [setting._replace(stride=setting.stride / divisor) for divisor in (1, 4, 16)]
+
+
+def with_neighbours(setting: Setting, request: Request) -> list[Setting]:
+    """The setting, then others that differ in one of the things that the user has left open."""
+    found = [setting]
+    if request.prior_std is None:
+        found += [setting._replace(prior_std=setting.prior_std * factor) for factor in (0.5, 2)]
+    if request.temperature is None:
+        place = _TEMPERATURES.index(setting.temperature)
+        places = min(place + 2, len(_TEMPERATURES) - 1), max(place - 2, 0)
+        found += [setting._replace(temperature=_TEMPERATURES[p]) for p in places if p != place]
+    return found
+
+
+def held_out_log_probs(problem: Problem, rows: Rows, batch_size: int) -> Tensor:
+    """Of each target under the present weights, as a stored sample would predict it."""
+    refresh_norms(problem, batch_size)
+    try:
+        for norm in problem.norms:
+            norm.training = False
+        parts = [problem.log_probs(batch).flatten() for batch in rows.batches(batch_size)]
+    finally:
+        for norm in problem.norms:
+            norm.training = True
+    return torch.cat(parts).cpu().double()
+
+
+def mixture(log_probs: list[Tensor]) -> Tensor:
+    return torch.stack(log_probs).logsumexp(0) - math.log(len(log_probs))
+
+
+class Contest:
+    """The first entry wins, unless another's scores are higher by more than chance and a margin.
+
+    An entry is a dict whose `"scores"` are paired with every other's, or are `None` if it failed.
+    """
+
+    def __init__(self) -> None:
+        self.entries, self._gain = 0, 0.0
+        self.winner: dict[str, Any] = {}
+        self._to_beat: Tensor | None = None
+
+    def enter(self, entry: dict[str, Any], margin: float) -> None:
+        self.entries += 1
+        scores = entry["scores"]
+        if self._to_beat is None:
+            self.winner, self._to_beat = entry, scores
+        elif scores is not None and len(scores) == len(self._to_beat) > 1:
+            gains = scores - self._to_beat
+            gain, error = gains.mean().item(), gains.std().item() / math.sqrt(len(gains))
+            if gain > max(_STANDARD_ERRORS * error, margin, self._gain):
+                self.winner, self._gain = entry, gain
+
+    def state_dict(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
