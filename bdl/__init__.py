@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         models,
         optim,
         plots,
+        sklearn,  # noqa: F401
         vi,
     )
     from bdl._errors import ConvergenceError, ConvergenceWarning, DivergenceError
@@ -68,7 +69,7 @@ _HOMES = {
 }
 
 # Not in __all__, so that `from bdl import *` works without the optional dependencies.
-_EXTRAS = ("huggingface",)
+_EXTRAS = ("huggingface", "sklearn")
 
 
 def __getattr__(name: str) -> Any:

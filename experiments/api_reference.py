@@ -20,7 +20,7 @@ Built from the docstrings by `python -m experiments.api_reference`. Only the nam
 
 def public_names() -> Iterator[tuple[str, Any]]:
     """Classes at the top level first, then each package followed by its members."""
-    top = {name: getattr(bdl, name) for name in sorted([*bdl.__all__, "huggingface"])}
+    top = {name: getattr(bdl, name) for name in sorted([*bdl.__all__, "huggingface", "sklearn"])}
     yield from ((f"bdl.{n}", value) for n, value in top.items() if not inspect.ismodule(value))
     for name, module in top.items():
         if inspect.ismodule(module):

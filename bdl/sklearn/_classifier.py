@@ -1,0 +1,46 @@
+"""The `BayesianClassifier` class."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import special
+from sklearn.base import ClassifierMixin
+from sklearn.utils import assert_all_finite
+from sklearn.utils.multiclass import check_classification_targets
+from torch import Tensor
+
+from bdl.sklearn._base import BayesianEstimator
+
+
+class BayesianClassifier(ClassifierMixin, BayesianEstimator):
+    """A neural network for classes, whose probabilities are averaged over its posterior.
+
+    It has the arguments and the fitted attributes of `BayesianRegressor`, with `classes_` in place
+    of the target's mean and standard deviation. Labels may be numbers, booleans or strings.
+    """
+
+    _likelihood = "categorical"
+
+    def _read_targets(self, y: np.ndarray) -> tuple[Tensor, int]:
+        try:
+            assert_all_finite(y, input_name="y")
+            check_classification_targets(y)
+            self.classes_, labels = np.unique(y, return_inverse=True)
+        except TypeError as error:
+            raise ValueError(
+                f"y has missing labels, or labels of several types ({error}): leave out the rows "
+                "with no label, and give the rest one type"
+            ) from None
+        if len(self.classes_) == 1:
+            raise ValueError(f"y has only one class, {y[0]}: give rows of at least two")
+        return torch.from_numpy(labels).long(), len(self.classes_)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probabilities [row, class], in the order of `classes_`."""
+        return self._summarise(X, lambda logits: special.softmax(logits, axis=1).mean(axis=0)).T
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The most probable class of each row."""
+        best = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[best]

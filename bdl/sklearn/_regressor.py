@@ -1,0 +1,111 @@
+"""The `BayesianRegressor` class."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import special
+from scipy.optimize import elementwise
+from sklearn.base import RegressorMixin
+from sklearn.utils import check_array
+from torch import Tensor
+
+from bdl import _checks
+from bdl.sklearn._base import BayesianEstimator
+from bdl.sklearn._scaling import Scale, fences
+
+_LARGEST_LOG_STD = 100.0  # far from the data, a variance would overflow
+
+
+class BayesianRegressor(RegressorMixin, BayesianEstimator):
+    """A neural network for one real target, which predicts with its whole posterior.
+
+    It takes raw arrays or data frames, with categories and missing values, and standardises them.
+    The network gives each row a mean and a noise level. `None` leaves a choice to bdl.
+
+    Args:
+        random_state: Fixes the fit, and leaves the global generators untouched.
+        hidden_layer_sizes: The widths of the ReLU layers, beside which runs a linear model.
+        chains: The number of chains.
+        epochs: The budget: each chain's passes over the data, warm-up included.
+        prior_std: The standard deviation of a Gaussian prior on every weight. By default each
+            layer's is sampled too.
+        temperature: 1 is the posterior. On large data, minibatches may choose less.
+        batch_size: The size of the minibatches. Giving one less than the data's selects them.
+        progress: Whether to show a progress bar on a terminal.
+
+    Attributes:
+        verdict_: Whether the samples can be trusted. It is true for a pass, and prints its reasons.
+        settings_: All that `bdl.sample` was given or chose.
+        ensemble_: The samples, which read `network_inputs(X)` and predict the standardised target.
+        target_mean_: What was subtracted from the target.
+        target_std_: What the target was then divided by.
+    """
+
+    _likelihood = "heteroscedastic"
+
+    def _read_targets(self, y: np.ndarray) -> tuple[Tensor, int]:
+        column = check_array(y[:, None], dtype=np.float64, estimator=self, input_name="y")
+        scale = Scale(column)
+        if scale.is_constant.item():
+            raise ValueError(
+                f"y is constant (every row has {column[0, 0]:g}), so there is nothing to learn: "
+                "check that the right column was given"
+            )
+        _warn_of_outliers(column)
+        self.target_mean_, self.target_std_ = scale.mean.item(), scale.std.item()
+        return torch.from_numpy(scale.standardise(column)[:, 0]).float(), 2
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """Each row's expected target, and with `return_std` also a new target's standard deviation.
+
+        That holds both the noise and the uncertainty about the weights.
+        """
+        mean, std = self._summarise(X, _moments) * self.target_std_
+        mean += self.target_mean_
+        return (mean, std) if return_std else mean
+
+    def predict_interval(self, X: Any, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends of the central interval that holds this share of new targets."""
+        tail = (1 - _checks.proportion("level", level)) / 2
+        ends = self._summarise(X, lambda outputs: _interval(outputs, tail))
+        lower, upper = self.target_mean_ + self.target_std_ * ends
+        return lower, upper
+
+
+def _warn_of_outliers(column: np.ndarray) -> None:
+    low, high = fences(column)
+    if len(rows := np.flatnonzero((column < low) | (column > high))):
+        warnings.warn(
+            f"y has extreme outliers ({len(rows)} in all, such as {column[rows[0], 0]:g} in row "
+            f"{rows[0]}), which Gaussian noise does not suit: correct them, or transform y",
+            stacklevel=5,
+        )
+
+
+def _components(outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The means and the standard deviations [sample, row] of a mixture of Gaussians."""
+    return outputs[:, 0], np.exp(outputs[:, 1].clip(-_LARGEST_LOG_STD, _LARGEST_LOG_STD))
+
+
+def _moments(outputs: np.ndarray) -> np.ndarray:
+    means, stds = _components(outputs)
+    variance = means.var(axis=0) + np.square(stds).mean(axis=0)
+    return np.stack([means.mean(axis=0), np.sqrt(variance)])
+
+
+def _interval(outputs: np.ndarray, tail: float) -> np.ndarray:
+    means, stds = _components(outputs)
+    return np.stack([_quantile(means, stds, tail), -_quantile(-means, stds, tail)])
+
+
+def _quantile(means: np.ndarray, stds: np.ndarray, probability: float) -> np.ndarray:
+    def excess(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return special.ndtr((values - means[:, rows]) / stds[:, rows]).mean(axis=0) - probability
+
+    # The mixture's quantile lies among those of its components.
+    own = means + stds * special.ndtri(probability)
+    margin = 1 + np.abs(own).max(axis=0)
+    bracket = own.min(axis=0) - margin, own.max(axis=0) + margin
+    return elementwise.find_root(excess, bracket, args=(np.arange(means.shape[1]),)).x
