@@ -11,8 +11,10 @@ from bdl.diagnostics import Reading, Verdict, check_chain
 from bdl.ensemble import Ensemble
 from bdl.sampling._problem import Problem
 from bdl.sampling._route import Outcome, Request
+from bdl.sampling._rows import Rows
+from bdl.sampling._survey import batches_of
 
-_PROBE_ROWS = 64
+_PROBE_ROWS = 32
 # `check_chain` advises on a sampler's arguments, which `sample` does not have.
 _ADVICE = {
     "hot": "raise batch_size",
@@ -63,8 +65,21 @@ def tempering(temperature: float) -> str | None:
     return f"sampled at temperature {temperature:.3g}, which is {kind} than the posterior"
 
 
-def settings_of(ensemble: Ensemble, request: Request, outcomes: list[Outcome]) -> dict[str, Any]:
-    chosen = outcomes[0].settings
+def _held_out_nll(ensemble: Ensemble, rows: Rows) -> float:
+    total, count = 0.0, 0
+    for part in ensemble.predictive_batches(batches_of(rows), progress=False):
+        assert part.targets is not None
+        total -= part.log_prob(part.targets).sum().item()
+        count += len(part.targets)
+    return total / count
+
+
+def settings_of(
+    ensemble: Ensemble, problem: Problem, request: Request, outcomes: list[Outcome]
+) -> dict[str, Any]:
+    chosen = dict(outcomes[0].settings)
+    if problem.validation is not None:
+        chosen["validation_nll"] = _held_out_nll(ensemble, problem.validation)
     notes = list(dict.fromkeys(note for outcome in outcomes for note in outcome.notes))
     if tempered := tempering(chosen["temperature"]):
         notes.insert(0, f"It was {tempered}.")

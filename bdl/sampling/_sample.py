@@ -152,7 +152,7 @@ def _conclude(
     ensemble = outcome.ensemble.gather() if ranks.count > 1 else outcome.ensemble
     outcomes = ranks.gather(dataclasses.replace(outcome, ensemble=None))  # type: ignore[arg-type]
     verdict = _report.judge(ensemble, problem, outcomes, facts.wild_scale)
-    ensemble.set_report(verdict, _report.settings_of(ensemble, request, outcomes))
+    ensemble.set_report(verdict, _report.settings_of(ensemble, problem, request, outcomes))
     return ensemble
 
 

@@ -51,6 +51,7 @@ def batches_of(rows: Rows) -> Iterator[Any]:
 def survey(problem: Problem) -> Survey:
     first, again = (next(batches_of(problem.rows)) for _ in range(2))
     _run_checked(problem, first, "data")
+    _check_weights_matter(problem, first)
     with torch.no_grad():
         once, twice = (problem.log_probs(own_copy(batch)) for batch in (first, again))
     is_repeatable = torch.allclose(once, twice, rtol=1e-4, atol=1e-6)
@@ -76,6 +77,16 @@ def survey(problem: Problem) -> Survey:
     return Survey(
         flops, is_linear, is_repeatable, learns_noise, ranges.wild(), digest.hexdigest(), total
     )
+
+
+def _check_weights_matter(problem: Problem, batch: Any) -> None:
+    total, weights = problem.log_probs(own_copy(batch)).sum(), [*problem.weights.values()]
+    found = torch.autograd.grad(total, weights, allow_unused=True) if total.requires_grad else ()
+    if all(gradient is None for gradient in found):
+        raise ValueError(
+            "the model has nothing to train: its output does not depend on any trainable weight. "
+            "Look for a detach or a no_grad in its forward."
+        )
 
 
 def _noise_is_given(likelihood: likelihoods.Likelihood) -> bool:

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from bdl._nested import own_copy
-from bdl.sampling._full_batch._layout import Layout
-from bdl.sampling._full_batch._likelihood import LogLikelihood
+from bdl.sampling._full_batch._layout import Layout, LogLikelihood
 from bdl.sampling._problem import Problem
 
 _MOST_ROTATED_INPUTS = 1024
@@ -77,3 +76,10 @@ class Coordinates:
             return values, self.of_weights(gradients)
 
         return rotated if self.axes else log_likelihood
+
+    def of_inputs(self, inputs: Tensor) -> Tensor:
+        """The inputs on which a plain MLP takes positions as its weights, with no more rotating."""
+        if not self.axes:
+            return inputs
+        axes = next(iter(self.axes.values()))
+        return (inputs.reshape(-1, len(axes)) @ axes).view(inputs.shape)

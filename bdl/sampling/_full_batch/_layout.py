@@ -2,13 +2,15 @@
 
 import functools
 import itertools
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import torch
 from torch import Tensor, nn
 
 from bdl._padding import padding_rows
 from bdl.sampling._problem import Problem
+
+LogLikelihood = Callable[[Tensor], tuple[Tensor, Tensor]]  # [chain, d] to [chain] and [chain, d]
 
 
 class Layout:

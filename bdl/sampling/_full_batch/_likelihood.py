@@ -1,7 +1,7 @@
 """The log-likelihood of all the data and its gradient, for a batch of chains."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -10,11 +10,10 @@ from torch import Tensor
 from bdl import _vmap
 from bdl._modules import substituted, tensor_slots
 from bdl._nested import own_copy
-from bdl.sampling._full_batch._layout import Layout
+from bdl.sampling._full_batch._coordinates import Coordinates
+from bdl.sampling._full_batch._layout import Layout, LogLikelihood
 from bdl.sampling._mlp import fused_log_likelihood
 from bdl.sampling._problem import Problem
-
-LogLikelihood = Callable[[Tensor], tuple[Tensor, Tensor]]  # [chain, d] to [chain] and [chain, d]
 
 _AGREEMENT = 1e-3  # between two ways, relative to the largest value
 
@@ -75,7 +74,7 @@ class Evaluator:
             for norm in tracking:
                 norm.track_running_stats = True
 
-    def _fused(self) -> LogLikelihood | None:
+    def _fused(self, coordinates: Coordinates) -> LogLikelihood | None:
         problem = self._problem
         if len(self.batches) > 1 or problem.reader.forward is not None:
             return None
@@ -83,19 +82,20 @@ class Evaluator:
         if call.kwargs or len(call.args) != 1 or not isinstance(call.args[0], Tensor):
             return None
         assert call.targets is not None
-        params = list(self._layout.params.values())
-        return fused_log_likelihood(
-            problem.model, problem.likelihood, params, call.args[0], call.targets
-        )
+        params, inputs = list(self._layout.params.values()), coordinates.of_inputs(call.args[0])
+        return fused_log_likelihood(problem.model, problem.likelihood, params, inputs, call.targets)
 
-    def fastest(self, positions: Tensor) -> tuple[str, LogLikelihood]:
+    def fastest(self, coordinates: Coordinates, positions: Tensor) -> tuple[str, LogLikelihood]:
         """The name and the function of the first way that is right at these positions."""
-        expected = self.one_by_one(positions)
-        for name, way in (("fused", self._fused()), ("vmap", self.vectorised)):
+        loop = coordinates.rotate(self.one_by_one)
+        expected = loop(positions)
+        for name in ("fused", "vmap"):
             with _vmap.trying():
+                is_fused = name == "fused"
+                way = self._fused(coordinates) if is_fused else coordinates.rotate(self.vectorised)
                 if way is not None and all(map(_agree, way(positions), expected)):
                     return name, way
-        return "loop", self.one_by_one
+        return "loop", loop
 
     @torch.no_grad()
     def load(self, position: Tensor) -> None:

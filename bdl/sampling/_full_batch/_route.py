@@ -1,6 +1,7 @@
 """The course of a full-batch run: a warm start, a warm-up that tunes, and sampling."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -22,6 +23,7 @@ _ROUND = 10  # steps, of two epochs each, between updates of the tuning and the 
 _ADAM_ENDS, _NEWTON_ENDS, _WARM_UP_ENDS = 0.12, 0.35, 0.45
 # Shares of the warm-up.
 _REVIEWS, _PRIOR_LEARNS_FROM, _SHAPE_LEARNS_UNTIL = (0.2, 0.4, 0.6, 0.8), 0.5, 0.9
+_SAME_FIT = 1e-2
 
 
 def _energy_variance(size: int, is_dense: bool) -> float:
@@ -32,9 +34,13 @@ def _energy_variance(size: int, is_dense: bool) -> float:
 
 class FullBatchRoute:
     def __init__(self, problem: Problem, survey: Survey, request: Request) -> None:
-        self._problem, self._request = problem, request
-        self._setup = setup = Setup(problem, survey, request)
-        self.epochs = request.epochs or _budget.default_epochs(problem, survey, setup.way)
+        self._problem, self._survey, self._request = problem, survey, request
+        self._begin(axes=None)
+
+    def _begin(self, axes: dict[str, Tensor] | None) -> None:
+        problem, survey, request = self._problem, self._survey, self._request
+        self._setup = setup = Setup(problem, survey, request, axes)
+        self.epochs: int = request.epochs or _budget.default_epochs(problem, survey, setup.way)
         self._posterior = setup.posterior()
         kind, share = (Newton, _NEWTON_ENDS) if setup.is_dense else (Adam, _ADAM_ENDS)
         self._start = kind(self._posterior, setup.starting_points(), int(share * self.epochs))
@@ -127,6 +133,7 @@ class FullBatchRoute:
 
     @torch.no_grad()
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._begin(state["axes"])
         like = self._posterior.precision
         if (state["epochs"], len(state["precision"])) != (self.epochs, len(like)):
             raise ValueError(
@@ -134,12 +141,6 @@ class FullBatchRoute:
                 "resume it on the same kind of device"
             )
         self._spent, self._posterior.precision = state["spent"], state["precision"].to(like)
-        # Principal axes are not unique, so another machine may find others.
-        coordinates = self._setup.coordinates
-        mean = coordinates.to_weights(self._posterior.mean[None])
-        if not all(axes.to(like).equal(coordinates.axes[n]) for n, axes in state["axes"].items()):
-            coordinates.axes = {name: axes.to(like) for name, axes in state["axes"].items()}
-            self._posterior.mean = coordinates.of_weights(mean)[0]
         self._start.load_state_dict(state["start"])
         self._record.load_state_dict(state["record"])
         if state["chains"] is not None:
@@ -158,9 +159,19 @@ class FullBatchRoute:
             step_size=chains and chains.step_size.median().item(),
             gradient=self._setup.way,
         )
-        if chains is not None and chains.is_rounding_too_coarse():
-            outcome.problems["rounding"] = (
-                "rounding hides the energy error that sets the step size: standardise the data, "
-                "or use float64"
-            )
+        if chains is not None:
+            outcome.problems.update(self._doubts(chains))
         return outcome
+
+    def _doubts(self, chains: Chains) -> Iterator[tuple[str, str]]:
+        if chains.is_rounding_too_coarse():
+            advice = "standardise the data, or use float64"
+            yield "rounding", f"rounding hides the energy error that sets the step size: {advice}"
+        # The faster ways were tested at the start alone, and a model may keep state between calls.
+        setup, followed = self._setup, self._posterior.likelihood_part(chains.state)[0]
+        weights = setup.coordinates.to_weights(chains.state.position)
+        found = setup.evaluator.one_by_one(weights)[0] / setup.temperature
+        allowed = _SAME_FIT * (found.abs() + len(self._problem.rows) / setup.temperature)
+        if ((found - followed).abs() > allowed + microcanonical.rounding(chains.state)).any():
+            advice = "make its output depend on its weights and its inputs alone"
+            yield "repeat", f"the model no longer gives the likelihood that was sampled: {advice}"

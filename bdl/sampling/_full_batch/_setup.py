@@ -15,23 +15,31 @@ from bdl.sampling._survey import Survey
 
 
 class Setup:
-    def __init__(self, problem: Problem, survey: Survey, request: Request) -> None:
+    """`axes` are those of a run that is resumed: another machine might find other ones."""
+
+    def __init__(
+        self, problem: Problem, survey: Survey, request: Request, axes: dict[str, Tensor] | None
+    ) -> None:
         self._problem, self._request = problem, request
-        self.layout = layout = Layout(problem)
-        self.evaluator = Evaluator(problem, layout)
-        self.way, self._log_likelihood = self.evaluator.fastest(self._scattered(2, 0.1))
-        own = request.own_chains(_budget.default_chains(problem, survey, self.way))
-        self.chains, self.all_chains = len(own), own.stop
         self.is_dense = _budget.is_dense(problem, survey)
         self.temperature = request.temperature or 1.0
+        self.layout = layout = Layout(problem)
+        self.evaluator = Evaluator(problem, layout)
 
-        layout.load(layout.initial)
-        axes, last = find_ends(problem, self.evaluator.batches)
-        self.coordinates = Coordinates(layout, {} if self.is_dense else axes)
+        ends = find_ends(problem, self.evaluator.batches)
+        if axes is None:
+            axes = {} if self.is_dense else ends.axes
+        self.coordinates = Coordinates(layout, axes)
         # Each output may need its own scale, as a mean and a log sd do.
-        outputs = [] if last is None or survey.is_linear else [last]
+        outputs = [] if ends.last is None or survey.is_linear else [ends.last]
         self.step_groups = Groups(layout, columns=axes, rows=outputs)
         self._prior_groups = Groups(layout, rows=outputs)
+
+        trial = self.coordinates.of_weights(self._scattered(2, 0.01))
+        self.way, self._log_likelihood = self.evaluator.fastest(self.coordinates, trial)
+        layout.load(layout.initial)
+        own = request.own_chains(_budget.default_chains(problem, survey, self.way))
+        self.chains, self.all_chains = len(own), own.stop
 
     def _scattered(self, chains: int, spread: float) -> Tensor:
         """The initial weights with noise, whose size is relative to each tensor's own."""
@@ -55,7 +63,7 @@ class Setup:
         precision = torch.full_like(mean, self._problem.noise_prior_std**-2 / self.temperature)
         precision.masked_fill_(is_weight, prior_std**-2 / self.temperature if prior_std else 1.0)
         return Posterior(
-            self.coordinates.rotate(self._log_likelihood),
+            self._log_likelihood,
             self.temperature,
             self.coordinates.of_weights(mean[None])[0],
             precision.expand(self.chains, -1),
