@@ -14,7 +14,7 @@ from bdl.sampling._problem import Problem
 from bdl.sampling._route import Request, Route
 from bdl.sampling._survey import Survey, same_identity
 
-_FORMAT, _VERSION = "bdl.sample", 1
+_FORMAT, _VERSION = "bdl.sampling", 1
 _SECONDS_BETWEEN, _MOST_TIME_SHARE = 30.0, 0.05
 
 

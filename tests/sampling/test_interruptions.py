@@ -88,7 +88,7 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="is not a checkpoint"):
             quick(network(), (x, y), checkpoint=path)
-    torch.save({"format": "bdl.sample", "version": 99}, path)
+    torch.save({"format": "bdl.sampling", "version": 99}, path)
     with pytest.raises(ValueError, match="upgrade bdl"):
         quick(network(), (x, y), checkpoint=path)
 

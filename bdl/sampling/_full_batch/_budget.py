@@ -15,7 +15,7 @@ _FEW_EPOCHS, _MANY_ROWS = 1000, 2000  # with both, minibatches get further
 _MOST_DENSE = 1000  # weights
 
 _SECONDS = 14.0
-_FEWEST_EPOCHS, _MOST_EPOCHS, _DENSE_EPOCHS = 6000, 40000, 4000
+_FEWEST_EPOCHS, _MOST_EPOCHS, _DENSE_EPOCHS = 6000, 30000, 4000
 # For each way to the gradient: flops a second, seconds a call, and seconds a chain.
 _SPEEDS = {"fused": (4e10, 1.5e-4, 0.0), "vmap": (1e10, 1e-3, 0.0), "loop": (1e10, 2e-4, 5e-4)}
 
