@@ -13,6 +13,8 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from bdl._files import atomic_path
 
+SAMPLE_SEED = "bdl.sample.seed"  # the entry that marks the checkpoint of a run of bdl.sample
+
 
 def read_checkpoint(path: Any) -> dict[str, Any]:
     if not Path(path).is_file():

@@ -12,20 +12,24 @@ from bdl.cli._chains import Chains
 from bdl.cli._classifier_run import ClassifierRun
 from bdl.cli._module_run import ModuleRun
 from bdl.cli._quiet import quieten
+from bdl.cli._sample_run import ClassifierSampleRun, ModuleSampleRun
 
 
 def configure(command: str, args: list[str]) -> tuple[LightningArgumentParser, Namespace]:
     quieten()
     parser = _config.parser_for(command, args)
     config = _config.parse(parser, args)
-    _config.check_complete(command, config)
+    _config.check_complete(command, parser, config)
     return parser, config
 
 
 def _build_job(parser: LightningArgumentParser, config: Namespace) -> Any:
+    is_own = _config.is_own(config.model)
+    if config.sample is not None:
+        return (ModuleSampleRun if is_own else ClassifierSampleRun)(parser, config)
     if config.autoencoder is not None:
         return AutoencoderRun(parser, config)
-    kind = ModuleRun if _config.is_own(config.model) else ClassifierRun
+    kind = ModuleRun if is_own else ClassifierRun
     return kind(parser, config) if config.chains == 1 else Chains(kind, parser, config)
 
 

@@ -16,7 +16,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from bdl import _checks
-from bdl.cli import _trainer
+from bdl.cli import _sample_section, _trainer
 from bdl.cli._folder import is_first_rank
 from bdl.cli._messages import BriefParser
 from bdl.cli._sources import Sources, shipped_names
@@ -31,7 +31,8 @@ from bdl.lightning import (
 from bdl.likelihoods import Likelihood
 
 OPTIMIZER_FLAGS = (
-    "flags such as --optimizer bdl.optim.SGHMC --optimizer.lr 0.05 --optimizer.prior_std 0.3"
+    "--sample, which needs no tuning, or flags such as --optimizer bdl.optim.SGHMC "
+    "--optimizer.lr 0.05 --optimizer.prior_std 0.3"
 )
 _REPLACEABLE: dict[str, tuple[type, type]] = {
     "model": (Classifier, LightningModule),
@@ -134,10 +135,19 @@ def build_parser(command: str, own: Collection[str] = ()) -> LightningArgumentPa
     parser.add_argument(
         "--ckpt_path", type=str | None, help="The checkpoint, or run folder, to resume or test."
     )
-    parser.add_argument("--chains", type=int, default=1, help="Independent chains to merge.")
+    parser.add_argument(
+        "--chains",
+        type=int | None,
+        help="Independent chains to merge. The default is 1, or the choice of sample.",
+    )
     parser.add_argument("--workers", type=int, default=1, help="Chains to run at the same time.")
     for key in _REPLACEABLE:
         _add_replaceable(parser, key, key in own)
+    parser.add_argument(
+        "--sample",
+        type=_sample_section.Sample | None,
+        help="Sample with nothing to tune, in place of an optimizer. The flag needs no value.",
+    )
     parser.add_argument("--variational", type=_Variational | None, help="Mean-field VI, if set.")
     parser.add_argument("--autoencoder", type=_Autoencoder | None, help="Train a VAE, if set.")
     for key, base, skip in (
@@ -176,7 +186,11 @@ def parse(parser: LightningArgumentParser, args: list[str]) -> Namespace:
     config.pop("config", None)
     if not config.name or re.search(r'[\x00-\x1f/\\:*?"<>|]', config.name):
         raise ValueError(f'name {config.name!r} cannot name a folder; leave out /\\:*?"<>|')
-    _checks.integer("chains", config.chains, 1)
+    if config.sample is not None:
+        _sample_section.merge_synonyms(config, sources.flagged)
+    elif config.chains is None:
+        config.chains = 1
+    _checks.optional_count("chains", config.chains)
     _checks.integer("workers", config.workers, 1)
     if config.ckpt_path is not None:
         config.ckpt_path = os.path.expanduser(config.ckpt_path)
@@ -220,7 +234,9 @@ def _check_built_in_model(config: Namespace) -> None:
         )
 
 
-def check_complete(command: str, config: Namespace) -> None:
+def check_complete(command: str, parser: LightningArgumentParser, config: Namespace) -> None:
+    if config.sample is not None:
+        _sample_section.check(config, parser.get_defaults())
     (_check_own_model if is_own(config.model) else _check_built_in_model)(config)
     _trainer.check_strategy(config.trainer)
     if config.autoencoder is not None:
@@ -228,9 +244,14 @@ def check_complete(command: str, config: Namespace) -> None:
     if command == "test":
         if config.ckpt_path is None:
             raise ValueError("bdl test needs --ckpt_path, such as a run's checkpoints/last.ckpt")
-    elif config.optimizer is None and not is_own(config.model):
+    elif config.sample is None:
+        _check_training(config)
+
+
+def _check_training(config: Namespace) -> None:
+    if config.optimizer is None and not is_own(config.model):
         raise ValueError(
             f"no optimizer is set: give --config with a YAML file, or {OPTIMIZER_FLAGS}"
         )
-    elif not _trainer.has_an_end(config.trainer):
+    if not _trainer.has_an_end(config.trainer):
         raise ValueError("set trainer.max_epochs, trainer.max_steps or trainer.max_time")

@@ -5,20 +5,27 @@ import copy
 import functools
 import hashlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import torch
 from jsonargparse import Namespace
+from lightning.fabric.utilities.data import sized_len
 from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.model_helpers import is_overridden
-from torch.utils.data import Subset, TensorDataset
+from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset
 
 from bdl.cli import _config, _randomness
 from bdl.lightning import ImageData
 
 _ROWS_COMPARED, _MOST_SHARED = 10_000, 0.2
+_TRANSFER_HOOKS = (
+    "on_before_batch_transfer",
+    "transfer_batch_to_device",
+    "on_after_batch_transfer",
+)
 
 
 def build(
@@ -65,6 +72,28 @@ def _combined(loaders: Any) -> Iterator[Any]:
     return (batch for batch, *_ in CombinedLoader(loaders, "max_size_cycle"))
 
 
+class Transferred:
+    """A loader whose batches are as a step would get them."""
+
+    def __init__(self, loader: Any, transfer: Callable[[Any], Any]) -> None:
+        self._loader, self._transfer = loader, transfer
+        # It tells the check of the scale whether a pass leaves some rows out.
+        self.batch_sampler = getattr(loader, "batch_sampler", None)
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self._transfer, self._loader)
+
+
+def _transferring(loader: Any, transfer: Callable[[Any], Any]) -> Any:
+    """A DataLoader stays one, so that its rows can still be put into other batches."""
+    if type(loader) is not DataLoader or isinstance(loader.dataset, IterableDataset):
+        return Transferred(loader, transfer)
+    changed = copy.copy(loader)
+    changed.collate_fn = lambda rows: transfer(loader.collate_fn(rows))
+    changed.num_workers, changed.pin_memory = 0, False  # a worker process cannot use the device
+    return changed
+
+
 class Splits:
     """The loaders of `train`, `val` and `test`, for the work that is done outside the Trainer."""
 
@@ -104,6 +133,25 @@ class Splits:
         if isinstance(loader, list | tuple | dict):
             return next(iter(loader.values() if isinstance(loader, dict) else loader), ())
         return loader
+
+    def rows(self, split: str, trainer: Trainer) -> Any:
+        """The split as `bdl.sample` takes it, or None if there is none."""
+        if split == "val" and (split not in self or sized_len(self.loader(split)) == 0):
+            return None
+        rows, owner = self.loader(split), self._owner(split)
+        is_changed = trainer.precision != "32-true" or any(
+            is_overridden(hook, each)
+            for hook in _TRANSFER_HOOKS
+            for each in (self._data, self._model)
+        )
+        if isinstance(owner, ImageData) and not is_overridden(
+            f"{split}_dataloader", owner, ImageData
+        ):
+            columns = (torch.cat(parts).to(self._model.device) for parts in zip(*rows, strict=True))
+            images = TensorDataset(*columns)
+            rows = DataLoader(images, owner.batch_size) if is_changed else images
+        transfer = functools.partial(self.transfer, trainer=trainer)
+        return _transferring(rows, transfer) if is_changed else rows
 
     def warn_if_shared(self, split: str) -> None:
         """Warn if data in memory have many of this split's inputs among the training ones too."""

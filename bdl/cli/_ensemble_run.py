@@ -1,8 +1,9 @@
 """A run that ends in an ensemble: one chain, or the merger of several."""
 
+import contextlib
 import dataclasses
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
@@ -121,12 +122,12 @@ class EnsembleRun(Run):
         logged = self._run_held_out(ckpt_path)
         return dict(self.evaluate.metrics), logged
 
-    def _scores_of(self, ensemble: Ensemble) -> dict[str, Any]:
-        """The scores of an ensemble that the Trainer's callbacks do not hold."""
+    def _scores_of(self, ensemble: Ensemble) -> tuple[dict[str, Any], dict[str, float]]:
+        """The same for an ensemble that the Trainer's callbacks do not hold."""
         if self.evaluate is None:
-            return {}
+            return {}, {}
         self.trainer.callbacks = [_Holding(ensemble), self.evaluate]  # type: ignore[attr-defined]
-        return self._held_out_scores(None)[0]
+        return self._held_out_scores(None)
 
     def _judge(self, ensemble: Ensemble, temperatures: Temperatures) -> dict[str, Any]:
         """The entries of metrics.json that say whether the chain can be trusted."""
@@ -154,27 +155,31 @@ class EnsembleRun(Run):
         metrics, logged = self._held_out_scores(ckpt_path)
         samples = len(ensemble_of(self.trainer, self.model) or ())
         if not samples and self.held_out() == "val":  # only a test scores the weights unasked
-            metrics = self._scores_of(self._current_weights())
+            metrics = self._scores_of(self._current_weights())[0]
         metrics["samples"] = samples
         metrics["last_weights"] = self._last_weights(logged)
         if self.collect is not None and len(self.collect.ensemble):
             metrics |= self._judge(self.collect.ensemble, self.monitor.thermometer)
         return self._finish(metrics)
 
-    def _make_layers(self) -> None:
-        """Bring the model to the shape that training gives it, for one that is built in stages."""
+    @contextlib.contextmanager
+    def _set_up(self) -> Iterator[None]:
+        """Open the data, and give the model the layers and the device that training would."""
         self.model.trainer = self.trainer
         with self.splits.open(self.trainer):
             self.model.setup("fit")
             self.model.configure_model()
             self.trainer.precision_plugin.convert_module(self.model)
+            self.model.to(self.trainer.strategy.root_device)
             if any(map(is_lazy, self.model.parameters())):
                 batch = self.splits.first_batch(self.trainer, "val", "train")
                 Reader(self.model, self.config.forward)(batch)
+            yield
 
     def merge(self, folders: Sequence[Path], results: Sequence[dict[str, Any]]) -> dict[str, Any]:
         """Save, score and judge the samples of finished chains as one ensemble."""
-        self._make_layers()
+        with self._set_up():
+            pass  # a model that is built in stages needs its layers to take the samples
         with tempfile.TemporaryDirectory(dir=self.folder, prefix=".merge-") as scratch:
             parts = [
                 Ensemble.load(
@@ -187,7 +192,7 @@ class EnsembleRun(Run):
             ]
             merged = Ensemble.merge(parts, directory=Path(scratch, "merged"))
             merged.save(self.folder / _folder.ENSEMBLE)
-            metrics = self._scores_of(merged)
+            metrics = self._scores_of(merged)[0]
             metrics |= {"samples": len(merged), "chains": len(results)}
             if all("verdict" in result for result in results):
                 readings = {

@@ -3,7 +3,6 @@
 import functools
 import pkgutil
 import warnings
-from collections.abc import Callable, Iterator
 from typing import Any
 
 from jsonargparse import Namespace
@@ -16,6 +15,7 @@ from torch.nn.parameter import is_lazy
 
 from bdl import likelihoods
 from bdl.cli import _config
+from bdl.cli._data import Transferred
 from bdl.cli._ensemble_run import EnsembleRun, Temperatures
 from bdl.diagnostics import Thermometer, Verdict, check_chain, scores
 from bdl.ensemble import Ensemble
@@ -26,18 +26,6 @@ _BUILT_IN_INTERVAL = "model.init_args.scheduler_interval"  # which a subclass of
 
 def _pass_batch(*args: Any, **kwargs: Any) -> None:
     """Stands in for a step that the module lacks, so that the callbacks still get the batches."""
-
-
-class _Transferred:
-    """A loader whose batches are as a step would get them."""
-
-    def __init__(self, loader: Any, transfer: Callable[[Any], Any]) -> None:
-        self._loader, self._transfer = loader, transfer
-        # It tells the check of the scale whether a pass leaves some rows out.
-        self.batch_sampler = getattr(loader, "batch_sampler", None)
-
-    def __iter__(self) -> Iterator[Any]:
-        return map(self._transfer, self._loader)
 
 
 class ModuleRun(EnsembleRun):
@@ -77,22 +65,25 @@ class ModuleRun(EnsembleRun):
             if split in self.splits and not is_overridden(step, self.model):
                 setattr(self.model, step, _pass_batch)
 
+    def _has_own_optimizer(self) -> bool:
+        """Whether the user has written the module's `configure_optimizers`."""
+        method = type(self.model).configure_optimizers
+        is_defined = method is not LightningModule.configure_optimizers
+        return is_defined and not method.__module__.startswith("bdl.")
+
     def train(self) -> None:
         name = type(self.model).__name__
-        method = type(self.model).configure_optimizers
-        has_own = method is not LightningModule.configure_optimizers
-        if (
-            self.config.optimizer is not None
-            and has_own
-            and not method.__module__.startswith("bdl.")
-        ):
+        is_defined = (
+            type(self.model).configure_optimizers is not LightningModule.configure_optimizers
+        )
+        if self.config.optimizer is not None and self._has_own_optimizer():
             warnings.warn(
                 f"the config's optimizer is used, and {name}.configure_optimizers is not called, "
                 "so its parameter groups and schedulers do not apply. To use it instead, set "
                 "optimizer to null.",
                 stacklevel=1,
             )
-        elif self.config.optimizer is None and not has_own:
+        elif self.config.optimizer is None and not is_defined:
             raise ValueError(
                 f"no optimizer is set, and {name} has no configure_optimizers: define it, or give "
                 f"{_config.OPTIMIZER_FLAGS}"
@@ -125,7 +116,7 @@ class ModuleRun(EnsembleRun):
                     message += " In a config, forward is the import path of such a function."
                 raise ValueError(message) from error
 
-    def _data_for_scale(self) -> _Transferred | None:
+    def _data_for_scale(self) -> Transferred | None:
         """All the training data, if the scale of the loss is to be tested and can be."""
         if not self.config.check_scale or self.likelihood is None or self.collect is None:
             return None
@@ -134,7 +125,7 @@ class ModuleRun(EnsembleRun):
         if is_a_share or sized_len(loader) is None:  # a stream may never end
             return None
         transfer = functools.partial(self.splits.transfer, trainer=self.trainer)
-        return _Transferred(loader, transfer)
+        return Transferred(loader, transfer)
 
     def _check_chain(self, ensemble: Ensemble, batch: Any, temperatures: Temperatures) -> Verdict:
         data = self._data_for_scale() if isinstance(temperatures, Thermometer) else None

@@ -5,11 +5,13 @@ import shlex
 import shutil
 import subprocess
 import sys
+import textwrap
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from bdl.diagnostics import Verdict
+from bdl.ensemble import Settings
 
 SPLIT_NAMES = {"test": "test", "val": "validation"}
 _COLUMNS = {
@@ -42,6 +44,13 @@ def print_results(metrics: Mapping[str, Any]) -> None:
             f"\nWith no likelihood, the {describe(metrics)} got no scores. Give the module that "
             "attribute, or add a flag such as --likelihood categorical; bdl test takes it too."
         )
+    print_judgement(metrics)
+
+
+def print_judgement(metrics: Mapping[str, Any]) -> None:
+    """The verdict and, for a run of `bdl.sample`, its settings."""
+    if "settings" in metrics:
+        print(f"\nThe settings were:\n{textwrap.indent(str(Settings(metrics['settings'])), '  ')}")
     if "verdict" in metrics:
         print(f"\n{Verdict(**metrics['verdict'])}")
 

@@ -13,6 +13,7 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from bdl.cli import _config, _data, _folder, _trainer
 from bdl.cli._checkpoints import (
+    SAMPLE_SEED,
     LastCheckpoint,
     plain_settings,
     read_checkpoint,
@@ -45,6 +46,12 @@ class Run:
             if Path(config.ckpt_path).is_dir():
                 config.ckpt_path = str(Path(config.ckpt_path, _folder.CHECKPOINT))
             checkpoint = read_checkpoint(config.ckpt_path)
+            if (SAMPLE_SEED in checkpoint) != (config.sample is not None):
+                raise ValueError(
+                    f"{config.ckpt_path} is of a run {'without' if config.sample else 'with'} a "
+                    "sample section; use the config.yaml in that run's folder"
+                )
+            config.seed_everything = checkpoint.get(SAMPLE_SEED, config.seed_everything)
         seed = seed_everything(config.seed_everything, verbose=False)
         self.seeds = SeedEpochs(seed, seed if data_seed is None else data_seed, checkpoint)
 

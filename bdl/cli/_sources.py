@@ -11,8 +11,9 @@ from bdl.cli import _yaml
 
 _SHIPPED = Path(__file__).parent.parent / "configs"
 _GROUPS = ("model", "data", "collect", "monitor", "evaluate", "trainer")
-_MAY_BE_FILES = (*_GROUPS, "optimizer", "lr_scheduler")
+_MAY_BE_FILES = (*_GROUPS, "optimizer", "lr_scheduler", "sample")
 _MAY_BE_EMPTY = (*_GROUPS, "init_args", "callbacks")
+_MAPPING = "tag:yaml.org,2002:map"
 
 
 def shipped_names() -> list[str]:
@@ -53,7 +54,7 @@ def _check_keys(node: yaml.Node, source: object) -> None:
         if name in names:  # YAML would keep the last and say nothing
             raise ValueError(f"{source} sets {name!r} a second time on line {line}; keep one")
         names.add(name)
-        if value.value == "" and value.tag.endswith(":null"):
+        if _is_blank(value):
             # A forgotten prior_std must not pass for a flat prior; an emptied section is harmless.
             if name not in _MAY_BE_EMPTY:
                 raise ValueError(
@@ -61,6 +62,17 @@ def _check_keys(node: yaml.Node, source: object) -> None:
                 )
             node.value.remove((key, value))
         _check_keys(value, source)
+
+
+def _fill_sample(root: yaml.MappingNode) -> None:
+    """A `sample:` with nothing under it asks for the defaults, where YAML would read null."""
+    for index, (key, value) in enumerate(root.value):
+        if key.value == "sample" and _is_blank(value):
+            root.value[index] = key, yaml.MappingNode(_MAPPING, [])
+
+
+def _is_blank(node: yaml.Node) -> bool:
+    return node.value == "" and node.tag.endswith(":null")
 
 
 def _is_text(node: yaml.Node) -> bool:
@@ -77,17 +89,19 @@ def _has_class_path(node: yaml.Node) -> bool:
 class Sources:
     """A command's arguments as `self.args`, with every file checked and replaced by its text.
 
-    `self.classes` holds the sections that are given a class, by `class_path` or by a bare name.
+    `self.classes` holds the sections that are given a class, by `class_path` or by a bare name,
+    and `self.flagged` the keys that are set by a flag.
     """
 
     def __init__(self, args: list[str]) -> None:
         self._reader = _yaml.Reader()
         self.args: list[str] = []
         self.classes: set[str] = set()
+        self.flagged: set[str] = set()
         for flag, value in _flags(args):
             _yaml.check_depth(flag.count("."), f"the flag {flag[:40]}...")
             if value is None:
-                self.args.append(flag)
+                self.args.append("--sample={}" if flag == "--sample" else flag)
             elif flag in ("--config", "-c"):
                 self._add_config(find_config(value), 0)
             else:
@@ -95,6 +109,7 @@ class Sources:
 
     def _flag_value(self, flag: str, value: str) -> str:
         key = flag.removeprefix("--")
+        self.flagged.add(key)
         included = self._included(key, value, Path(), 0)
         node = included or self._reader.text(value, f"the value of {flag}", flag.count("."))
         is_section = key in _MAY_BE_FILES and isinstance(node, yaml.MappingNode)
@@ -106,10 +121,12 @@ class Sources:
         if names_one and option in ("", "class_path", "help"):
             self.classes.add(section)
 
-    def _settings(self, path: Path, depth: int) -> yaml.MappingNode:
+    def _settings(self, path: Path, depth: int, *, is_whole: bool = False) -> yaml.MappingNode:
         root = self._reader.file(path, depth)
         if not isinstance(root, yaml.MappingNode):
             raise ValueError(f"{path} must hold `key: value` settings")
+        if is_whole:
+            _fill_sample(root)
         _check_keys(root, path)
         return root
 
@@ -122,7 +139,7 @@ class Sources:
     def _add_config(self, path: Path, depth: int) -> None:
         """Add the file's settings in order, with those of a `config: other.yaml` in its place."""
         settings: list[tuple[yaml.Node, yaml.Node]] = []
-        for key, value in self._settings(path, depth).value:
+        for key, value in self._settings(path, depth, is_whole=True).value:
             if key.value == "config" and _is_text(value):
                 self._add_settings(settings)
                 self._add_config(find_config(value.value, path.parent), depth + 1)
@@ -136,7 +153,7 @@ class Sources:
 
     def _add_settings(self, settings: list[tuple[yaml.Node, yaml.Node]]) -> None:
         if settings:
-            text = yaml.serialize(yaml.MappingNode("tag:yaml.org,2002:map", settings))
+            text = yaml.serialize(yaml.MappingNode(_MAPPING, settings))
             self.args.append(f"--config={text}")
 
 

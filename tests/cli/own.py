@@ -179,3 +179,33 @@ class Images(L.LightningDataModule):
 
     def test_dataloader(self):
         return self._loader(60)
+
+
+class Line(L.LightningModule):
+    """Has nothing but `forward`, which is all that `bdl.sample` needs."""
+
+    def __init__(self):
+        super().__init__()
+        self.layer = nn.Linear(2, 1, bias=False)
+
+    def forward(self, x):
+        return self.layer(x)
+
+
+def noisy_line(count, seed):
+    generator = torch.Generator().manual_seed(seed)
+    x, noise = torch.randn(count, 3, generator=generator).split(2, 1)
+    return x, x @ torch.tensor([[1.0], [-0.5]]) + 0.2 * noise
+
+
+class NoisyLine(L.LightningDataModule):
+    def train_dataloader(self):
+        return DataLoader(TensorDataset(*noisy_line(50, 0)), 16, shuffle=True, drop_last=True)
+
+    def test_dataloader(self):
+        return DataLoader(TensorDataset(*noisy_line(30, 1)), 16)
+
+
+class Doubled(NoisyLine):
+    def on_after_batch_transfer(self, batch, dataloader_idx):
+        return 2 * batch[0], batch[1]
