@@ -4,6 +4,7 @@ import contextlib
 import copy
 import functools
 import hashlib
+import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -84,10 +85,12 @@ class Transferred:
         return map(self._transfer, self._loader)
 
 
-def _transferring(loader: Any, transfer: Callable[[Any], Any]) -> Any:
-    """A DataLoader stays one, so that its rows can still be put into other batches."""
-    if type(loader) is not DataLoader or isinstance(loader.dataset, IterableDataset):
-        return Transferred(loader, transfer)
+def _has_built_in_loader(data: ImageData, split: str) -> bool:
+    return not is_overridden(f"{split}_dataloader", data, ImageData)
+
+
+def _transferring(loader: DataLoader[Any], transfer: Callable[[Any], Any]) -> DataLoader[Any]:
+    """The same for a DataLoader that must stay one, so that its rows can be batched afresh."""
     changed = copy.copy(loader)
     changed.collate_fn = lambda rows: transfer(loader.collate_fn(rows))
     changed.num_workers, changed.pin_memory = 0, False  # a worker process cannot use the device
@@ -135,23 +138,26 @@ class Splits:
         return loader
 
     def rows(self, split: str, trainer: Trainer) -> Any:
-        """The split as `bdl.sample` takes it, or None if there is none."""
-        if split == "val" and (split not in self or sized_len(self.loader(split)) == 0):
+        """The split as `bdl.sample` takes it, or None for a validation split that is missing."""
+        rows = self.loader(split) if split in self else ()
+        if sized_len(rows) == 0 and split == "val":
             return None
-        rows, owner = self.loader(split), self._owner(split)
-        is_changed = trainer.precision != "32-true" or any(
-            is_overridden(hook, each)
-            for hook in _TRANSFER_HOOKS
-            for each in (self._data, self._model)
-        )
-        if isinstance(owner, ImageData) and not is_overridden(
-            f"{split}_dataloader", owner, ImageData
-        ):
+        owner, is_changed = self._owner(split), self._changes_batches(trainer)
+        if isinstance(owner, ImageData) and _has_built_in_loader(owner, split):
             columns = (torch.cat(parts).to(self._model.device) for parts in zip(*rows, strict=True))
-            images = TensorDataset(*columns)
-            rows = DataLoader(images, owner.batch_size) if is_changed else images
+            if not is_changed:
+                return TensorDataset(*columns)
+            rows = DataLoader(TensorDataset(*columns), owner.batch_size)
         transfer = functools.partial(self.transfer, trainer=trainer)
+        is_stream = isinstance(getattr(rows, "dataset", None), IterableDataset)
+        if is_stream or (is_changed and type(rows) is not DataLoader):
+            return Transferred(rows, transfer)
         return _transferring(rows, transfer) if is_changed else rows
+
+    def _changes_batches(self, trainer: Trainer) -> bool:
+        """Whether `transfer` may do more than move a batch to the device."""
+        hooks = itertools.product(_TRANSFER_HOOKS, (self._data, self._model))
+        return trainer.precision != "32-true" or any(itertools.starmap(is_overridden, hooks))
 
     def warn_if_shared(self, split: str) -> None:
         """Warn if data in memory have many of this split's inputs among the training ones too."""

@@ -6,6 +6,15 @@ from typing import NoReturn
 
 from lightning.pytorch.cli import LightningArgumentParser
 
+_SET_BY_THE_RUN = {  # the options of bdl.sample that its section does not have
+    "validation": "it is the data's validation split",
+    "forward": "set forward at the top level of the config",
+    "checkpoint": "it is kept in the run's folder, and ckpt_path resumes from it",
+    "log_dir": "the logs go to the run's folder, in trainer.default_root_dir",
+    "progress": "set trainer.enable_progress_bar",
+    "distributed": "set trainer.devices",
+}
+
 
 class BriefParser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
@@ -19,6 +28,11 @@ class BriefParser(LightningArgumentParser):
         )
         if message.startswith('Parser key "likelihood": Expected a dot import path'):
             message = "to give a likelihood arguments, name its class, such as Gaussian"
+        if re.search('key "sample": Expected a', message):
+            message = "sample is a section: leave it empty, give it keys, or set it to null"
+        option = re.search(r"""key "sample": Option '(\w+)'""", message)
+        if option and option[1] in _SET_BY_THE_RUN:
+            raise ValueError(f"leave sample.{option[1]} out: {_SET_BY_THE_RUN[option[1]]}")
         unknown = re.search(r"option '([\w.]+)'|arguments: --([\w.]+)", message, re.IGNORECASE)
         if unknown and "did you mean" not in message:
             name = (unknown[1] or unknown[2]).rpartition(".")[2]

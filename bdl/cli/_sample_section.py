@@ -43,7 +43,7 @@ class Sample:
 
     epochs: int | None = None
     prior_std: float | None = None
-    prior_mean: Literal["initial", 0] | None = None
+    prior_mean: str | int | None = None
     temperature: float | None = None
     method: Literal["auto", "full_batch", "minibatch"] = "auto"
     batch_size: int | None = None

@@ -27,7 +27,7 @@ data: {class_path: mine.Points}
 likelihood: categorical
 sample: {epochs: 200, chains: 2}
 """
-LINE = "model: mine.Line\ndata: mine.NoisyLine\nseed_everything: 0\nsample: {epochs: 600}\n"
+LINE = "model: mine.Line\ndata: mine.NoisyLine\nseed_everything: 0\nsample: {epochs: 400, chains: 3}\n"
 
 
 @pytest.fixture(autouse=True)
@@ -193,6 +193,8 @@ def test_a_flag_overrides_a_file_under_either_name(names, in_file, in_flag):
         (["--trainer.strategy=fsdp"], CONFIG, "auto or ddp"),
         (["--likelihood=null"], CONFIG, "sample needs a likelihood"),
         (["--sample.epochs=0"], CONFIG, "epochs must be"),
+        (["--sample=true"], CONFIG, "sample is a section"),
+        ([], "sample: {validation: 0.1}", "it is the data's validation split"),
         ([], CONFIG + "chains: 3", "chains is 3 and sample.chains is 2"),
         ([], "sample:\n  epochs:", "'epochs' no value on line 2"),
     ],
