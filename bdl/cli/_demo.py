@@ -1,20 +1,19 @@
 """`bdl demo`: the main job in small, with no network and no checkout."""
 
 from pathlib import Path
-from typing import cast
 
 import torch
 import torch.nn.functional as F
 
 from bdl.cli import _report
-from bdl.cli._classifier_run import ClassifierRun
 from bdl.cli._commands import configure
+from bdl.cli._sample_run import ClassifierSampleRun
 from bdl.diagnostics import classification_metrics
 from bdl.ensemble import Ensemble
 from bdl.lightning import Classifier, ImageData
 
-# Chosen on validation images, like the sampler's settings.
-_SGD_EPOCHS, _SGD_LR, _SGD_DECAY = 20, 0.03, 5e-3
+# Unlike the sampler's settings, these were chosen by hand, on validation images.
+_SGD_EPOCHS, _SGD_BATCH_SIZE, _SGD_LR, _SGD_DECAY = 20, 100, 0.1, 2e-3
 
 
 def _train_with_sgd(model: Classifier, data: ImageData, device: torch.device) -> None:
@@ -26,7 +25,7 @@ def _train_with_sgd(model: Classifier, data: ImageData, device: torch.device) ->
     for _ in range(_SGD_EPOCHS):
         for images, labels in batches:
             optimizer.zero_grad()
-            F.cross_entropy(model(images), labels).backward()
+            F.cross_entropy(model(images.to(device)), labels.to(device)).backward()
             optimizer.step()
             schedule.step()
 
@@ -40,19 +39,20 @@ def _score(model: Classifier, data: ImageData) -> dict[str, float]:
 
 def demo(out: str) -> None:
     print(
-        "Sampling a network with SGHMC on the Fashion-MNIST sample inside the package\n"
-        "(5,000 training and 1,000 test images), not on the full data set.",
+        "Sampling a network with bdl.sample, which is given nothing but a budget. The data are the\n"
+        "Fashion-MNIST sample inside the package (5,000 training and 1,000 test images), not the "
+        "full set.",
         flush=True,
     )
     config = Path(__file__).with_name("demo.yaml")
     parser, settings = configure("fit", ["--config", str(config)])
     settings.trainer.default_root_dir = out
-    job = ClassifierRun(parser, settings)
+    job = ClassifierSampleRun(parser, settings)
     metrics = job.fit()
-    data = cast(ImageData, job.data)
+    data = ImageData(**settings.data.as_dict() | {"batch_size": _SGD_BATCH_SIZE})
     baseline = Classifier(**job.model.hparams)
     _train_with_sgd(baseline, data, job.trainer.strategy.root_device)
-    temperature = settings.optimizer.init_args.temperature
+    temperature = metrics["settings"]["temperature"]
     _report.print_scores(
         {
             f"{_report.describe(metrics)}, temperature {temperature:g}": metrics,
@@ -60,4 +60,7 @@ def demo(out: str) -> None:
             "single network, trained by SGD": _score(baseline, data),
         }
     )
+    _report.print_judgement(metrics)
+    if metrics["verdict"]["problems"]:
+        print("A run of a few seconds can predict well, but is too short to pass these checks.")
     _report.print_folder(job.folder)
