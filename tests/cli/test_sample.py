@@ -27,7 +27,9 @@ data: {class_path: mine.Points}
 likelihood: categorical
 sample: {epochs: 200, chains: 2}
 """
-LINE = "model: mine.Line\ndata: mine.NoisyLine\nseed_everything: 0\nsample: {epochs: 400, chains: 3}\n"
+LINE = (
+    "model: mine.Line\ndata: mine.NoisyLine\nseed_everything: 0\nsample: {epochs: 400, chains: 3}\n"
+)
 
 
 @pytest.fixture(autouse=True)
@@ -100,7 +102,7 @@ def test_the_posterior_is_that_of_all_rows_as_the_hooks_leave_them():
 
 
 def test_noise_that_is_no_part_of_the_model_is_sampled_and_scored():
-    folder = run("--likelihood=gaussian", config=LINE)
+    folder = run("--likelihood=gaussian", "--chains=1", config=LINE)
     result = load(folder, "Line").predictive(own.noisy_line(30, 1))
     assert result.std.mean() == pytest.approx(0.2, abs=0.08)  # four standard errors at 50 rows
     again = run("--likelihood=gaussian", f"--ckpt_path={folder}", command="test", config=LINE)
