@@ -139,7 +139,7 @@ class Splits:
 
     def rows(self, split: str, trainer: Trainer) -> Any:
         """The split as `bdl.sample` takes it, or None for a validation split that is missing."""
-        rows = self.loader(split) if split in self else ()
+        rows: Any = self.loader(split) if split in self else ()
         if sized_len(rows) == 0 and split == "val":
             return None
         owner, is_changed = self._owner(split), self._changes_batches(trainer)
