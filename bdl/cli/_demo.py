@@ -39,7 +39,7 @@ def _score(model: Classifier, data: ImageData) -> dict[str, float]:
 
 def demo(out: str) -> None:
     print(
-        "Sampling a network with bdl.sample, which is given nothing but a budget. The data are the\n"
+        "Sampling a network with bdl.sample, which is given only a budget. The data are the\n"
         "Fashion-MNIST sample inside the package (5,000 training and 1,000 test images), not the "
         "full set.",
         flush=True,
