@@ -13,11 +13,18 @@ from bdl.sampling._route import Request
 from bdl.sampling._rows import Rows
 
 _BATCH_SIZE, _LEAST_BATCH_SIZE, _FEWEST_BATCHES = 200, 32, 10
+_DEFAULT_STEPS, _FEWEST_EPOCHS, _MOST_EPOCHS = 20_000, 20, 1000
 
 
 def batch_size(problem: Problem, request: Request) -> int:
     usual = min(_BATCH_SIZE, max(len(problem.rows) // _FEWEST_BATCHES, _LEAST_BATCH_SIZE))
     return request.batch_size or problem.rows.batch_size or usual
+
+
+def budget(problem: Problem, request: Request) -> int:
+    """In epochs."""
+    epochs = _DEFAULT_STEPS // problem.rows.num_batches(batch_size(problem, request))
+    return request.epochs or min(max(epochs, _FEWEST_EPOCHS), _MOST_EPOCHS)
 
 
 def endless(rows: Rows, size: int, seed: int, start: int = 0) -> Iterator[Any]:

@@ -1,6 +1,7 @@
 """SGHMC on a network, in cycles, with a step that it sets itself and a way back from a blow-up."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import torch
@@ -22,7 +23,7 @@ _FAITHFUL_SHARE = 0.3  # of the largest step, where the noise is so small that c
 _MOST_DECAY = 0.05  # of a weight by the prior in one step
 _MOST_DIFFUSION = 4.0  # of a weight by the injected noise in one step, in strides
 _WINDOW = 25  # steps between two looks at the loss
-_ADAPT_EVERY, _EAGER_ADAPTATIONS = 8, 20
+_ADAPT_EVERY, _EAGER_STEPS = 10, 10
 _BLOWN_UP, _SOME_PROGRESS = 3.0, 0.1  # nats for each target
 
 
@@ -60,7 +61,7 @@ class Chain:
         record: Record | None = None,
     ) -> None:
         self._problem, self._metrics, self._record = problem, metrics, record
-        self.course, self.steps, self.recoveries = course, 0, 0
+        self.course, self.steps, self.recoveries, self._recovered_at = course, 0, 0, 0
         self.losses: list[float] = []  # of the last call of `advance`
         self.safe = start  # the end of the last sound cycle
         self._batches = endless(course.rows, course.batch_size, course.seed)
@@ -134,17 +135,17 @@ class Chain:
         sample_at = cycles.next_sample(self.steps)
         end = min(sample_at, self.steps + _WINDOW)
         try:
-            self._run(end, losses)
+            with warnings.catch_warnings():
+                # Only exploration clips them.
+                warnings.filterwarnings("ignore", "The gradients are clipped")
+                self._run(end, losses)
             self._sampler.check_finite()
             self.losses = torch.stack(losses).tolist()
-        except (DivergenceError, ValueError) as error:
-            # A distribution that checks its arguments raises ValueError when they overflow.
-            if isinstance(error, ValueError) and "constraint" not in str(error):
-                raise
+        except DivergenceError:
             self.losses = [math.inf]
         self.steps, ends_cycle = end, end % cycles.length == 0
         if not self._is_sound(ends_cycle):
-            self.recoveries += 1
+            self.recoveries, self._recovered_at = self.recoveries + 1, end
             self._go_to(self.safe)
             self._batches = endless(self.course.rows, self.course.batch_size, self.course.seed, end)
             return False
@@ -158,8 +159,10 @@ class Chain:
         while self.steps < end:
             loss, gradients = loss_and_gradient(self._problem, next(self._batches), mean_size)
             losses.append(loss)
-            is_eager = self._adaptations < _EAGER_ADAPTATIONS
-            adapts = is_eager or (cycles.explores(self.steps) and self.steps % _ADAPT_EVERY == 0)
+            # The gradients at the start of a cycle may be far from those of the last one.
+            since = min(self.steps % cycles.length, self.steps - self._recovered_at)
+            explores = cycles.explores(self.steps)
+            adapts = since < _EAGER_STEPS or (explores and self.steps % _ADAPT_EVERY == 0)
             self._adaptations += adapts
             parts = zip(self._metrics.values(), gradients, self._decays, strict=True)
             for metric, gradient, decay in parts:
@@ -167,9 +170,13 @@ class Chain:
                     metric.adapt(gradient, decay, self._adaptations)
                 else:
                     metric.set_gradient(gradient, decay)
+                if explores:
+                    metric.clip()
             if adapts or sizes is None:
                 sizes = self._step_sizes()
             factor = cycles.factor(self.steps)
+            if self.recoveries:
+                factor *= min(1, (self.steps - self._recovered_at + 1) / _WINDOW)
             for group, (largest, last) in zip(self._sampler.param_groups, sizes, strict=True):
                 group["lr"] = max(factor * largest, last)
             self._sampler.step()
@@ -197,6 +204,7 @@ class Chain:
         return {
             "steps": self.steps,
             "recoveries": self.recoveries,
+            "recovered_at": self._recovered_at,
             "safe": self.safe,
             "point": self._point(),
             "sampler": self._sampler.state_dict(),
@@ -204,6 +212,7 @@ class Chain:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.steps, self.recoveries, self.safe = state["steps"], state["recoveries"], state["safe"]
+        self._recovered_at = state["recovered_at"]
         self._go_to(state["point"])
         self._sampler.load_state_dict(state["sampler"])
         rows, size, _, _, seed = self.course

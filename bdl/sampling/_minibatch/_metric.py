@@ -12,6 +12,7 @@ from bdl.sampling._problem import Problem
 _AXES = 8
 _LEAST_SHRINK = 0.05
 _MEMORY = 25  # gradients
+_CLIP, _SPIKE = 2.5, 10.0  # times the usual size of a gradient
 _USUAL_WEIGHT = 0.025  # stands in where the initial weights give no scale
 _NOISE_SIZE = 0.15  # the likelihood's parameters are logarithms, which have far to go
 _STATE = "position", "variance", "scale", "axes", "pull", "shrink", "mean_square"
@@ -28,12 +29,15 @@ class Metric:
     def __init__(self, param: Tensor, size: float, is_centred: bool, padding: Row | None) -> None:
         self.param, self.size = param, size
         self._shape = (len(param), -1) if param.ndim > 1 else (-1, 1)
-        start = widened(param.detach()).reshape(self._shape).clone()
+        start = widened(param.detach()).reshape(self._shape).contiguous().clone()
         self._centre = start if is_centred else None
         self._padding = padding and (padding, param.detach().select(*padding).clone())
         self.position = nn.Parameter(torch.zeros_like(start) if is_centred else start)
-        self._gradient, self._offset = torch.zeros_like(start), torch.empty_like(start)
-        self.position.grad = self._gradient
+        self.position.grad = self._gradient = torch.zeros_like(start)
+        # Most parameters can hold their offset from the centre themselves, which saves a copy.
+        is_plain = param.dtype == start.dtype and param.is_contiguous()
+        self._is_direct = is_plain and not is_centred and padding is None
+        self._offset = param.detach().view(self._shape) if self._is_direct else start.clone()
         self.variance, self.scale = torch.zeros_like(start), torch.ones_like(start)
         inputs = start.shape[1]
         count = min(_AXES, inputs) if inputs > 1 else 0
@@ -44,14 +48,15 @@ class Metric:
         self.mean_square = start.new_zeros(())  # of the position's gradient
 
     def _along_axes(self, matrix: Tensor, factors: Tensor, out: Tensor) -> Tensor:
-        return torch.addmm(matrix, (matrix @ self.axes) * (factors - 1), self.axes.T, out=out)
-
-    def _find_offset(self) -> Tensor:
-        return self._along_axes(self.position, self.shrink, self._offset).mul_(self.scale)
+        if not len(factors):
+            return out.copy_(matrix)
+        return torch.addmm(matrix, (matrix @ self.axes).mul_(factors - 1), self.axes.T, out=out)
 
     def write(self) -> None:
         """Give the parameter the weights that the position stands for."""
-        offset = self._find_offset()
+        offset = self._along_axes(self.position, self.shrink, self._offset).mul_(self.scale)
+        if self._is_direct:
+            return
         weights = offset if self._centre is None else offset + self._centre
         self.param.copy_(weights.view(self.param.shape))
         if self._padding is not None:
@@ -75,10 +80,23 @@ class Metric:
         if len(self.shrink):
             self._turn_axes(matrix * self.scale, weight)
         self._along_axes(self._offset / self.scale, 1 / self.shrink, self.position)
-        self.write()
         self.set_gradient(gradient, decay)
+        square = self._present_square()
+        if count > _MEMORY:  # one spike must not slow the chain for long
+            square = square * self._share_allowed(square, _SPIKE)
+        self.mean_square.lerp_(square, weight)
+
+    def clip(self) -> None:
+        """Bound a gradient that is far larger than usual. That distorts, so it is for exploring."""
+        self._gradient.mul_(self._share_allowed(self._present_square(), _CLIP).sqrt())
+
+    def _present_square(self) -> Tensor:
         flat = self._gradient.view(-1)
-        self.mean_square.lerp_(flat.dot(flat) / len(flat), weight)
+        return flat.dot(flat) / len(flat)
+
+    def _share_allowed(self, square: Tensor, times: float) -> Tensor:
+        share = times**2 * self.mean_square / square
+        return share.clamp(max=1).where(share > 0, 1.0)
 
     def _turn_axes(self, gradient: Tensor, weight: float) -> None:
         """One step of the power iteration towards the top eigenvectors of gradientᵀ · gradient."""

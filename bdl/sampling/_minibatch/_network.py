@@ -13,19 +13,19 @@ import torch
 from torch import Tensor
 
 from bdl._seeds import derive_seed, seeded
+from bdl._vmap import validation
 from bdl.sampling._minibatch import _search
-from bdl.sampling._minibatch._batches import batch_size
+from bdl.sampling._minibatch._batches import batch_size, budget
 from bdl.sampling._minibatch._chain import Chain, Course, Setting, origin_of
 from bdl.sampling._minibatch._cycles import Cycles
 from bdl.sampling._minibatch._metric import metrics_of
-from bdl.sampling._minibatch._plan import Plan, plan_for
+from bdl.sampling._minibatch._plan import plan_for
 from bdl.sampling._minibatch._record import Record
 from bdl.sampling._problem import Problem
 from bdl.sampling._route import Outcome, Request
 from bdl.sampling._rows import Rows
 
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.1, 5000
-_STRIDE_MARGIN = 0.05  # nats. A short step always ends a little lower, but explores less.
 
 
 @dataclass
@@ -49,8 +49,9 @@ class NetworkRoute:
         self._problem, self._request = problem, request
         self._batch_size = batch_size(problem, request)
         self._batches = problem.rows.num_batches(self._batch_size)
-        self._plan: Plan = plan_for(request, self._batches, problem.validation is not None)
-        self.epochs, self._chains = self._plan.epochs, request.own_chains(1)
+        self.epochs, self._chains = budget(problem, request), request.own_chains(1)
+        can_hold_out = problem.validation is not None or problem.rows.num_batches(1) > 1
+        self._plan = plan_for(request, self.epochs * self._batches, can_hold_out)
         self._metrics, usual_weight = metrics_of(problem, request.prior_mean == "initial")
         setting = _search.first_setting(problem, request, usual_weight)
         self._progress = _Progress(origin_of(self._metrics), setting, self._plan.stages)
@@ -116,6 +117,7 @@ class NetworkRoute:
         chain = self._chain = self._chain or self._next_chain()
         scalars = {f"sampler/{name}": value for name, value in chain.setting._asdict().items()}
         with contextlib.ExitStack() as stack:
+            stack.enter_context(validation(False))  # an overflow is to be recovered from
             if self._stage != "sample":  # random augmentation must not set the ranks apart
                 seed = derive_seed(chain.course.seed, chain.steps)
                 stack.enter_context(seeded(seed, self._problem.device))
@@ -158,7 +160,7 @@ class NetworkRoute:
             "scores": self._scores(chain),
         }
         progress.present = []
-        self._contest.enter(entry, _STRIDE_MARGIN if self._stage == "stride" else 0.0)
+        self._contest.enter(entry, _search.margin(chain.course.setting, Setting(*progress.setting)))
         if self._contest.entries == len(self._candidates()):
             winner, self._contest = self._contest.winner, _search.Contest()
             progress.point, progress.setting = winner["point"], winner["setting"]

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from bdl.sampling._minibatch._cycles import Cycles
 from bdl.sampling._route import Request
 
-_DEFAULT_STEPS, _FEWEST_EPOCHS, _MOST_EPOCHS = 20_000, 20, 1000
 _STRIDE_STEPS, _STRIDE_FROM = 40, 800
 _WARM_UP_SHARE, _SHORT_WARM_UP = 0.15, 100
-_SEARCH_SHARE, _MOST_ROUNDS = 0.27, 4
+_SEARCH_SHARE, _MOST_ROUNDS = 0.3, 4
 _SHORTEST_TRIAL, _GOOD_TRIAL = 40, 500
 _FEWEST_CYCLES, _MOST_CYCLES, _GOOD_CYCLE = 5, 20, 600
 _FAITHFUL_CYCLES, _FAITHFUL_SAMPLES = 5, 40
@@ -16,7 +15,6 @@ _FAITHFUL_CYCLES, _FAITHFUL_SAMPLES = 5, 40
 
 @dataclass(frozen=True)
 class Plan:
-    epochs: int
     stages: list[str]
     lengths: dict[str, int]  # in steps, of one cycle of each stage but the last
     is_faithful: bool
@@ -38,21 +36,17 @@ class Plan:
         return {"burn_in": f"the budget leaves only {steps} steps to burn in: raise epochs"}
 
 
-def plan_for(request: Request, batches: int, has_validation: bool) -> Plan:
-    """`batches` is the number in an epoch."""
-    epochs = request.epochs or min(max(_DEFAULT_STEPS // batches, _FEWEST_EPOCHS), _MOST_EPOCHS)
-    steps = epochs * batches
-    trials = 1 + 2 * (request.prior_std is None) + 2 * (request.temperature is None)
-    search = int(_SEARCH_SHARE * steps * trials / 5)
+def plan_for(request: Request, steps: int, can_hold_out: bool) -> Plan:
+    trials = 2 + 2 * (request.prior_std is None) + 2 * (request.temperature is None)
+    search = int(_SEARCH_SHARE * steps * trials / 6)
     rounds = min(max(search // (trials * _GOOD_TRIAL), 1), _MOST_ROUNDS)
     lengths = {
         "stride": _STRIDE_STEPS,
         "warm_up": int(_WARM_UP_SHARE * steps),
         "search": search // (trials * rounds),
     }
-    can_hold_out = has_validation or batches > 1
-    if trials == 1 or lengths["search"] < _SHORTEST_TRIAL or not can_hold_out:
+    if trials == 2 or lengths["search"] < _SHORTEST_TRIAL or not can_hold_out:
         rounds = 0
     stages = ["stride"] * (steps >= _STRIDE_FROM) + ["warm_up"] * (lengths["warm_up"] > 0)
     stages += ["search"] * rounds + ["sample"]
-    return Plan(epochs, stages, lengths, is_faithful=request.temperature is not None)
+    return Plan(stages, lengths, is_faithful=request.temperature is not None)

@@ -17,6 +17,7 @@ _PRIOR_OVER_WEIGHTS = 13.0
 _THERMAL_LOSS = 0.1  # nats for each row
 _TEMPERATURES = 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0
 _STANDARD_ERRORS = 2.0
+_SHORTER_MARGIN, _COLDER_MARGIN, _WIDER_MARGIN = 0.05, 0.01, 0.003  # nats for each target
 
 
 def first_setting(problem: Problem, request: Request, usual_weight: float) -> Setting:
@@ -34,8 +35,8 @@ def with_shorter_strides(setting: Setting) -> list[Setting]:
 
 
 def with_neighbours(setting: Setting, request: Request) -> list[Setting]:
-    """The setting, then others that differ in one of the things that the user has left open."""
-    found = [setting]
+    """The setting, then others that differ in the stride, or in a thing that is left open."""
+    found = [setting, setting._replace(stride=3 * setting.stride)]
     if request.prior_std is None:
         found += [setting._replace(prior_std=setting.prior_std * factor) for factor in (0.5, 2)]
     if request.temperature is None:
@@ -43,6 +44,15 @@ def with_neighbours(setting: Setting, request: Request) -> list[Setting]:
         places = min(place + 2, len(_TEMPERATURES) - 1), max(place - 2, 0)
         found += [setting._replace(temperature=_TEMPERATURES[p]) for p in places if p != place]
     return found
+
+
+def margin(challenger: Setting, holder: Setting) -> float:
+    """The least gain that counts. Fitting faster flatters a short cycle, but not a long run."""
+    if challenger.stride < holder.stride:
+        return _SHORTER_MARGIN
+    if challenger.temperature < holder.temperature:
+        return _COLDER_MARGIN
+    return _WIDER_MARGIN if challenger.prior_std > holder.prior_std else 0.0
 
 
 def held_out_log_probs(problem: Problem, rows: Rows, batch_size: int) -> Tensor:
