@@ -157,7 +157,8 @@ def _length(batch: Any, name: str) -> int:
 
 def _is_plain_loader(data: Any) -> bool:
     is_loader = isinstance(data, DataLoader) and type(data).__iter__ is DataLoader.__iter__
-    return is_loader and data.batch_sampler and not isinstance(data.dataset, IterableDataset)
+    has_rows = is_loader and not isinstance(data.dataset, IterableDataset)
+    return has_rows and data.batch_sampler is not None
 
 
 def _rows_of_loader(loader: DataLoader[Any], device: torch.device) -> Rows:

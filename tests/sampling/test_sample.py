@@ -30,7 +30,16 @@ class Pairs(torch_data.Dataset):
         return self.x[row] + (self.noise and self.noise * torch.randn(())), self.y[row]
 
 
+class Stream(torch_data.IterableDataset):
+    def __init__(self, x, y):
+        self.rows = list(zip(x, y, strict=True))
+
+    def __iter__(self):
+        return iter(self.rows)
+
+
 FORMS = {
+    "stream": lambda x, y: DataLoader(Stream(x, y), 25),
     "list": lambda x, y: [x, y],
     "dict": lambda x, y: {"input": x, "labels": y},
     "tensor_data_set": TensorDataset,

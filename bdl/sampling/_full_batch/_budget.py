@@ -14,8 +14,9 @@ _MOST_FLOPS, _MOST_WEIGHTS = 3e8, 10**5  # of one chain's epoch
 _FEW_EPOCHS, _MANY_ROWS = 1000, 2000  # with both, minibatches get further
 _MOST_DENSE = 1000  # weights
 
-_SECONDS = 14.0
-_FEWEST_EPOCHS, _MOST_EPOCHS, _DENSE_EPOCHS = 6000, 30000, 4000
+# A run takes the first time, or up to the second if it would have fewer than enough epochs.
+_SECONDS, _MOST_SECONDS = 14.0, 45.0
+_FEWEST_EPOCHS, _ENOUGH_EPOCHS, _MOST_EPOCHS, _DENSE_EPOCHS = 6000, 14000, 30000, 4000
 # For each way to the gradient: flops a second, seconds a call, and seconds a chain.
 _SPEEDS = {"fused": (4e10, 1.5e-4, 0.0), "vmap": (1e10, 1e-3, 0.0), "loop": (1e10, 2e-4, 5e-4)}
 
@@ -71,4 +72,5 @@ def default_epochs(problem: Problem, survey: Survey, way: str) -> int:
     if is_dense(problem, survey):
         return _DENSE_EPOCHS + 8 * _size(problem)
     seconds = _epoch_seconds(problem, survey, way, default_chains(problem, survey, way))
-    return min(max(int(round(_SECONDS / seconds, -3)), _FEWEST_EPOCHS), _MOST_EPOCHS)
+    epochs = max(_SECONDS / seconds, min(_MOST_SECONDS / seconds, _ENOUGH_EPOCHS), _FEWEST_EPOCHS)
+    return int(round(min(epochs, _MOST_EPOCHS), -3))
