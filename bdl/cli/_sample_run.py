@@ -34,11 +34,6 @@ def _without_repeats() -> Iterator[None]:
         yield
 
 
-def _was_interrupted(ensemble: Ensemble) -> bool:
-    assert ensemble.settings is not None
-    return any(note.startswith("It was interrupted") for note in ensemble.settings.notes)
-
-
 class _SampleRun(EnsembleRun):
     def _build(self, recipes: dict[str, Any], checkpoint: dict[str, Any]) -> list[Callback]:
         callbacks = super()._build(recipes, checkpoint)
@@ -143,7 +138,7 @@ class _SampleRun(EnsembleRun):
             ensemble.save(self.folder / _folder.ENSEMBLE)
         self.model.load_state_dict(ensemble[-1])
         self._save_checkpoint()
-        if _was_interrupted(ensemble):
+        if ensemble.settings and ensemble.settings.interrupted:
             raise KeyboardInterrupt
         return self._results(ensemble)
 

@@ -6,13 +6,14 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 _MOST_SHOWN = 4  # values of a setting that has one for each tensor
+_IN_SENTENCES = ("notes", "interrupted")
 
 
 class Settings(Mapping[str, Any]):
     """All that `bdl.sample` was given or chose. It reads as a dict or by attribute.
 
-    It always has `method`, `chains`, `epochs`, `temperature`, `prior_std`, `prior_mean`, `seed`
-    and `notes`, and prints in a few lines.
+    It always has `method`, `chains`, `epochs`, `temperature`, `prior_std`, `prior_mean`, `seed`,
+    `interrupted` and `notes`, and prints in a few lines.
     """
 
     def __init__(self, values: Mapping[str, Any]) -> None:
@@ -33,7 +34,7 @@ class Settings(Mapping[str, Any]):
         raise AttributeError(f"there is no setting {name!r}")
 
     def __repr__(self) -> str:
-        shown = {key: value for key, value in self.items() if key != "notes" and value is not None}
+        shown = {key: v for key, v in self.items() if key not in _IN_SENTENCES and v is not None}
         # The wrapping must not part a name from its value.
         pairs = (f"{key}={_short(value)}".replace(" ", "\0") for key, value in shown.items())
         lines = textwrap.wrap(", ".join(pairs), 100, break_long_words=False, break_on_hyphens=False)

@@ -78,6 +78,7 @@ def settings_of(
     ensemble: Ensemble, problem: Problem, request: Request, outcomes: list[Outcome]
 ) -> dict[str, Any]:
     chosen = dict(outcomes[0].settings)
+    chosen["interrupted"] = any(outcome.settings["interrupted"] for outcome in outcomes)
     if problem.validation is not None:
         chosen["validation_nll"] = _held_out_nll(ensemble, problem.validation)
     notes = list(dict.fromkeys(note for outcome in outcomes for note in outcome.notes))

@@ -149,6 +149,7 @@ def _conclude(
     outcome: Outcome = route.finish()
     if route.done < route.epochs:
         outcome.notes.append(f"It was interrupted after {route.done:.0f} of {route.epochs} epochs.")
+    outcome.settings["interrupted"] = route.done < route.epochs
     ensemble = outcome.ensemble.gather() if ranks.count > 1 else outcome.ensemble
     outcomes = ranks.gather(dataclasses.replace(outcome, ensemble=None))  # type: ignore[arg-type]
     verdict = _report.judge(ensemble, problem, outcomes, facts.wild_scale)

@@ -45,6 +45,7 @@ def test_a_resumed_run_is_the_unbroken_one(make, calls, monkeypatch, tmp_path, d
     part = quick(model, regression(), seed=5, **options)
     assert 0 < len(part) < len(whole)
     assert "interrupted after" in str(part.settings)
+    assert (part.settings.interrupted, whole.settings.interrupted) == (True, False)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     resumed = quick(make().to(device), regression(), seed=None, **options)
     assert weights(resumed).equal(weights(whole))
