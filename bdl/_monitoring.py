@@ -16,9 +16,9 @@ def settings(optimizer: Optimizer) -> dict[str, float]:
         if name in group and not (name == "lr" and group.get("auto_lr"))
     }
     # There a group's lr is only a factor, and each tensor has a step of its own.
-    if any(group.get("auto_lr") for group in groups):
-        steps = unwrap_optimizer(optimizer).step_sizes()
-        found |= {f"sampler/lr/{name}": step for name, step in steps.items()}
+    sampler = unwrap_optimizer(optimizer)
+    if any(group.get("auto_lr") for group in groups) and hasattr(sampler, "step_sizes"):
+        found |= {f"sampler/lr/{name}": step for name, step in sampler.step_sizes().items()}
     return found
 
 

@@ -29,9 +29,9 @@ class Batch:
     metrics: list[Tensor] = field(default_factory=list)
     metric_slopes: list[Tensor] = field(default_factory=list)
     previous_grads: list[Tensor] = field(default_factory=list)  # the prior's included
+    scales: Any = None  # of a scaled rule: a contiguous vector, in the weights' dtype
     # One value for each tensor: floats on the fused path, a tensor on the generic one.
     damping: Any = None  # the thermostat's
-    scales: Any = None  # of a scaled rule
     energy: Any = None  # result: the mean squared momentum
 
     @property

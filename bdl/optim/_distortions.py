@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 
 from torch import Tensor, nn
 
-from bdl.optim import _fixed, _options
+from bdl import _padding
+from bdl.optim import _options
 from bdl.optim._clipping import ClippingDetector
 from bdl.optim._options import Group
 
@@ -60,7 +61,7 @@ class Distortions:
             )
 
     def note_layers(self, model: nn.Module, groups: list[Group]) -> None:
-        for layer in _fixed.embeddings(model):
+        for layer in _padding.embeddings(model):
             findings = {
                 option: f"An embedding with {option} {effect}, so its weights do not follow the "
                 f"posterior: build it without {option}, or freeze it."

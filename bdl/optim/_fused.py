@@ -68,8 +68,7 @@ def apply(batch: Batch) -> list[Tensor]:
         damping, energies = array(type_code, batch.damping), array("d", bytes(8 * num_chunks))
         job[_kernel.DAMPING], job[_kernel.ENERGY] = _address(damping), _address(energies)
     if batch.rule.scaled:
-        scales = array(type_code, batch.scales)
-        job[_kernel.SCALES] = _address(scales)
+        job[_kernel.SCALES] = batch.scales.data_ptr()
 
     _threads.run(kernel.address, _address(job), parallel=sum(sizes) >= _PARALLEL_FROM)
 

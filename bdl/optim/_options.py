@@ -34,9 +34,20 @@ class Settings(NamedTuple):
     tau: float  # temperature / num_data
 
 
+def with_numeric_lr(options: Group) -> Group:
+    """Schedulers need a number. With `"auto"` it is a factor on the steps that the sampler sets."""
+    if not isinstance(lr := options.get("lr"), str):
+        return options
+    if lr != "auto":
+        raise ValueError(f'lr must be a number or "auto", got {lr!r}')
+    return options | {"lr": 1.0, "auto_lr": True}
+
+
 def with_defaults(group: Group, defaults: Group) -> Group:
     """The group's checked options. Its own prior, in either form, replaces the default one."""
-    options = defaults | group
+    options = defaults | with_numeric_lr(group)
+    if is_auto(defaults) and "lr" in group:
+        options["auto_lr"] = is_auto(with_numeric_lr(group))
     if has_bare_weight_decay(group):
         options["prior_std"] = None
     if group.get("prior_std") is not None and "weight_decay" not in group:
@@ -48,11 +59,6 @@ def with_defaults(group: Group, defaults: Group) -> Group:
             "likelihood.loss; the count of all tokens, pixels or labels if the loss averages over "
             "those; and 1 if it is a sum over all the data"
         )
-    if isinstance(options["lr"], str):
-        if options["lr"] != "auto":
-            raise ValueError(f'lr must be a number or "auto", got {options["lr"]!r}')
-        # Schedulers need a number, which then multiplies the steps that the sampler has set.
-        options |= {"lr": 1.0, "auto_lr": True}
     for name in _CHECKS.keys() & options.keys():
         options[name] = _CHECKS[name](name, options[name])
     if options["prior_std"] is not None:

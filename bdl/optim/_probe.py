@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from bdl._padding import Row
 from bdl.optim import _layout, _options
-from bdl.optim._fixed import Row, free_part
+from bdl.optim._fixed import free_part
 from bdl.optim._momentum import momentum_variance
 from bdl.optim._options import Group, Settings
 

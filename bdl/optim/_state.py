@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from bdl import _checks
-from bdl.optim._fixed import Row
+from bdl._padding import Row
 from bdl.optim._layout import state_dtype
 from bdl.optim._options import Group
 from bdl.optim._scheduling import ScheduleRecord, is_scheduled

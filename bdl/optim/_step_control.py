@@ -9,8 +9,9 @@ limits decide a step:
 - Curvature. The change of the gradient, relative to its size, is step times curvature plus the
   share of noise in it. Some steps stand still, and so show that share alone.
 
-Far from the posterior these limits would allow only a crawl. So the first part of the tuning also
-allows a step that moves a tensor by a fixed share of its size, and then cools down from there.
+Far from the posterior these limits would allow only a crawl. So the tuning begins with a descent,
+in which they are looser and a steady gradient may move a tensor by a fixed share of its size. The
+chain then cools down to them.
 """
 
 import math
@@ -21,15 +22,14 @@ import torch
 
 Vector = Any  # a tensor, or on the CPU a NumPy array, whose small operations are far quicker
 
-_HEAT = 0.05  # of the temperature
+_HEAT = 0.04  # of the temperature
 _LOSS = 0.05  # of the mean loss
-_FEWEST_NATS = (
-    15.0  # that the limit on the loss leaves for all the data, as where the loss is a sum
-)
+_FEWEST_NATS = 15.0  # the same for all the data, if that is more, as where the loss is a sum
 _EXACT_CURVATURE, _BIASED_CURVATURE = 0.2, 0.06  # step · curvature / (1 + momentum), unstable at 2
 _NOISY_CURVATURE = 0.2  # more, where noise hides the curvature and outweighs its bias
 # The chain is tuned at larger steps than it keeps, so it ends well inside what it has survived.
 _MARGIN = 2.0
+_BIAS_MOVE = 0.01  # how far noise may move a network's bias in a step, if its layers move less
 
 _COOLING_FROM, _COOLING_UNTIL = 0.4, 0.9  # of the tuning
 _FIRST_MOVE, _DESCENT_MOVE = 1e-3, 5e-2  # of a tensor's RMS weight, in one step
@@ -37,6 +37,7 @@ _SMALLEST_WEIGHT = 1e-2  # so that a tensor of zeros can move
 # With little data, a chain escapes from poor fits if it descends fast and with little friction.
 _DESCENT_NATS, _DESCENT_LOSS = 600.0, 1.0  # for all the data, and at most for each example
 _DESCENT_NOISE = 0.2  # the part of that which noise may take
+_LEAST_HEAT = 0.01  # of a tensor's fair part, so that none is left behind by badly scaled inputs
 _DESCENT_CURVATURE = 1.0
 _LEAST_FRICTION, _FEWEST_DECAYS = 0.01, 30  # of the momentum: in a step, and in the whole tuning
 _SPIKE = 25.0  # a squared gradient beyond this many times the usual is shortened to that
@@ -58,7 +59,7 @@ class Memory(NamedTuple):
     noise: Vector  # the share of noise in the whole gradient
     drift: Vector  # the share of the whole gradient that lasts from one step to the next
     tuned_step: Vector  # the step when the tuning ended
-    tolerated: Vector  # of step · change / tau, from then on
+    tolerated: Vector  # of the heat that changes cause, over tau, from then on
     peak: Vector  # the largest multiple of `tolerated` that has been seen
 
 
@@ -74,6 +75,7 @@ class Facts(NamedTuple):
     """Each tensor's size and options."""
 
     size: Vector
+    is_matrix: Vector
     momentum: Vector
     tau: Vector  # temperature / num_data, with temperature 1 in place of 0
     num_data: Vector
@@ -129,11 +131,15 @@ def _share(part: Vector, whole: Vector) -> Vector:
     return part / (whole + _TINY)
 
 
+def _noise_heating(change: Vector, facts: Facts) -> Vector:
+    """Times the step, this is how far the gradient's changes raise the mean loss."""
+    return change / (8 * (1 - facts.momentum))
+
+
 def _heating(memory: Memory, facts: Facts) -> Vector:
-    """Times the step, this is how far a tensor raises the mean loss above its due."""
-    noise = memory.change / 2
-    signal = (memory.square - noise).clip(min=0) * facts.is_biased
-    return (noise / (1 - facts.momentum) + signal / (1 + facts.momentum)) / 4
+    """The same, with the error that a biased rule makes even on a smooth gradient."""
+    smooth = (memory.square - memory.change / 2).clip(min=0) * facts.is_biased
+    return _noise_heating(memory.change, facts) + smooth / (4 * (1 + facts.momentum))
 
 
 def _allowed_loss(facts: Facts) -> Vector:
@@ -161,27 +167,43 @@ def _first_step(sums: Sums, facts: Facts) -> Vector:
     return _smaller(_step_for_move(_FIRST_MOVE, sums.square, sums, facts), by_noise)
 
 
-def _descent_step(memory: Memory, heating: Vector, sums: Sums, facts: Facts) -> Vector:
+def _descent_step(memory: Memory, sums: Sums, facts: Facts) -> Vector:
+    heating = _noise_heating(memory.change, facts) / _MARGIN
     noisy_part = _share(memory.noise, 1 - memory.drift).clip(min=_DESCENT_NOISE, max=1)
     loss = (_DESCENT_NATS / facts.num_data).clip(max=_DESCENT_LOSS) * _DESCENT_NOISE / noisy_part
     # Steps differ less than equal heat would make them: a hot layer would grow, and its large
     # outputs would leave the next layer ever smaller steps.
-    shape = _share(facts.size, heating) ** (1 / 3)
-    by_loss = _share(shape * _larger(loss, _allowed_loss(facts)), shape.dot(heating))
+    shape = (heating / facts.size + _TINY) ** (-1 / 3)
+    least = _share(_LEAST_HEAT * facts.size / facts.size.sum(), heating)
+    per_unit_of_loss = _larger(_share(shape, shape.dot(heating)), least)
+    by_loss = per_unit_of_loss * _larger(loss, _allowed_loss(facts))
     move = _DESCENT_MOVE * memory.drift.clip(min=0)
     return _larger(by_loss, _step_for_move(move, memory.recent, sums, facts))
 
 
 def _wanted_step(memory: Memory, sums: Sums, facts: Facts, clock: Clock) -> Vector:
     """The step that heat and loss allow, or a larger one during the descent."""
-    heating = _heating(memory, facts) / _MARGIN
-    step = _share(_budget(facts), heating)
-    if not (descent := clock.descent):
-        return step
-    return step ** (1 - descent) * _descent_step(memory, heating, sums, facts) ** descent
+    step = _MARGIN * _share(_budget(facts), _heating(memory, facts))
+    if descent := clock.descent:
+        step = step ** (1 - descent) * _descent_step(memory, sums, facts) ** descent
+    # The loss ignores a bias before a BatchNorm layer, so nothing else would keep it from running
+    # away from the layer's stored statistics.
+    largest = (memory.step * facts.is_matrix).max()
+    largest = _larger(_BIAS_MOVE**2 * (1 - facts.momentum) / facts.tau, largest)
+    is_bias = (facts.is_matrix == 0) & (facts.is_matrix.sum() > 1)
+    return _where(is_bias, _smaller(step, largest), step)
 
 
-def tune(memory: Memory, sums: Sums, facts: Facts, clock: Clock) -> tuple[Memory, Vector]:
+def _allowed_growth(roughness: Vector, noise: Vector, facts: Facts, clock: Clock) -> Vector:
+    """The factor by which all steps together may grow: below 1 past the limit on curvature."""
+    limit = _EXACT_CURVATURE + (_BIASED_CURVATURE - _EXACT_CURVATURE) * facts.is_biased.max()
+    limit = (limit + _NOISY_CURVATURE * noise) * _MARGIN
+    limit = limit + (_DESCENT_CURVATURE - limit) * clock.descent
+    room = (1 - (roughness - noise) / limit).clip(min=-6)
+    return math.e ** (room * (1.5 / clock.memory))
+
+
+def tune(clock: Clock, memory: Memory, facts: Facts, sums: Sums) -> tuple[Memory, Vector]:
     """The memory after one step of tuning, and the step sizes to take in it."""
     is_new, rate = memory.step == 0, 1 / min(clock.now, clock.memory)
     usual = _larger(memory.square, memory.recent)
@@ -196,45 +218,40 @@ def tune(memory: Memory, sums: Sums, facts: Facts, clock: Clock) -> tuple[Memory
         change=_towards(memory.change, change, rate),
         recent=recent,
     )
-    growth: Vector = 1.0
     if _stands_still(clock.now - 1):
         memory = memory._replace(noise=_towards(memory.noise, roughness, min(1.0, 3 * rate)))
+        growth = 1.0
     else:
         memory = memory._replace(drift=_towards(memory.drift, 1 - roughness, rate))
-        is_biased, noise = facts.is_biased.max(), memory.noise.max()
-        limit = _EXACT_CURVATURE + (_BIASED_CURVATURE - _EXACT_CURVATURE) * is_biased
-        limit = (limit + _NOISY_CURVATURE * noise) * _MARGIN
-        limit = limit + (_DESCENT_CURVATURE - limit) * clock.descent
-        room = (1 - (roughness - noise) / limit).clip(min=-6)
-        growth = math.e ** (room * (1.5 / clock.memory))
+        growth = _allowed_growth(roughness, memory.noise.max(), facts, clock)
 
     wanted = _where(memory.square > 0, _wanted_step(memory, sums, facts, clock), memory.step)
+    # One brake for all: a tensor's gradient also swings when another tensor's step is too large.
     brake = _share(growth * memory.step.dot(recent), wanted.dot(recent)).clip(max=1)
     step = _where(memory.square > 0, wanted * brake, memory.step)
     step = _smaller(step, memory.step * _MOST_GROWTH).clip(min=_TINY)
     memory = memory._replace(step=_where(is_new, _first_step(sums, facts), step))
-    taken = memory.step * kept * (not _stands_still(clock.now))
-    return (_fixed(memory, facts) if clock.now == clock.length else memory), taken
+    return memory, memory.step * kept * (not _stands_still(clock.now))
 
 
-def _fixed(memory: Memory, facts: Facts) -> Memory:
-    step, budget = memory.step / _MARGIN, _budget(facts)
-    heat = step * memory.change / (1 - facts.momentum)
+def fix(memory: Memory, facts: Facts) -> tuple[Memory, Vector]:
+    """Like `tune`, for its end."""
+    budget = _budget(facts)
+    # The second is the smaller only for a tensor that has had no gradient since the descent.
+    step = _smaller(memory.step / _MARGIN, _share(budget, _heating(memory, facts)))
+    heat = step * _noise_heating(memory.change, facts)
     # Where curvature has set the steps, far less than the budget is already a bad sign.
     planned = budget * (heat.sum() / budget.sum()).clip(min=1e-3)
-    tolerated = _TOLERATED * _larger(planned, heat) * (1 - facts.momentum) / facts.tau
-    return memory._replace(step=step, tuned_step=step, tolerated=tolerated, peak=step * 0)
+    tolerated = _TOLERATED * _larger(planned, heat) / facts.tau
+    return memory._replace(step=step, tuned_step=step, tolerated=tolerated, peak=step * 0), step
 
 
-def watch(memory: Memory, sums: Sums, facts: Facts) -> tuple[Memory, Vector]:
+def watch(memory: Memory, facts: Facts, sums: Sums) -> tuple[Memory, Vector]:
     """Like `tune`, for a look at a chain whose steps are fixed. They can only become smaller."""
     # A factor above 1 asks for more heat, so it is not fought.
     allowed = memory.tolerated * facts.tau / _smaller(facts.factor, facts.factor**-1)
-    largest = _share(allowed * _LARGEST_LOOK, memory.step)
-    change = _towards(memory.change, _smaller(sums.change, largest), 1 / _WATCH_MEMORY)
-    memory = memory._replace(
-        step=_smaller(memory.step, _share(allowed, change)),
-        change=change,
-        peak=_larger(memory.peak, _share(memory.step * sums.change, allowed)),
-    )
-    return memory, memory.step
+    excess = _share(memory.step * _noise_heating(sums.change, facts), allowed)
+    counted = sums.change / (excess / _LARGEST_LOOK).clip(min=1)
+    change = _towards(memory.change, counted, 1 / _WATCH_MEMORY)
+    step = _smaller(memory.step, _share(allowed, _noise_heating(change, facts)))
+    return memory._replace(step=step, change=change, peak=_larger(memory.peak, excess)), step

@@ -1,26 +1,22 @@
-"""When `lr="auto"` tunes and when it watches, and where it keeps what it has learned.
+"""When `lr="auto"` tunes, and what it keeps of each tensor.
 
 All groups with `lr="auto"` share one tuning, which covers the steps after `tuning_start` up to
 `tuning_end`. Each of them holds both numbers, and each tensor's state holds its `Memory`.
 """
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from bdl.optim import _layout, _options, _step_control
-from bdl.optim._batch import Move
+from bdl.optim import _layout, _options
 from bdl.optim._options import Group, Settings
-from bdl.optim._step_control import Clock, Facts, Memory, Sums
+from bdl.optim._step_control import Clock, Memory
 
 States = Mapping[Tensor, dict[str, Any]]
 
 _DEFAULT_STEPS = 1000
-_LOOK_EVERY = 11  # steps, after the tuning; a prime, so that the looks fall on different batches
 _LARGEST_CUT = 4.0  # of a step after the tuning, beyond which the chain had not settled
 _SHOCK = 1000.0  # times the tolerated heat, in one step
 
@@ -45,24 +41,31 @@ def _plan(groups: list[Group], start: int, length: int) -> None:
 def enrol(groups: list[Group]) -> None:
     """Let the group that was added last take part in the tuning."""
     first = (tuned := _tuned(groups))[0]
-    start = first.setdefault("tuning_start", first["num_steps"])
-    _plan(tuned, start, first.get("tuning_end", start + _DEFAULT_STEPS) - start)
+    if "tuning_end" in first:
+        _plan(tuned, first["tuning_start"], clock(first, 0).length)
+    else:
+        _plan(tuned, first["num_steps"], _DEFAULT_STEPS)
 
 
 def fit_into(groups: list[Group], burn_in: int) -> None:
-    if tuned := _tuned(groups):
-        now, start = tuned[0]["num_steps"], tuned[0]["tuning_start"]
-        if now < end(tuned) and burn_in - now >= _options.FEWEST_TUNE_STEPS:
-            _plan(tuned, start, burn_in - start)
+    """Let a first tuning that is not over yet end with the burn-in."""
+    tuned = _tuned(groups)
+    leaves_enough = burn_in - groups[0]["num_steps"] >= _options.FEWEST_TUNE_STEPS
+    if tuned and _is_tuning(tuned[0]) and tuned[0]["tuning_start"] == 0 and leaves_enough:
+        _plan(tuned, 0, burn_in)
 
 
-def _clock(group: Group, step: int) -> Clock:
+def restart(tuned: list[Group], step: int) -> None:
+    _plan(tuned, step - 1, clock(tuned[0], step).length)
+
+
+def clock(group: Group, step: int) -> Clock:
     return Clock(step - group["tuning_start"], group["tuning_end"] - group["tuning_start"])
 
 
-def is_descending(groups: list[Group]) -> bool:
+def is_descending(group: Group) -> bool:
     """Whether the coming step is one of those that are meant to run hot."""
-    return any(_clock(group, group["num_steps"] + 1).descent for group in _tuned(groups))
+    return _is_tuning(group) and clock(group, group["num_steps"] + 1).descent > 0
 
 
 def _is_tuning(group: Group) -> bool:
@@ -79,8 +82,8 @@ def settings(group: Group) -> Settings:
     now = _options.scheduled(group)
     if not (_is_tuning(group) and now.lr):
         return now
-    clock = _clock(group, group["num_steps"] + 1)
-    momentum = clock.momentum(now.momentum) if "momentum" in group else 0.0
+    position = clock(group, group["num_steps"] + 1)
+    momentum = position.momentum(now.momentum) if "momentum" in group else 0.0
     return Settings(1.0, momentum, _sampling_tau(group))
 
 
@@ -95,95 +98,8 @@ def initial_state(param: Tensor) -> dict[str, Any]:
     return {
         "previous_gradient": torch.zeros_like(param, dtype=dtype),
         "tuning": torch.zeros(len(Memory._fields), dtype=dtype, device=param.device),
-        "tuned_tau": -1.0,  # at which it was tuned, if it was
+        "tuned_tau": -1.0,  # temperature / num_data when it was tuned; negative until then
     }
-
-
-def needs_sums(groups: list[Group], step: int) -> bool:
-    # A look takes two steps, since it compares their gradients.
-    return step <= end(groups) or (step - end(groups)) % _LOOK_EVERY in (0, _LOOK_EVERY - 1)
-
-
-def _moving(moves: list[Move]) -> list[tuple[Tensor, Move]]:
-    """The same on every rank, which the batches are not: a rank's shard may be empty."""
-    return [
-        (param, move)
-        for move in moves
-        for param in (move.group["params"] if move.now.lr else ())
-        if param.grad is not None and param.requires_grad and param.numel()
-    ]
-
-
-def restart_if_needed(moves: list[Move], states: States, step: int) -> None:
-    """Tune again if a tensor is new, or was tuned at temperature 0 and is now sampled."""
-    clock = _clock(moves[0].group, step)
-    if clock.descent == 1:
-        return
-    for param, move in _moving(moves):
-        tuned_tau = states[param]["tuned_tau"]
-        if tuned_tau < 0 or (tuned_tau == 0 and move.now.tau > 0):
-            _plan([move.group for move in moves], step - 1, clock.length)
-            warnings.warn(
-                f'lr="auto" tunes again until step {moves[0].group["tuning_end"]}, and no samples '
-                "are kept until then: a parameter has got its first gradient, or its temperature "
-                "is no longer 0",
-                stacklevel=2,
-            )
-            return
-
-
-def _facts(param: Tensor, move: Move, state: dict[str, Any]) -> list[float]:
-    group, now = move.group, move.now
-    tau = now.tau or state["tuned_tau"]
-    is_exact = "momentum" in group and group.get("integrator") != "euler"
-    is_biased = not is_exact or group.get("metric") is not None
-    num_data = float(group["num_data"])
-    return [param.numel(), now.momentum, tau or 1 / num_data, num_data, is_biased, now.lr]
-
-
-def _side_by_side(columns: list[Tensor]) -> Tensor:
-    return torch.stack([column.to(columns[0].device) for column in columns], 1)
-
-
-def advance(
-    moves: list[Move], states: States, sums: dict[Tensor, Tensor] | None, step: int
-) -> dict[Tensor, Tensor]:
-    """Learn from this step's sums. Return the steps to take, where they are not the stored ones."""
-    clock = _clock(moves[0].group, step)
-    is_tuning = clock.now <= clock.length
-    is_look = (clock.now - clock.length) % _LOOK_EVERY == 0
-    if sums is None or not (is_tuning or is_look) or not (moving := _moving(moves)):
-        return {}
-    params = [param for param, _ in moving]
-    rows = [states[param]["tuning"] for param in params]
-    for param, row in zip(params, rows, strict=True):
-        if _layout.is_sharded(param):
-            sums[param] = _layout.sum_over_shards(param, sums.get(param, row.new_zeros(3)).clone())
-    if is_tuning:
-        for param, move in moving:
-            states[param]["tuned_tau"] = move.now.tau
-    table = _side_by_side(rows)
-    known = [_facts(param, move, states[param]) for param, move in moving]
-    on_host = torch.tensor(known, dtype=table.dtype, device="cpu").T
-    tables: list[Any] = [
-        table,
-        _side_by_side([sums[param] for param in params]),
-        on_host.to(table.device, non_blocking=True),
-    ]
-    if in_numpy := table.is_cpu and type(table) is Tensor and moves[0].group["fused"]:
-        tables = [part.numpy() for part in tables]
-    inputs = Memory(*tables[0]), Sums(*tables[1]), Facts(*tables[2])
-    with np.errstate(all="ignore"):  # a diverging chain has its own error
-        memory, taken = (
-            _step_control.tune(*inputs, clock) if is_tuning else _step_control.watch(*inputs)
-        )
-    if in_numpy:
-        table, taken = torch.from_numpy(np.array(memory)), torch.from_numpy(taken)
-    else:
-        table = torch.stack(memory)
-    for param, old, new in zip(params, rows, table.unbind(1), strict=True):
-        states[param]["tuning"] = new.to(old, copy=True)
-    return dict(zip(params, taken[:, None], strict=True))
 
 
 def findings(groups: list[Group], states: States, name: Callable[[Tensor], str]) -> dict[str, str]:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.optim.optimizer import Optimizer, ParamsT
 from torch.utils.hooks import RemovableHandle
 
-from bdl import _checks
+from bdl import _checks, _padding
 from bdl._seeds import derive_seed, resolve_seed
 from bdl.optim import (
     _fixed,
@@ -19,6 +19,7 @@ from bdl.optim import (
     _layout,
     _names,
     _options,
+    _scales,
     _state,
     _streams,
     _tuning,
@@ -80,7 +81,7 @@ class Sampler(Optimizer):
         if options.get("tune_steps") is None:
             options.pop("tune_steps", None)  # a distributed checkpoint must have every key
         self._set_up()
-        super().__init__(params, options | bookkeeping)
+        super().__init__(params, _options.with_numeric_lr(options) | bookkeeping)
         first = self.param_groups[0]
         first["seed"] = _streams.seed_for_pyro(first["seed"], first["params"])
         self._distortions.note_priors(self.param_groups, self.defaults)
@@ -89,7 +90,7 @@ class Sampler(Optimizer):
 
     def _set_up(self) -> None:
         self._names: dict[Tensor, str] = {}
-        self._fixed_rows: dict[Tensor, _fixed.Row] = {}
+        self._fixed_rows: dict[Tensor, _padding.Row] = {}
         self._schedules = ScheduleRecord()
         self._distortions = Distortions()
         self._watchers: OrderedDict[int, Callable[[int], None]] = OrderedDict()
@@ -109,34 +110,6 @@ class Sampler(Optimizer):
 
     def _prepare(self, group: Group, batch: Batch) -> None:
         """Add to a gathered batch what its rule needs besides, such as a metric."""
-
-    def _reduce(self, moves: list[Move]) -> dict[Tensor, Tensor]:
-        """The sums of `Path.reduce` for each parameter that is about to move."""
-        sums: dict[Tensor, Tensor] = {}
-        for group, _, batches in moves:
-            for batch in batches:
-                batch.previous_grads = [
-                    _layout.state_buffer(self.state[param], "previous_gradient", param, weight)
-                    for param, weight in zip(batch.params, batch.weights, strict=True)
-                ]
-                # With momentum, a metric scales friction as it scales noise, and the heat stays.
-                metrics = [] if batch.rule.momentum else batch.metrics
-                rows = self._path(group, batch).reduce(batch, metrics)
-                sums.update(zip(batch.params, rows.unbind(), strict=True))
-        return sums
-
-    def _set_scales(self, moves: list[Move], step: int) -> None:
-        """Give the batches of the groups with `lr="auto"` their coefficient for each tensor."""
-        _tuning.restart_if_needed(moves, self.state, step)
-        sums = self._reduce(moves) if _tuning.needs_sums(self.param_groups, step) else None
-        steps = _tuning.advance(moves, self.state, sums, step)
-        for group, _, batches in moves:
-            for batch in batches:
-                own = [steps.get(param, self.state[param]["tuning"]) for param in batch.params]
-                if self._is_fused(group, batch):
-                    batch.scales = [row.tolist()[0] ** 0.5 for row in own]
-                else:
-                    batch.scales = torch.stack(own)[:, 0].to(batch.weights[0]).sqrt()
 
     def _update(self, group: Group, now: Settings, batches: list[Batch]) -> None:
         """Apply the rule to one group. A subclass may add its thermostat around this."""
@@ -230,7 +203,7 @@ class Sampler(Optimizer):
             moves.append(Move(group, now, batches))
             first_stream += len(group["params"])
         if tuned := [move for move in moves if _options.is_auto(move.group)]:
-            self._set_scales(tuned, step)
+            _scales.set_scales(tuned, self.state, step, self._path)
         self._diverged: list[Tensor] = []
         for group, now, batches in moves:
             self._update(group, now, batches)
@@ -253,7 +226,7 @@ class Sampler(Optimizer):
         names = _names.names_in(model)
         self._names |= names
         others = {param: row for param, row in self._fixed_rows.items() if param not in names}
-        self._fixed_rows = others | _fixed.padding_rows(model)
+        self._fixed_rows = others | _padding.padding_rows(model)
         self._distortions.note_layers(model, self.param_groups)
 
     def watch(self, watcher: Callable[[int], None]) -> RemovableHandle:

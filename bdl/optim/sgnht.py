@@ -45,8 +45,8 @@ class SGNHT(Sampler):
         η ← η + 0.1·(1 - β)²·(K / temperature - 1)
 
     The injected noise stays fixed, so η settles where it absorbs the minibatch noise, as long as
-    that noise is of similar size throughout the tensor. At `temperature=0` the thermostat rests.
-    `Sampler` describes the target and the options.
+    that noise is of similar size throughout the tensor. At `temperature=0` the thermostat rests,
+    as it does while `lr="auto"` runs the chain hot. `Sampler` describes the target and the options.
     """
 
     def __init__(
@@ -103,7 +103,7 @@ class SGNHT(Sampler):
                 batch.damping = now.momentum * torch.exp(sign * friction)
             frictions.append(friction)
         super()._update(group, now, batches)
-        if now.tau == 0 or now.lr == 0 or _tuning.is_descending(self.param_groups):
+        if now.tau == 0 or now.lr == 0 or _tuning.is_descending(group):
             return
         if sharded := [p for p in group["params"] if _layout.is_sharded(p) and p.grad is not None]:
             self._regulate_shards(sharded, batches, now)

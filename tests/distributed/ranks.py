@@ -51,9 +51,9 @@ def exact_run(model, folder, rank, **options):
     return {"writes": writes, "draws": torch.stack([s["theta"] for s in ensemble])}
 
 
-def replicas(make, rank, fused):
+def replicas(make, rank, fused, lr=0.05):
     model = nn.Linear(4, 3)
-    sampler = make(model.parameters(), 0.05, num_data=10, fused=fused)
+    sampler = make(model.parameters(), lr, num_data=10, fused=fused)
     wrapped = DistributedDataParallel(model)
     data = list(torch.randn(2, 5, 4))
     reduced = bdl.optim.SVRG(wrapped, lambda x: wrapped(x).square().mean(), data, refresh_every=3)
@@ -65,13 +65,13 @@ def replicas(make, rank, fused):
     return flat(model)
 
 
-def sharded_resume(make, folder, rank, mesh):
+def sharded_resume(make, folder, rank, mesh, lr=0.05):
     def build():
         model = Means(7)
         model.extra = nn.Parameter(torch.ones(1))  # the second rank's shard of it is empty
         model.register_forward_hook(lambda module, _, loss: loss + module.extra.square().sum())
         fully_shard(model, mesh=mesh)
-        return model, make(model.parameters(), 0.05, num_data=10)
+        return model, make(model.parameters(), lr, num_data=10)
 
     def state_of(*parts):
         return dict(
@@ -86,6 +86,19 @@ def sharded_resume(make, folder, rank, mesh):
     set_state_dict(twin, resumed, **state)
     step(model, sampler, rank, 4), step(twin, resumed, rank, 4)
     return model.theta.full_tensor().detach(), twin.theta.full_tensor().detach()
+
+
+def tuned_steps(rank, mesh):
+    """The steps that a sharded model and a replicated one arrive at, with no noise."""
+    found = []
+    for wrap in (lambda model: fully_shard(model, mesh=mesh), DistributedDataParallel):
+        model = Means(7)
+        model.theta.data = torch.arange(7.0)
+        model = wrap(model)
+        sampler = bdl.optim.SGHMC(model.parameters(), "auto", num_data=10, temperature=0)
+        step(model, sampler, rank, 30)
+        found += sampler.step_sizes().values()
+    return found
 
 
 def independent_chains():
@@ -183,6 +196,12 @@ def two_ranks(folder, rank):
             results["replicas", name, fused] = replicas(make, rank, fused)
     for name, make in SAMPLERS.items():
         results["resume", name] = sharded_resume(make, folder / name, rank, mesh)
+    for name in ("sgnht", "sgrld"):
+        results["auto replicas", name] = replicas(SAMPLERS[name], rank, name == "sgnht", "auto")
+        results["auto resume", name] = sharded_resume(
+            SAMPLERS[name], folder / f"auto_{name}", rank, mesh, "auto"
+        )
+    results["auto steps"] = tuned_steps(rank, mesh)
     results["chains"] = independent_chains()
     results["starts"] = starts(rank)
     results["zero"] = [noise_under_zero_redundancy(seed) for seed in (None, 0)]

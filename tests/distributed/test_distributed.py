@@ -46,6 +46,14 @@ def test_ddp_fsdp_and_independent_chains(tmp_path, subtests):
         with subtests.test("a sharded checkpoint resumes exactly", sampler=name):
             assert torch.equal(*first["resume", name])
 
+    for name in ("sgnht", "sgrld"):
+        with subtests.test('lr="auto" keeps replicas identical, and resumes', sampler=name):
+            assert first["auto replicas", name].equal(second["auto replicas", name])
+            assert torch.equal(*first["auto resume", name])
+    sharded, replicated = first["auto steps"]
+    assert first["auto steps"] == second["auto steps"]
+    assert sharded == pytest.approx(replicated, rel=1e-3)
+
     assert first["chains"]["seed"] != second["chains"]["seed"]
     assert first["chains"]["chains"] == [0, 0, 0, 1, 1, 1]
     assert first["chains"]["outputs"].equal(second["chains"]["outputs"])

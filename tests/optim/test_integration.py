@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import bdl
-from bdl.optim import SGHMC, SGLD, _fixed, _generic
+from bdl.optim import SGHMC, SGLD, _fixed, _generic, _scales
 from tests.helpers import assert_moments, every_variant, small_net, train
 
 
@@ -33,13 +33,17 @@ class OneDevice(TorchDispatchMode):
 
 @every_variant
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_a_step_stays_on_its_device_and_never_reads_back(make, dtype):
+@pytest.mark.parametrize("lr", [0.1, "auto"])
+def test_a_step_stays_on_its_device_and_never_reads_back(make, dtype, lr):
     device, generators = torch.device("cuda", 0), []
     if callable(getattr(make, "keywords", {}).get("metric")):
         device = torch.device("meta")  # autograd will not start without a real CUDA device
-    sampler = make([torch.ones(1, requires_grad=True)], 0.1, num_data=10, prior_std=1.0)
+    sampler = make([torch.ones(1, requires_grad=True)], lr, num_data=10, prior_std=1.0)
     thermometer = bdl.diagnostics.Thermometer(sampler, every=2)
+    if lr == "auto":  # six steps then hold the tuning, its end and a look
+        sampler.param_groups[0]["tuning_end"] = 3
     with (
+        mock.patch.object(_scales, "_LOOK_EVERY", 3),
         FakeTensorMode(),
         # A CUDA generator cannot be made without a driver.
         mock.patch.object(_generic, "make_generator", lambda *_, device: generators.append(device)),

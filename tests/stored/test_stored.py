@@ -28,6 +28,15 @@ def test_sampler_state(name):
     torch.testing.assert_close(train(model, sampler, 4), load("expected")[name])
 
 
+def test_sampler_state_with_steps_of_its_own():
+    saved = torch.load(V2 / "sghmc_auto.pt", weights_only=True)
+    (model := small_net()).load_state_dict(saved["model"])
+    sampler = bdl.optim.SGHMC(model.parameters(), "auto", num_data=1)
+    sampler.load_state_dict(saved["sampler"])
+    assert sampler.adapts_until == 200
+    torch.testing.assert_close(train(model, sampler, 12), saved["continued"])
+
+
 def test_ensembles():
     restored = bdl.Ensemble(small_net())
     restored.load_state_dict(load("ensemble_state"))
