@@ -1,5 +1,6 @@
 """SGHMC on a network, in cycles, with a step that it sets itself and a way back from a blow-up."""
 
+import itertools
 import math
 import warnings
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from bdl._errors import DivergenceError
+from bdl._nested import own_copy
 from bdl._seeds import derive_seed
 from bdl.optim import SGHMC
 from bdl.sampling._minibatch._batches import endless, loss_and_gradient
@@ -20,7 +22,7 @@ from bdl.sampling._rows import Rows
 _MOMENTUM = 0.9
 _HEAT = 0.05  # that minibatch noise may add in a faithful cycle, as a share of the temperature
 _FAITHFUL_SHARE = 0.3  # of the largest step, where the noise is so small that curvature limits it
-_MOST_DECAY = 0.05  # of a weight by the prior in one step
+_MOST_DECAY = 0.5  # of a weight by the prior in one step
 _MOST_DIFFUSION = 4.0  # of a weight by the injected noise in one step, in strides
 _WINDOW = 25  # steps between two looks at the loss
 _ADAPT_EVERY, _EAGER_STEPS = 10, 10
@@ -61,10 +63,11 @@ class Chain:
         record: Record | None = None,
     ) -> None:
         self._problem, self._metrics, self._record = problem, metrics, record
-        self.course, self.steps, self.recoveries, self._recovered_at = course, 0, 0, 0
+        self.course, self.steps, self.recoveries, self.recovered_at = course, 0, 0, 0
         self.losses: list[float] = []  # of the last call of `advance`
         self.safe = start  # the end of the last sound cycle
         self._batches = endless(course.rows, course.batch_size, course.seed)
+        self._probes = list(itertools.islice(endless(course.rows, course.batch_size, 0), 2))
         stds = (
             problem.noise_prior_std if name in problem.noise else course.setting.prior_std
             for name in metrics
@@ -112,7 +115,7 @@ class Chain:
         """For each tensor, the largest `lr` and the one that a cycle ends on. It waits."""
         count, (_, temperature, stride) = len(self.course.rows), self.setting
         squares = torch.stack(
-            [m.mean_square.to("cpu", torch.float64) for m in self._metrics.values()]
+            [m.mean_square.to(self._problem.device) for m in self._metrics.values()]
         )
         sizes, friction = [], 1 - _MOMENTUM
         for metric, decay, square in zip(
@@ -144,8 +147,8 @@ class Chain:
         except DivergenceError:
             self.losses = [math.inf]
         self.steps, ends_cycle = end, end % cycles.length == 0
-        if not self._is_sound(ends_cycle):
-            self.recoveries, self._recovered_at = self.recoveries + 1, end
+        if not self._is_sound(ends_cycle) or (end == sample_at and self._has_just_exploded()):
+            self.recoveries, self.recovered_at = self.recoveries + 1, end
             self._go_to(self.safe)
             self._batches = endless(self.course.rows, self.course.batch_size, self.course.seed, end)
             return False
@@ -160,29 +163,36 @@ class Chain:
             loss, gradients = loss_and_gradient(self._problem, next(self._batches), mean_size)
             losses.append(loss)
             # The gradients at the start of a cycle may be far from those of the last one.
-            since = min(self.steps % cycles.length, self.steps - self._recovered_at)
+            since = min(self.steps % cycles.length, self.steps - self.recovered_at)
             explores = cycles.explores(self.steps)
             adapts = since < _EAGER_STEPS or (explores and self.steps % _ADAPT_EVERY == 0)
             self._adaptations += adapts
             parts = zip(self._metrics.values(), gradients, self._decays, strict=True)
             for metric, gradient, decay in parts:
-                if adapts:
-                    metric.adapt(gradient, decay, self._adaptations)
-                else:
-                    metric.set_gradient(gradient, decay)
+                metric.set_gradient(gradient, decay, self._adaptations if adapts else None)
                 if explores:
                     metric.clip()
             if adapts or sizes is None:
                 sizes = self._step_sizes()
             factor = cycles.factor(self.steps)
             if self.recoveries:
-                factor *= min(1, (self.steps - self._recovered_at + 1) / _WINDOW)
+                factor *= min(1, (self.steps - self.recovered_at + 1) / _WINDOW)
             for group, (largest, last) in zip(self._sampler.param_groups, sizes, strict=True):
                 group["lr"] = max(factor * largest, last)
             self._sampler.step()
             for metric in self._metrics.values():
                 metric.write()
             self.steps += 1
+
+    def _loss_limit(self) -> float:
+        assert self._first_loss is not None
+        least, temperature = min(self._best_loss, self._first_loss), self.course.setting.temperature
+        return least + (_BLOWN_UP + 2 * max(least, 0)) * max(temperature, 1)
+
+    def _has_just_exploded(self) -> bool:
+        """The losses so far were those of earlier weights. A second batch excuses an outlier."""
+        losses = (-self._problem.log_probs(own_copy(batch)).mean() for batch in self._probes)
+        return not any(loss <= self._loss_limit() for loss in losses)
 
     def _is_sound(self, ends_cycle: bool) -> bool:
         """Whether the loss has neither exploded nor fallen back to that of an untrained model."""
@@ -192,8 +202,7 @@ class Chain:
             self._first_loss = self.losses[0]
         # The median lets a batch with an outlier pass.
         loss, best = sorted(self.losses)[len(self.losses) // 2], self._best_loss
-        reference, temperature = min(best, self._first_loss), self.course.setting.temperature
-        if loss > reference + (_BLOWN_UP + 2 * max(reference, 0)) * max(temperature, 1):
+        if loss > self._loss_limit():
             return False
         if len(self.losses) < _WINDOW // 2:  # too few to tell a smaller change from chance
             return True
@@ -204,7 +213,7 @@ class Chain:
         return {
             "steps": self.steps,
             "recoveries": self.recoveries,
-            "recovered_at": self._recovered_at,
+            "recovered_at": self.recovered_at,
             "safe": self.safe,
             "point": self._point(),
             "sampler": self._sampler.state_dict(),
@@ -212,7 +221,7 @@ class Chain:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.steps, self.recoveries, self.safe = state["steps"], state["recoveries"], state["safe"]
-        self._recovered_at = state["recovered_at"]
+        self.recovered_at = state["recovered_at"]
         self._go_to(state["point"])
         self._sampler.load_state_dict(state["sampler"])
         rows, size, _, _, seed = self.course

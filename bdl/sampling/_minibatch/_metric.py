@@ -15,14 +15,14 @@ _MEMORY = 25  # gradients
 _CLIP, _SPIKE = 2.5, 10.0  # times the usual size of a gradient
 _USUAL_WEIGHT = 0.025  # stands in where the initial weights give no scale
 _NOISE_SIZE = 0.15  # the likelihood's parameters are logarithms, which have far to go
-_STATE = "position", "variance", "scale", "axes", "pull", "shrink", "mean_square"
+_STATE = "position", "variance", "scale", "previous", "axes", "pull", "shrink", "mean_square"
 
 
 class Metric:
     """One tensor as a matrix [outputs, inputs], with weights = centre + scale · (position @ A).
 
     `scale` is small where the gradient is large, as in Adam. A shrinks the few directions of the
-    inputs that hold most of the gradient, such as their mean, which would otherwise set the step
+    inputs that hold most of the gradient's variance, such as their mean, which would otherwise set the step
     for all the rest. The map is linear, so a chain in `position` samples the same distribution.
     """
 
@@ -45,6 +45,7 @@ class Metric:
         angles = torch.outer(torch.arange(inputs) + 0.5, torch.arange(count) * torch.pi / inputs)
         self.axes = torch.linalg.qr(angles.cos().to(start))[0]
         self.pull, self.shrink = torch.zeros_like(self.axes), start.new_ones(count)
+        self.previous = torch.zeros_like(start)  # the last gradient that was learned from
         self.mean_square = start.new_zeros(())  # of the position's gradient
 
     def _along_axes(self, matrix: Tensor, factors: Tensor, out: Tensor) -> Tensor:
@@ -63,28 +64,33 @@ class Metric:
             row, values = self._padding
             self.param.select(*row).copy_(values)
 
-    def set_gradient(self, gradient: Tensor, decay: float) -> None:
-        """Turn the loss's gradient into the position's, with the prior's. Call `write` first."""
-        total = torch.add(
-            gradient.reshape(self._shape), self._offset, alpha=decay, out=self._gradient
-        )
-        self._along_axes(total.mul_(self.scale), self.shrink, total)
+    def set_gradient(self, gradient: Tensor, decay: float, count: int | None = None) -> None:
+        """Turn the loss's gradient into the position's, with the prior's.
 
-    def adapt(self, gradient: Tensor, decay: float, count: int) -> None:
-        """Learn from the `count`th gradient, and then set it. The weights stay where they are."""
-        matrix, weight = widened(gradient).reshape(self._shape), 1 / min(count, _MEMORY)
+        Given the `count` of gradients learned from, this one included, it learns from it too.
+        """
+        total = self._gradient
+        torch.add(gradient.reshape(self._shape), self._offset, alpha=decay, out=total)
+        if count:
+            self._adapt(total, 1 / min(count, _MEMORY))
+        self._along_axes(total.mul_(self.scale), self.shrink, total)
+        if count:
+            square = self._present_square()
+            if count > _MEMORY:  # one spike must not slow the chain for long
+                square = square * self._share_allowed(square, _SPIKE)
+            self.mean_square.lerp_(square, 1 / min(count, _MEMORY))
+
+    def _adapt(self, matrix: Tensor, weight: float) -> None:
+        """Change the coordinates, and the position with them, so that the weights stay."""
         self.variance.mul_(1 - weight).addcmul_(matrix, matrix, value=weight)
         # The mean is a floor, or weights that seldom get a gradient would leap when they do.
         floor = self.variance.mean() + torch.finfo(matrix.dtype).tiny
         torch.add(self.variance, floor, out=self.scale).div_(2 * floor).rsqrt_().sqrt_()
         if len(self.shrink):
-            self._turn_axes(matrix * self.scale, weight)
+            # A steady gradient is the way downhill, which must not be shrunk, so changes count.
+            self._turn_axes(self.previous.sub_(matrix).mul_(self.scale), weight)
+            self.previous.copy_(matrix)
         self._along_axes(self._offset / self.scale, 1 / self.shrink, self.position)
-        self.set_gradient(gradient, decay)
-        square = self._present_square()
-        if count > _MEMORY:  # one spike must not slow the chain for long
-            square = square * self._share_allowed(square, _SPIKE)
-        self.mean_square.lerp_(square, weight)
 
     def clip(self) -> None:
         """Bound a gradient that is far larger than usual. That distorts, so it is for exploring."""

@@ -4,7 +4,6 @@ All but the last stage is done once, and alike on all ranks. The chains branch f
 """
 
 import contextlib
-import dataclasses
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -35,7 +34,7 @@ class _Progress:
     point: dict[str, Any]
     setting: tuple[float, ...]
     stages: list[str]  # those still to come, the present one first
-    shared_epochs: float = 0.0
+    shared_steps: int = 0
     rounds: int = 0
     chains: int = 0
     recoveries: int = 0
@@ -80,14 +79,11 @@ class NetworkRoute:
         progress, chain = self._progress, self._chain
         if not progress.stages:
             return self.epochs
+        shared = progress.shared_steps / self._batches
         if self._stage != "sample":
-            return progress.shared_epochs + (self._epochs_of(chain) if chain else 0.0)
+            return shared + (chain.steps / self._batches if chain else 0.0)
         finished = progress.chains + (chain.steps / chain.course.cycles.steps if chain else 0.0)
-        left = self.epochs - progress.shared_epochs
-        return progress.shared_epochs + left * finished / len(self._chains)
-
-    def _epochs_of(self, chain: Chain) -> float:
-        return chain.steps / chain.course.rows.num_batches(self._batch_size)
+        return shared + (self.epochs - shared) * finished / len(self._chains)
 
     def _candidates(self) -> list[Setting]:
         setting = Setting(*self._progress.setting)
@@ -100,7 +96,7 @@ class NetworkRoute:
     def _next_chain(self) -> Chain:
         progress, record = self._progress, None
         if self._stage == "sample":
-            steps = round((self.epochs - progress.shared_epochs) * self._batches)
+            steps = self.epochs * self._batches - progress.shared_steps
             cycles = self._plan.sampling(steps, self._record.most_samples)
             rows, number, record = self._problem.rows, self._chains[progress.chains], self._record
         else:
@@ -151,7 +147,7 @@ class NetworkRoute:
             if progress.chains == len(self._chains):
                 progress.stages = []
             return
-        progress.shared_epochs += self._epochs_of(chain)
+        progress.shared_steps += chain.steps
         entry = {
             "point": chain.safe,
             "setting": tuple(chain.setting),
@@ -171,10 +167,10 @@ class NetworkRoute:
 
     def _scores(self, chain: Chain) -> Tensor | None:
         progress = self._progress
-        if not progress.present or chain.safe is progress.point:
+        if not progress.present or chain.recovered_at == chain.steps:
             return None
         if self._stage == "stride":
-            return torch.cat(progress.present)
+            return None if chain.recoveries else torch.cat(progress.present)
         # With the cycle before it, a setting gets credit for samples that differ from those.
         scores = _search.mixture(progress.earlier + progress.present)
         return scores if scores.isfinite().all() else None
@@ -203,15 +199,16 @@ class NetworkRoute:
         setting, late = Setting(*progress.setting), progress.late_recoveries
         if chain is not None and self._stage == "sample":
             late += chain.recoveries
-        if self._record.is_empty:
-            is_trial = chain is None or self._stage == "search"
-            if is_trial or not all(p.isfinite().all() for p in self._problem.params.values()):
-                for name, metric in self._metrics.items():
-                    metric.load_state_dict(progress.point["metrics"][name])
+        # A trial's weights belong to another setting, and an interrupted step's may be anything.
+        is_trial = chain is None or self._stage in ("stride", "search")
+        if is_trial or not all(param.isfinite().all() for param in self._problem.params.values()):
+            for name, metric in self._metrics.items():
+                metric.load_state_dict(progress.point["metrics"][name])
         settings = {"epochs": self.epochs} | setting._asdict()
         outcome = self._record.outcome(settings, progress.recoveries + late, late)
         outcome.notes.insert(0, self._describe())
-        return dataclasses.replace(outcome, problems=self._plan.problems() | outcome.problems)
+        outcome.problems.update(self._plan.problems() | outcome.problems)
+        return outcome
 
     def _describe(self) -> str:
         request, rounds = self._request, self._progress.rounds
@@ -220,7 +217,7 @@ class NetworkRoute:
             return "Samples were taken at a step small enough to keep the temperature."
         names = " and ".join(open_)
         if not rounds:
-            return f"There were too few steps for a search, so a rule of thumb gave {names}."
+            return f"A rule of thumb gave {names}, since the run had no room for trials."
         return (
             f"{len(self._held_out):,} held-out rows chose {names} in {rounds} "
             f"round{'s' * (rounds > 1)} of trials; the chains then ran on all the training rows."

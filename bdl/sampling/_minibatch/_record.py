@@ -83,7 +83,7 @@ class Record:
             notes.append(f"A chain blew up {times}, and went back to go on with half the step.")
             checked.append(f"recovered from a blow-up {times}")
         if late_recoveries:
-            problems["diverged"] = (
+            problems["divergence"] = (
                 f"{late_recoveries} of the blow-ups came while samples were being kept, so the "
                 "chain may avoid a part of the posterior: standardise the data, or raise batch_size"
             )

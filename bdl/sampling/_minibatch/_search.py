@@ -87,7 +87,8 @@ class Contest:
         self.entries += 1
         scores = entry["scores"]
         if self._to_beat is None:
-            self.winner, self._to_beat = entry, scores
+            if scores is not None or not self.winner:
+                self.winner, self._to_beat = entry, scores
         elif scores is not None and len(scores) == len(self._to_beat) > 1:
             gains = scores - self._to_beat
             gain, error = gains.mean().item(), gains.std().item() / math.sqrt(len(gains))
