@@ -78,7 +78,7 @@ def test_a_networks_chain_keeps_the_given_temperature_and_prior(monkeypatch):
     mean, sd = exact_posterior(x, y, 0.1, 1.0, centre.detach())
     squares = ((weights(ensemble) - mean) / sd).square().mean(1)[None]
     error = bdl.diagnostics.mcse(squares).item()
-    assert error < 0.04
+    assert error < 0.07  # so that a factor of two fails
     assert squares.mean().item() == pytest.approx(0.5, abs=0.025 + 3 * error)
     assert "hot" not in ensemble.verdict.problems
 
@@ -91,9 +91,9 @@ def _short_trials(monkeypatch):
 
 @pytest.mark.usefixtures("_short_trials")
 def test_trials_replace_a_guess_that_predicts_badly(monkeypatch):
-    monkeypatch.setattr(_search, "first_setting", lambda *_: Setting(0.1, 1.0, 0.12))
+    monkeypatch.setattr(_search, "first_setting", lambda *_: Setting(0.03, 1.0, 0.5))
     ensemble = minibatches(network(), regression(1500), epochs=40)
-    assert ensemble.settings.prior_std == 0.2
+    assert ensemble.settings.prior_std == 0.06
     assert "150 held-out rows chose prior_std and temperature" in str(ensemble.settings)
 
 

@@ -8,7 +8,7 @@ _ANNEALED_SAMPLES = 4
 
 
 class Cycles(NamedTuple):
-    """`count` cycles of `length` steps. Each explores in its first half, and samples in its second.
+    """`number` cycles of `length` steps. Each explores in its first half, and samples in its second.
 
     The step falls along a cosine from the largest that is stable. If `is_faithful`, it falls in the
     first quarter to a size at which minibatch noise adds little heat, and stays there. Otherwise
@@ -16,13 +16,13 @@ class Cycles(NamedTuple):
     """
 
     length: int
-    count: int = 1
+    number: int = 1
     is_faithful: bool = False
     samples: int = _ANNEALED_SAMPLES  # in each cycle
 
     @property
     def steps(self) -> int:
-        return self.length * self.count
+        return self.length * self.number
 
     def factor(self, step: int) -> float:
         """The share of the largest step size. Steps count from 0."""

@@ -131,8 +131,12 @@ class LinearRoute:
             temperature=self._temperature,
             seed=derive_seed(seed, progress.steps),
         )
-        sampler.watch(lambda _: self._is_burnt_in and self._record.measure(sampler, progress.steps))
+        sampler.watch(self._measure)
         return sampler
+
+    def _measure(self, _: int) -> None:
+        if self._sampler is not None and self._is_burnt_in:
+            self._record.measure(self._sampler, self._progress.steps)
 
     @property
     def _tuning_steps(self) -> int:
