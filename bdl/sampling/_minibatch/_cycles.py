@@ -8,7 +8,7 @@ _ANNEALED_SAMPLES = 4
 
 
 class Cycles(NamedTuple):
-    """`number` cycles of `length` steps. Each explores in its first half, and samples in its second.
+    """`number` cycles of `length` steps. Each explores in its first half, and then samples.
 
     The step falls along a cosine from the largest that is stable. If `is_faithful`, it falls in the
     first quarter to a size at which minibatch noise adds little heat, and stays there. Otherwise

@@ -22,8 +22,8 @@ class Metric:
     """One tensor as a matrix [outputs, inputs], with weights = centre + scale · (position @ A).
 
     `scale` is small where the gradient is large, as in Adam. A shrinks the few directions of the
-    inputs that hold most of the gradient's variance, such as their mean, which would otherwise set the step
-    for all the rest. The map is linear, so a chain in `position` samples the same distribution.
+    inputs that hold most of the gradient's variance, such as their mean, which would otherwise set
+    the step for all. The map is linear, so a chain in `position` samples the same distribution.
     """
 
     def __init__(self, param: Tensor, size: float, is_centred: bool, padding: Row | None) -> None:

@@ -17,7 +17,8 @@ from bdl.sampling._route import Request
 from bdl.sampling._rows import Rows
 
 _BATCHES_PER_WEIGHT, _FEWEST_BATCHES = 10, 200
-_WIDE_PRIOR, _SETTLED_PRIOR = 1e4, 1.3
+_FIRST_PRIOR = 1.0  # under a wide one, separable classes would send the mode far away
+_SETTLED_PRIOR = 1.3
 _NEAR = 0.3  # the squared distance to the mode, in posterior sds, for each weight
 _LINE_TRIALS, _SCALE_TRIALS = 12, 10
 _FORWARD_COST = 1 / 3  # of a gradient
@@ -45,7 +46,7 @@ class Mode:
         )
         self._prior_mean = self.position * self._is_weight * (request.prior_mean == "initial")
         self._learns_prior = request.prior_std is None
-        self.prior_std = request.prior_std or _WIDE_PRIOR
+        self.prior_std = request.prior_std or _FIRST_PRIOR
         self.gradient, self.information = self.position * 0, self.position.diag() * 0
         self.spent, self._reach = 0.0, 1.0  # epochs; the last step over Newton's
 

@@ -89,7 +89,9 @@ class Record:
             )
         filled = [ensemble for ensemble in self._ensembles if len(ensemble)]
         ensemble = filled[0] if len(filled) == 1 else Ensemble.merge(filled)
-        settings = {"method": "minibatch", "batch_size": self._batch_size} | settings
+        is_divisible = self._problem.rows.num_batches(1) == len(self._problem.rows)
+        size = self._batch_size if is_divisible else None  # or the batches are the user's own
+        settings = {"method": "minibatch", "batch_size": size} | settings
         settings["recoveries"] = recoveries
         return Outcome(ensemble, settings, notes, problems, self._readings(), checked)
 
