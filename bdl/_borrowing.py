@@ -231,6 +231,10 @@ def _set_mode(model: nn.Module, training: bool) -> None:
     except NotImplementedError:  # an exported program has one mode
         for module in model.modules():
             module.training = training
+    for module in model.modules():
+        # Without gradients it would zero the padded positions, which it did not do in training.
+        if isinstance(module, nn.TransformerEncoder):
+            module.use_nested_tensor = False
 
 
 @contextlib.contextmanager

@@ -53,7 +53,7 @@ class Checkpoint:
         )
 
     @torch.no_grad()
-    def restore_start(self, problem: Problem) -> None:
+    def restore_start(self, problem: Problem, request: Request) -> None:
         """Go back to the weights that the run began with, which a new model will not have."""
         if self._saved is not None:
             initial = self._saved["initial"]
@@ -61,6 +61,8 @@ class Checkpoint:
             if shapes != [(name, p.shape, p.dtype) for name, p in problem.params.items()]:
                 raise self._refuse("another model or likelihood")
             for name, param in problem.params.items():
+                if request.prior_mean and not param.cpu().equal(initial[name]):
+                    raise self._refuse("its prior centred on other weights")
                 param.copy_(initial[name])
 
     def check(self, problem: Problem, survey: Survey, request: Request, method: str) -> None:

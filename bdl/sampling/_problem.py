@@ -16,9 +16,10 @@ from bdl._modules import refuse_lazy, unwrap
 from bdl._outputs import LikelihoodLike
 from bdl.ensemble import Ensemble
 from bdl.likelihoods import Likelihood
+from bdl.sampling._modes import BatchNorm, enter_sampling_mode, training_norms
 from bdl.sampling._rows import Rows, read_rows
 
-BatchNorm = nn.modules.batchnorm._BatchNorm
+_FEWEST_NORMED_ROWS = 4
 
 
 @dataclass(frozen=True)
@@ -76,17 +77,16 @@ def borrowed_problem(
         wide = torch.promote_types(first.dtype, torch.float32)
         likelihood = copy.deepcopy(likelihood).to(first.device, wide)
     noise = {f"likelihood.{n}": p for n, p in likelihood.named_parameters() if p.requires_grad}
-    norms = [m for m in model.modules() if isinstance(m, BatchNorm) and m.training]
+    norms = training_norms(model)
     with _lent(model), _lent(likelihood):
-        for module in model.modules():
-            if isinstance(module, nn.RNNBase):  # cuDNN has no backward pass in eval mode
-                module.training, module.dropout = True, 0.0
-        for norm in norms:
-            norm.training = True
+        enter_sampling_mode(model, norms)
         reader = Reader(model, forward, likelihood.ignore_index)
         rows = read_rows(data, reader, first.device, "data")
         if validation is not None:
             validation = read_rows(validation, reader, first.device, "validation")
+        for part in filter(None, (rows, validation)):
+            if norms and (part.batch_size or _FEWEST_NORMED_ROWS) < _FEWEST_NORMED_ROWS:
+                part.batch_size = _FEWEST_NORMED_ROWS
         yield Problem(model, likelihood, reader, weights, noise, norms, rows, validation)
 
 
@@ -103,6 +103,10 @@ def _weights_of(model: nn.Module, likelihood: Likelihood) -> dict[str, nn.Parame
             "layers that should be sampled."
         )
     for name, param in weights.items():
+        if param.is_inference():
+            raise ValueError(
+                f"{name!r} can have no gradient: build the model outside inference_mode"
+            )
         if hasattr(param, "full_tensor") or not param.is_floating_point():
             raise ValueError(
                 f"{name!r} is sharded or complex, and sample needs whole, real parameters: for "

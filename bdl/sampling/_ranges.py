@@ -60,7 +60,7 @@ class Ranges:
         self._targets.add(targets)
         self.are_values = isinstance(distribution, distributions.Normal)
 
-    def refuse_constant_targets(self, *, learns_noise: bool) -> None:
+    def refuse_constant_targets(self, learns_noise: bool, by_column: bool) -> None:
         low, high = self._targets.low, self._targets.high
         if not self._targets.count:
             raise ValueError("every target is the likelihood's ignore_index: give some labels")
@@ -70,7 +70,7 @@ class Ranges:
                 f"the target is constant (every row has {low[0].item():g}), so there is nothing "
                 "to learn: check that the right column was given"
             )
-        if learns_noise and (low == high).any():
+        if learns_noise and by_column and (low == high).any():
             column = int((low == high).nonzero()[0])
             raise ValueError(
                 f"column {column} of the targets is constant, so it has no noise level: leave "

@@ -17,12 +17,13 @@ from bdl._nested import map_tensors, own_copy, tensors_in, to_device
 from bdl._seeds import make_generator
 
 _MOST_STREAMED_BYTES, _MOST_STREAMED_BATCHES = 2**31, 10**5
-_VISIT_ALL_ROWS = (
-    torch_data.SequentialSampler,
-    torch_data.RandomSampler,
-    torch_data.DistributedSampler,
-    torch_data.WeightedRandomSampler,
-)
+# For the samplers that may visit any of the first n rows, the attribute whose length is n.
+_POPULATIONS: dict[type, str] = {
+    torch_data.SequentialSampler: "data_source",
+    torch_data.RandomSampler: "data_source",
+    torch_data.DistributedSampler: "dataset",
+    torch_data.WeightedRandomSampler: "weights",
+}
 
 
 class Rows:
@@ -166,8 +167,8 @@ def _rows_of_loader(loader: DataLoader[Any], device: torch.device) -> Rows:
     sampler = getattr(loader.batch_sampler, "sampler", None)
     if isinstance(sampler, torch_data.WeightedRandomSampler):
         warnings.warn("the loader's weights are ignored: every row counts once", stacklevel=2)
-    if type(sampler) in _VISIT_ALL_ROWS:
-        numbers = torch.arange(len(dataset), device="cpu")
+    if population := _POPULATIONS.get(type(sampler)):
+        numbers = torch.arange(len(getattr(sampler, population)), device="cpu")
     else:
         visited = {int(row) for group in loader.batch_sampler or () for row in group}
         numbers = torch.tensor(sorted(visited), dtype=torch.int64, device="cpu")

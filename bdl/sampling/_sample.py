@@ -89,14 +89,17 @@ def sample(
     )
     with contextlib.ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))  # which also turns gradients on
-        stack.enter_context(seeded(request.seed, _device_of(model)))
+        device = _device_of(model)
+        stack.enter_context(seeded(request.seed, device))
+        if torch.amp.is_autocast_available(device.type):  # it would cache casts of old weights
+            stack.enter_context(torch.autocast(device.type, enabled=False))
         problem = stack.enter_context(
             borrowed_problem(model, data, likelihood, validation, forward)
         )
-        if saved is not None:
-            saved.restore_start(problem)
         ranks.start_alike(problem)
-        facts = survey(problem)
+        if saved is not None:
+            saved.restore_start(problem, request)
+        facts = survey(problem, keeps_start=request.prior_mean is not None)
         ranks.check_same_problem(facts)
         if facts.wild_scale and not (facts.is_linear and prior_std):
             warnings.warn(facts.wild_scale, stacklevel=2)

@@ -12,22 +12,22 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from bdl import _outputs, _vmap, likelihoods
 from bdl._nested import own_copy, tensors_in
+from bdl.sampling import _linearity
 from bdl.sampling._problem import Problem
 from bdl.sampling._ranges import Ranges
 from bdl.sampling._rows import Rows
 
 _BATCH_SIZE = 256
-_MOST_LINEAR_WEIGHTS = 10**5  # larger models are not tried for being linear
 
 
 @dataclass(frozen=True)
 class Survey:
     flops: float  # of one forward and backward pass over the data
-    is_linear: bool  # the outputs are linear in the weights, as in a regression
+    is_linear: bool  # a generalised linear model, whose posterior has one mode
     is_repeatable: bool  # neither the data nor the model draws random numbers
     learns_noise: bool  # the targets are real values whose noise level is not given
     wild_scale: str | None  # what is far from standardised
-    digest: str  # of the data
+    digest: str  # of the data and the frozen weights
     log_likelihood: float  # at the initial weights
 
     def identity(self) -> dict[str, Any]:
@@ -48,8 +48,12 @@ def batches_of(rows: Rows) -> Iterator[Any]:
     return rows.batches(rows.batch_size or _BATCH_SIZE)
 
 
-def survey(problem: Problem) -> Survey:
+def survey(problem: Problem, *, keeps_start: bool = False) -> Survey:
+    """Unless it `keeps_start`, a linear model's weights may be set to zero."""
     first, again = (next(batches_of(problem.rows)) for _ in range(2))
+    is_linear = _linearity.is_linear(problem, first)
+    if is_linear and not keeps_start:
+        _linearity.start_at_zero_if_better(problem, first)
     _run_checked(problem, first, "data")
     _check_weights_matter(problem, first)
     with torch.no_grad():
@@ -65,17 +69,25 @@ def survey(problem: Problem) -> Survey:
         total += log_likelihood
         ranges.add(_first_input(problem, batch), targets, distribution, problem.likelihood)
     learns_noise = ranges.are_values and not _noise_is_given(problem.likelihood)
-    ranges.refuse_constant_targets(learns_noise=learns_noise)
+    ranges.refuse_constant_targets(learns_noise, _has_noise_by_column(problem.likelihood))
     for batch in batches_of(problem.validation) if problem.validation else ():
         _run_checked(problem, batch, "validation")
 
     shapes = [(name, list(param.shape)) for name, param in problem.params.items()]
+    for param in problem.model.parameters():
+        if not param.requires_grad:
+            digest.update(_bytes_of(param.detach()))
     digest.update(repr((len(problem.rows), len(problem.validation or ()), shapes)).encode())
     size = problem.rows.batch_size or _BATCH_SIZE
     flops = 3 * _forward_flops(problem, first) * problem.rows.num_batches(size)
-    is_linear = is_repeatable and _is_linear(problem, first)
     return Survey(
-        flops, is_linear, is_repeatable, learns_noise, ranges.wild(), digest.hexdigest(), total
+        flops,
+        is_linear and is_repeatable,
+        is_repeatable,
+        learns_noise,
+        ranges.wild(),
+        digest.hexdigest(),
+        total,
     )
 
 
@@ -91,6 +103,12 @@ def _check_weights_matter(problem: Problem, batch: Any) -> None:
 
 def _noise_is_given(likelihood: likelihoods.Likelihood) -> bool:
     return isinstance(likelihood, likelihoods.Gaussian) and likelihood.std is not None
+
+
+def _has_noise_by_column(likelihood: likelihoods.Likelihood) -> bool:
+    if isinstance(likelihood, likelihoods.Gaussian):
+        return likelihood.outputs > 1
+    return isinstance(likelihood, likelihoods.Heteroscedastic)
 
 
 def _bytes_of(tensor: Tensor) -> Any:
@@ -150,9 +168,11 @@ def _call(problem: Problem, batch: Any, name: str) -> tuple[Any, Tensor]:
     return output, targets
 
 
-@torch.no_grad()
 def _forward_flops(problem: Problem, batch: Any) -> float:
-    """Counted, not timed, so that a seed gives the same run on a busy machine."""
+    """Counted, not timed, so that a seed gives the same run on a busy machine.
+
+    Gradients stay on, since without them attention takes a fused path that is not counted.
+    """
     uncounted = [0.0]
 
     def count_recurrent(layer: Any, _: Any, output: Any) -> None:
@@ -171,27 +191,3 @@ def _forward_flops(problem: Problem, batch: Any) -> float:
             hook.remove()
     per_target = 50  # the likelihood's own arithmetic
     return counter.get_total_flops() + uncounted[0] / 2 + per_target * size
-
-
-@torch.no_grad()
-def _is_linear(problem: Problem, batch: Any) -> bool:
-    weights = list(problem.weights.values())
-    if sum(weight.numel() for weight in weights) > _MOST_LINEAR_WEIGHTS:
-        return False
-    initial, moves = [w.clone() for w in weights], [torch.randn_like(w) for w in weights]
-
-    def output_at(distance: float) -> Tensor:
-        for weight, start, move in zip(weights, initial, moves, strict=True):
-            weight.copy_(start + distance * move)
-        outputs = tensors_in(problem.reader(own_copy(batch))[0])
-        return torch.cat([output.reshape(-1).float() for output in outputs])
-
-    is_linear = False
-    try:
-        with _vmap.trying():
-            low, middle, high = map(output_at, (-1.0, 0.0, 2.0))
-            is_linear = bool((2 * low + high - 3 * middle).norm() < 1e-3 * (high - low).norm())
-    finally:
-        for weight, start in zip(weights, initial, strict=True):
-            weight.copy_(start)
-    return is_linear

@@ -9,7 +9,7 @@ from bdl._nested import own_copy
 from bdl.sampling._full_batch._layout import Layout, LogLikelihood
 from bdl.sampling._problem import Problem
 
-_MOST_ROTATED_INPUTS = 1024
+_MOST_ROTATED_INPUTS = 2048
 
 
 class Ends(NamedTuple):

@@ -1,6 +1,7 @@
 """The log-likelihood of all the data and its gradient, for a batch of chains."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,8 +15,18 @@ from bdl.sampling._full_batch._coordinates import Coordinates
 from bdl.sampling._full_batch._layout import Layout, LogLikelihood
 from bdl.sampling._mlp import fused_log_likelihood
 from bdl.sampling._problem import Problem
+from bdl.sampling._rows import Rows
 
 _AGREEMENT = 1e-3  # between two ways, relative to the largest value
+
+
+def _fewest_batches(rows: Rows) -> list[Any]:
+    try:
+        return list(rows.batches(len(rows)))
+    except RuntimeError:  # rows of different shapes, which a loader gives one at a time
+        if rows.batch_size is None:
+            raise
+        return list(rows.batches(rows.batch_size))
 
 
 class Evaluator:
@@ -23,13 +34,22 @@ class Evaluator:
 
     def __init__(self, problem: Problem, layout: Layout) -> None:
         self._problem, self._layout = problem, layout
-        self.batches = list(problem.rows.batches(len(problem.rows)))
+        self.batches = _fewest_batches(problem.rows)
+        if problem.norms and len(self.batches) > 1:
+            warnings.warn(
+                "the batches cannot be joined, so BatchNorm normalises each by itself: make sure "
+                "that each is a random draw of the rows, or give all the rows as one batch",
+                stacklevel=2,
+            )
         self._slots = tensor_slots(problem.model) + tensor_slots(problem.likelihood)
         # The sampler takes small differences of the sum. Apple's GPUs have no float64.
         self._sum_dtype = torch.float32 if problem.device.type == "mps" else torch.float64
 
     def _total(self, batch: Any) -> Tensor:
-        return self._problem.log_probs(own_copy(batch)).sum(dtype=self._sum_dtype)
+        with _vmap.validation(
+            False
+        ):  # a step out of a distribution's range gives NaN, and is undone
+            return self._problem.log_probs(own_copy(batch)).sum(dtype=self._sum_dtype)
 
     @torch.enable_grad()
     def one_by_one(self, positions: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,7 +75,8 @@ class Evaluator:
                 return self._total(batch)
 
         positions, values = positions.detach().requires_grad_(), []
-        with self._without_running_statistics(), _vmap.validation(False):
+        with self._without_running_statistics(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "There is a performance drop")
             for batch in self.batches:
                 value = torch.vmap(total, (0, None))(self._layout.split(positions), batch)
                 value.sum().backward(inputs=[positions])

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bdl.diagnostics import r_hat
 from bdl.sampling._full_batch._setup import Setup
 from bdl.sampling._problem import Problem
 from bdl.sampling._route import Outcome
@@ -14,6 +15,7 @@ _SAMPLES, _DENSE_SAMPLES, _MOST_VALUES = 1024, 2048, 2**25  # over all chains
 _FEWEST_SAMPLES = 24  # of a chain, which the verdict needs
 _FEWEST_WARM_UP_STEPS = 100
 _MOST_UNDONE = 0.1
+_JUDGED_WEIGHTS, _MOST_R_HAT = 32, 1.1
 
 
 class Record:
@@ -70,6 +72,15 @@ def lagging(fit: Tensor, problem: Problem, setup: Setup) -> Tensor:
     return finite < finite.quantile(0.75, interpolation="higher") - margin
 
 
+def _mixing_of_weights(samples: list[Tensor], is_kept: Tensor) -> dict[str, str]:
+    """Predictions at the data cannot show the directions that the data leave open."""
+    every = -(-samples[0].shape[1] // _JUDGED_WEIGHTS)
+    draws = torch.stack([sample[:, ::every] for sample in samples], 1)[is_kept]
+    if (found := r_hat(draws).quantile(0.9).item()) <= _MOST_R_HAT:
+        return {}
+    return {"mixing": f"the weights have not mixed (R-hat {found:.2f}): raise epochs"}
+
+
 def outcome_of(record: Record, present: Tensor, problem: Problem, setup: Setup) -> Outcome:
     outcome = Outcome(problem.new_ensemble(), {"method": "full_batch"})
     fit, undone, slowed = record.totals
@@ -89,6 +100,8 @@ def outcome_of(record: Record, present: Tensor, problem: Problem, setup: Setup) 
         outcome.problems["burn_in"] = (
             f"a warm-up of {record.warm_up_steps} steps is too short to burn in: raise epochs"
         )
+    elif setup.is_linear and len(samples) >= _FEWEST_SAMPLES:
+        outcome.problems.update(_mixing_of_weights(samples, ~is_lost))
     share = undone[~is_lost].mean().item() / max(record.steps, 1)
     outcome.checked.append(f"{share:.1%} of the steps undone")
     if share > _MOST_UNDONE:

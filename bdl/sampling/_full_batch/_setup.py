@@ -22,6 +22,7 @@ class Setup:
     ) -> None:
         self._problem, self._request = problem, request
         self.is_dense = _budget.is_dense(problem, survey)
+        self.is_linear = survey.is_linear
         self.temperature = request.temperature or 1.0
         self.layout = layout = Layout(problem)
         self.evaluator = Evaluator(problem, layout)
