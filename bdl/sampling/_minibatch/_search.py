@@ -17,7 +17,7 @@ _PRIOR_OVER_WEIGHTS = 13.0
 _THERMAL_LOSS = 0.1  # nats for each row
 _TEMPERATURES = 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0
 _STANDARD_ERRORS = 2.0
-_SHORTER_MARGIN, _COLDER_MARGIN, _WIDER_MARGIN = 0.05, 0.01, 0.003  # nats for each target
+_STRIDE_MARGIN, _COLDER_MARGIN, _WIDER_MARGIN = 0.05, 0.01, 0.003  # nats for each target
 
 
 def first_setting(problem: Problem, request: Request, usual_weight: float) -> Setting:
@@ -47,9 +47,9 @@ def with_neighbours(setting: Setting, request: Request) -> list[Setting]:
 
 
 def margin(challenger: Setting, holder: Setting) -> float:
-    """The least gain that counts. Fitting faster flatters a short cycle, but not a long run."""
-    if challenger.stride < holder.stride:
-        return _SHORTER_MARGIN
+    """The least gain that counts. These changes can flatter one cycle, and harm a long run."""
+    if challenger.stride != holder.stride:
+        return _STRIDE_MARGIN
     if challenger.temperature < holder.temperature:
         return _COLDER_MARGIN
     return _WIDER_MARGIN if challenger.prior_std > holder.prior_std else 0.0
