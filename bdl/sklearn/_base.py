@@ -17,7 +17,7 @@ from torch import Tensor
 from bdl import _checks, _errors
 from bdl._seeds import seeded
 from bdl._verdict import Verdict
-from bdl.ensemble import Ensemble
+from bdl.likelihoods import Likelihood
 from bdl.sampling import sample
 from bdl.sklearn import _budget
 from bdl.sklearn._network import Network, Stack
@@ -39,13 +39,11 @@ class ConvergenceWarning(_errors.ConvergenceWarning, exceptions.ConvergenceWarni
 
 
 class BayesianEstimator(BaseEstimator):
-    _likelihood: str
-
     def __init__(
         self,
         random_state: int | np.random.RandomState | None = None,
         *,
-        hidden_layer_sizes: int | Sequence[int] = (16, 16, 16, 16),
+        hidden_layer_sizes: int | Sequence[int] | None = None,
         chains: int | None = None,
         epochs: int | None = None,
         prior_std: float | None = None,
@@ -70,15 +68,16 @@ class BayesianEstimator(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_stack")
 
-    def _read_targets(self, y: np.ndarray) -> tuple[Tensor, int]:
-        """The targets as the likelihood reads them, and the number of outputs that it needs."""
+    def _fit_targets(self, numbers: np.ndarray, y: np.ndarray) -> None:
+        """Check and encode the targets, and call `_sample`."""
         raise NotImplementedError
 
     def fit(self, X: Any, y: Any) -> Self:
         """Sample the posterior. A verdict that is not a pass gives a `ConvergenceWarning`."""
         before = dict(vars(self))
         try:
-            self._fit(X, y)
+            with _FITTING, torch.inference_mode(False):
+                self._fit(X, y)
         except BaseException:
             # New columns or classes beside the old samples would predict nonsense.
             vars(self).clear()
@@ -95,35 +94,37 @@ class BayesianEstimator(BaseEstimator):
         check_consistent_length(numbers, y)
         if len(y) == 1:
             raise ValueError("1 sample is too few to learn from: give more rows")
-        targets, outputs = self._read_targets(y)
         names = list(getattr(self, "feature_names_in_", range(numbers.shape[1])))
         self._encoder = Encoder(numbers, categories, names)
-        inputs = torch.from_numpy(self._encoder.encode(numbers)).float()
+        self._fit_targets(numbers, y)
 
-        self.ensemble_ = ensemble = self._sample(inputs, targets, outputs)
-        assert ensemble.verdict is not None and ensemble.settings is not None
-        self.verdict_, self.settings_ = _reworded(ensemble.verdict), ensemble.settings
-        self._stack = Stack(ensemble)
-
-    def _hidden_widths(self) -> list[int]:
-        sizes = self.hidden_layer_sizes
+    def _given_widths(self) -> tuple[int, ...] | None:
+        if (sizes := self.hidden_layer_sizes) is None:
+            return None
         widths = list(sizes) if isinstance(sizes, Iterable) else [sizes]
-        if not widths:
-            raise ValueError("hidden_layer_sizes is empty: give at least one width, as in (16,)")
-        return [_checks.integer("each of hidden_layer_sizes", width, 1) for width in widths]
+        return tuple(_checks.integer("each of hidden_layer_sizes", width, 1) for width in widths)
 
-    def _sample(self, inputs: Tensor, targets: Tensor, outputs: int) -> Ensemble:
+    def _default_widths(self, inputs: np.ndarray, targets: Tensor) -> tuple[int, ...]:
+        return _budget.hidden_widths(len(inputs))
+
+    def _sample(
+        self, numbers: np.ndarray, targets: Tensor, outputs: int, likelihood: Likelihood
+    ) -> None:
+        encoded, given = self._encoder.encode(numbers), self._given_widths()
+        self.hidden_layer_sizes_ = (
+            self._default_widths(encoded, targets) if given is None else given
+        )
+        inputs = torch.from_numpy(encoded).float()
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        with _FITTING, warnings.catch_warnings(), torch.inference_mode(False):
+        with seeded(seed, inputs.device):
+            network = Network(inputs.shape[1], self.hidden_layer_sizes_, outputs, likelihood)
+        chains, epochs = _budget.chains_and_epochs(len(inputs), network, self.batch_size)
+        with warnings.catch_warnings():
             warnings.simplefilter("ignore", _errors.ConvergenceWarning)
-            with seeded(seed, inputs.device):
-                network = Network(inputs.shape[1], self._hidden_widths(), outputs)
-            weights = sum(param.numel() for param in network.parameters())
-            chains, epochs = _budget.choose(len(inputs), weights, self.batch_size)
-            return sample(
+            self.ensemble_ = sample(
                 network,
                 (inputs, targets),
-                self._likelihood,
+                likelihood,
                 chains=chains if self.chains is None else self.chains,
                 epochs=epochs if self.epochs is None else self.epochs,
                 prior_std=self.prior_std,
@@ -133,34 +134,43 @@ class BayesianEstimator(BaseEstimator):
                 progress=self.progress,
                 distributed=False,
             )
+        verdict, settings = self.ensemble_.verdict, self.ensemble_.settings
+        assert verdict is not None
+        assert settings is not None
+        self.verdict_, self.settings_ = _reworded(verdict), settings
+        self._stack = Stack(self.ensemble_)
+
+    def _interruptions(self) -> list[str]:
+        return [note for note in self.settings_.notes if "interrupted" in note]
 
     def _warn_of_doubts(self) -> None:
-        settings = self.settings_
-        interruptions = [note for note in settings.notes if "interrupted" in note]
-        if interruptions or not self.verdict_:
-            used = f"{type(self).__name__} ran with chains={settings.chains}, "
-            used += f"epochs={settings.epochs}."
-            message = " ".join([used, *interruptions, str(self.verdict_)])
+        if self._interruptions() or not self.verdict_:
+            budget = f"chains={self.settings_.chains} and epochs={self.settings_.epochs}"
+            used = f"{type(self).__name__} ran with {budget}."
+            message = " ".join([used, *self._interruptions(), str(self.verdict_)])
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def _read(self, X: Any) -> np.ndarray:
+        """The numbers of a table to predict at."""
         check_is_fitted(self)
         if hasattr(X, "columns"):  # columns in another order are best told by their names
             validate_data(self, X, reset=False, skip_check_array=True)
-            return read_numbers(X, self._encoder.categories, self)
-        numbers = read_numbers(X, self._encoder.categories, self)
-        return validate_data(self, numbers, reset=False, skip_check_array=True)
+            numbers = read_numbers(X, self._encoder.categories, self)
+        else:
+            numbers = read_numbers(X, self._encoder.categories, self)
+            validate_data(self, numbers, reset=False, skip_check_array=True)
+        self._encoder.warn_of_novelties(numbers)
+        return numbers
 
     def network_inputs(self, X: Any) -> Tensor:
-        """The encoded and standardised rows, as `ensemble_` takes them."""
+        """The encoded and scaled rows, as `ensemble_` takes them."""
         numbers = self._read(X)
-        self._encoder.warn_of_novelties(numbers)
         return torch.from_numpy(self._encoder.encode(numbers)).float()
 
-    def _summarise(self, X: Any, summary: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def _summarise(
+        self, numbers: np.ndarray, summary: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
         """`summary` takes a block's outputs [sample, output, row], and returns [..., row]."""
-        numbers = self._read(X)
-        self._encoder.warn_of_novelties(numbers)
         size = self._stack.rows_at_once
         blocks = (numbers[start : start + size] for start in range(0, len(numbers), size))
         parts = [summary(self._stack.outputs(self._encoder.encode(block))) for block in blocks]

@@ -8,21 +8,19 @@ from scipy import special
 from sklearn.base import ClassifierMixin
 from sklearn.utils import assert_all_finite
 from sklearn.utils.multiclass import check_classification_targets
-from torch import Tensor
 
+from bdl.likelihoods import Categorical
 from bdl.sklearn._base import BayesianEstimator
 
 
 class BayesianClassifier(ClassifierMixin, BayesianEstimator):
     """A neural network for classes, whose probabilities are averaged over its posterior.
 
-    It has the arguments and the fitted attributes of `BayesianRegressor`, with `classes_` in place
-    of the target's mean and standard deviation. Labels may be numbers, booleans or strings.
+    It has the arguments and the attributes of `BayesianRegressor`, except those about the noise and
+    the target's scale, and it has `classes_`. Labels may be numbers, booleans or strings.
     """
 
-    _likelihood = "categorical"
-
-    def _read_targets(self, y: np.ndarray) -> tuple[Tensor, int]:
+    def _fit_targets(self, numbers: np.ndarray, y: np.ndarray) -> None:
         try:
             assert_all_finite(y, input_name="y")
             check_classification_targets(y)
@@ -34,11 +32,11 @@ class BayesianClassifier(ClassifierMixin, BayesianEstimator):
             ) from None
         if len(self.classes_) == 1:
             raise ValueError(f"y has only one class, {y[0]}: give rows of at least two")
-        return torch.from_numpy(labels).long(), len(self.classes_)
+        self._sample(numbers, torch.from_numpy(labels).long(), len(self.classes_), Categorical())
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probabilities [row, class], in the order of `classes_`."""
-        return self._summarise(X, lambda logits: special.softmax(logits, axis=1).mean(axis=0)).T
+        return self._summarise(self._read(X), lambda logits: special.softmax(logits, 1).mean(0)).T
 
     def predict(self, X: Any) -> np.ndarray:
         """The most probable class of each row."""

@@ -1,6 +1,7 @@
 """The `BayesianRegressor` class."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,21 +13,27 @@ from sklearn.utils import check_array
 from torch import Tensor
 
 from bdl import _checks
+from bdl.likelihoods import Gaussian, Heteroscedastic
 from bdl.sklearn._base import BayesianEstimator
+from bdl.sklearn._choosing import is_linear, noise_varies
 from bdl.sklearn._scaling import Scale, fences
 
 _LARGEST_LOG_STD = 100.0  # far from the data, a variance would overflow
+_MOST_TESTED_ROWS = 5000  # for a noise level that varies
 
 
 class BayesianRegressor(RegressorMixin, BayesianEstimator):
     """A neural network for one real target, which predicts with its whole posterior.
 
     It takes raw arrays or data frames, with categories and missing values, and standardises them.
-    The network gives each row a mean and a noise level. `None` leaves a choice to bdl.
+    `None` leaves a choice to bdl.
 
     Args:
         random_state: Fixes the fit, and leaves the global generators untouched.
-        hidden_layer_sizes: The widths of the ReLU layers, beside which runs a linear model.
+        noise: `"constant"` for one noise level, or `"varying"` for one that the network predicts.
+            `"auto"` fits the first, and then the second if the errors clearly vary in size.
+        hidden_layer_sizes: The widths of the GELU layers, beside which runs a linear model.
+            `()` leaves the linear model alone.
         chains: The number of chains.
         epochs: The budget: each chain's passes over the data, warm-up included.
         prior_std: The standard deviation of a Gaussian prior on every weight. By default each
@@ -39,13 +46,60 @@ class BayesianRegressor(RegressorMixin, BayesianEstimator):
         verdict_: Whether the samples can be trusted. It is true for a pass, and prints its reasons.
         settings_: All that `bdl.sample` was given or chose.
         ensemble_: The samples, which read `network_inputs(X)` and predict the standardised target.
+        hidden_layer_sizes_: The widths that were used.
+        noise_: `"constant"` or `"varying"`.
         target_mean_: What was subtracted from the target.
         target_std_: What the target was then divided by.
     """
 
-    _likelihood = "heteroscedastic"
+    def __init__(
+        self,
+        random_state: int | np.random.RandomState | None = None,
+        *,
+        noise: str = "auto",
+        hidden_layer_sizes: int | Sequence[int] | None = None,
+        chains: int | None = None,
+        epochs: int | None = None,
+        prior_std: float | None = None,
+        temperature: float | None = None,
+        batch_size: int | None = None,
+        progress: bool = True,
+    ) -> None:
+        super().__init__(
+            random_state,
+            hidden_layer_sizes=hidden_layer_sizes,
+            chains=chains,
+            epochs=epochs,
+            prior_std=prior_std,
+            temperature=temperature,
+            batch_size=batch_size,
+            progress=progress,
+        )
+        self.noise = noise
 
-    def _read_targets(self, y: np.ndarray) -> tuple[Tensor, int]:
+    def _fit_targets(self, numbers: np.ndarray, y: np.ndarray) -> None:
+        noise = _checks.choice("noise", self.noise, ("auto", "constant", "varying"))
+        values = self._standardised(y)
+        targets = torch.from_numpy(values).float()
+        if noise != "varying":
+            self._sample(numbers, targets, 1, Gaussian())
+        if noise == "auto":
+            varies = not self._interruptions() and self._errors_vary(numbers, values)
+            noise = "varying" if varies else "constant"
+        if noise == "varying":
+            self._sample(numbers, targets, 2, Heteroscedastic())
+        self.noise_ = noise
+
+    def _errors_vary(self, numbers: np.ndarray, targets: np.ndarray) -> bool:
+        rows = np.random.default_rng(0).permutation(len(targets))[:_MOST_TESTED_ROWS]
+        means = self._summarise(numbers[rows], lambda outputs: outputs[:, 0].copy())
+        return noise_varies(self._encoder.encode(numbers[rows]), targets[rows], means)
+
+    def _default_widths(self, inputs: np.ndarray, targets: Tensor) -> tuple[int, ...]:
+        is_enough = is_linear(inputs, targets.double().numpy())
+        return () if is_enough else super()._default_widths(inputs, targets)
+
+    def _standardised(self, y: np.ndarray) -> np.ndarray:
         column = check_array(y[:, None], dtype=np.float64, estimator=self, input_name="y")
         scale = Scale(column)
         if scale.is_constant.item():
@@ -55,21 +109,21 @@ class BayesianRegressor(RegressorMixin, BayesianEstimator):
             )
         _warn_of_outliers(column)
         self.target_mean_, self.target_std_ = scale.mean.item(), scale.std.item()
-        return torch.from_numpy(scale.standardise(column)[:, 0]).float(), 2
+        return scale.standardise(column)[:, 0]
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Each row's expected target, and with `return_std` also a new target's standard deviation.
 
         That holds both the noise and the uncertainty about the weights.
         """
-        mean, std = self._summarise(X, _moments) * self.target_std_
+        mean, std = self._summarise(self._read(X), _moments) * self.target_std_
         mean += self.target_mean_
         return (mean, std) if return_std else mean
 
     def predict_interval(self, X: Any, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper ends of the central interval that holds this share of new targets."""
         tail = (1 - _checks.proportion("level", level)) / 2
-        ends = self._summarise(X, lambda outputs: _interval(outputs, tail))
+        ends = self._summarise(self._read(X), lambda outputs: _interval(outputs, tail))
         lower, upper = self.target_mean_ + self.target_std_ * ends
         return lower, upper
 
@@ -80,7 +134,7 @@ def _warn_of_outliers(column: np.ndarray) -> None:
         warnings.warn(
             f"y has extreme outliers ({len(rows)} in all, such as {column[rows[0], 0]:g} in row "
             f"{rows[0]}), which Gaussian noise does not suit: correct them, or transform y",
-            stacklevel=5,
+            stacklevel=6,
         )
 
 

@@ -6,6 +6,8 @@ _TAIL = 0.05  # the bulk of a column is what lies between its two tails
 _FAR = 10  # widths of the bulk, beyond which a value is an outlier
 _ROUNDING = 4 * np.finfo(np.float64).eps
 _LARGEST = 1e30  # of a standardised value
+_SKEWED = 3  # times as far from the median to the upper tail as to the lower
+_FEWEST_ROWS = 500  # for logarithms; with fewer, more columns cost more than they give
 
 
 class Scale:
@@ -64,3 +66,24 @@ class InputScale:
         inside = values.clip(self._low, self._high)
         excess = values - inside
         return inside + np.sign(excess) * np.log1p(np.abs(excess))
+
+
+class Logarithms:
+    """Adds a column like a logarithm for each column with a long upper tail.
+
+    Most values of such a column lie close together, where a network would need huge weights.
+    """
+
+    def __init__(self, table: np.ndarray) -> None:
+        low, middle, high = np.quantile(table, [_TAIL, 0.5, 1 - _TAIL], axis=0)
+        is_skewed = (low < middle) & (high - middle > _SKEWED * (middle - low))
+        self._columns = np.flatnonzero(is_skewed & (len(table) >= _FEWEST_ROWS))
+        self._start = table[:, self._columns].min(axis=0)
+        self._knee = (middle[self._columns] - self._start) / 4
+        self._scale = Scale(self._of(table))
+
+    def _of(self, table: np.ndarray) -> np.ndarray:
+        return np.arcsinh((table[:, self._columns] - self._start) / self._knee)
+
+    def extend(self, table: np.ndarray) -> np.ndarray:
+        return np.hstack([table, self._scale.standardise(self._of(table))])

@@ -7,7 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.utils import check_array
 
-from bdl.sklearn._scaling import InputScale
+from bdl.sklearn._scaling import InputScale, Logarithms
 
 _MOST_CATEGORIES = 100
 _UNSEEN = -1  # the code of a category that `fit` did not see
@@ -88,7 +88,9 @@ class Encoder:
         is_missing = np.isnan(numbers)
         self._has_gaps = is_missing.any(axis=0)
         self._is_empty = is_missing.all(axis=0)
-        self._scale = InputScale(self._expanded(numbers))
+        expanded = self._expanded(numbers)
+        self._scale = InputScale(expanded)
+        self._logarithms = Logarithms(self._scale.standardise(expanded))
 
     def _expanded(self, numbers: np.ndarray) -> np.ndarray:
         parts = [np.delete(np.where(self._is_empty, 0.0, numbers), list(self.categories), axis=1)]
@@ -99,7 +101,9 @@ class Encoder:
         return np.hstack([*parts, np.isnan(numbers[:, self._has_gaps])])
 
     def encode(self, numbers: np.ndarray) -> np.ndarray:
-        return self._scale.standardise(self._expanded(numbers))
+        values = self._logarithms.extend(self._scale.standardise(self._expanded(numbers)))
+        # Rows of length 1 start the first layer at one size, however many columns there are.
+        return values / values.shape[1] ** 0.5
 
     def warn_of_novelties(self, numbers: np.ndarray) -> None:
         new_gaps = np.flatnonzero(np.isnan(numbers).any(axis=0) & ~self._has_gaps).tolist()
