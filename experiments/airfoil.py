@@ -25,7 +25,7 @@ from scipy import stats
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import train_test_split
 
-SHORT_EPOCHS = 4000
+SHORT_EPOCHS = 6000
 
 Prediction = tuple[np.ndarray, np.ndarray]  # means and standard deviations
 

@@ -5,7 +5,7 @@ Work is counted, not timed, so that a seed gives the same fit on a busy machine.
 
 from bdl.sklearn._network import Network
 
-_FEW_ROWS = 500
+FEW_ROWS = 500
 _SMALL_NETWORK, _LARGE_NETWORK = (16, 16, 16), (32, 32, 32, 32)
 
 _CHAINS = 4
@@ -17,7 +17,7 @@ _LARGEST_FULL_BATCH = 5e7  # rows × weights
 
 def hidden_widths(rows: int) -> tuple[int, ...]:
     """Few rows say little about a large network's prior scales, which then mix slowly."""
-    return _SMALL_NETWORK if rows < _FEW_ROWS else _LARGE_NETWORK
+    return _SMALL_NETWORK if rows < FEW_ROWS else _LARGE_NETWORK
 
 
 def chains_and_epochs(
@@ -29,6 +29,6 @@ def chains_and_epochs(
         return None, None
     if not network.hidden:
         return _CHAINS, _FEWEST_EPOCHS
-    wanted = min(_EPOCHS_PER_ROW * rows, _SMALL_EPOCHS) if rows < _FEW_ROWS else _LARGE_EPOCHS
+    wanted = min(_EPOCHS_PER_ROW * rows, _SMALL_EPOCHS) if rows < FEW_ROWS else _LARGE_EPOCHS
     affordable = int(round(_MOST_WORK / work, -2))
     return _CHAINS, max(min(wanted, affordable), _FEWEST_EPOCHS)

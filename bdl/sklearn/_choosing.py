@@ -4,6 +4,7 @@ import numpy as np
 from scipy import linalg
 from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.metrics.pairwise import rbf_kernel
+from sklearn.preprocessing import scale
 
 _MOST_ROWS, _FEWEST_SPARE_ROWS = 1000, 5
 _LOW_NOISE, _NO_NOISE = 0.1, 1e-12  # shares of the target's variance
@@ -29,8 +30,9 @@ def is_linear(inputs: np.ndarray, targets: np.ndarray) -> bool:
         return False
     if noise < _NO_NOISE:
         return True
-    joint = [rbf_kernel(inputs, gamma=gamma) for gamma in (0.5, 4.0, 32.0)]
-    additive = sum(rbf_kernel(column[:, None], gamma=inputs.shape[1] / 2) for column in inputs.T)
+    spread = inputs.var(axis=0).sum()
+    joint = [rbf_kernel(inputs, gamma=gamma / spread) for gamma in (0.5, 4.0, 32.0)]
+    additive = sum(rbf_kernel(scale(column)[:, None], gamma=0.5) for column in inputs.T)
     kernels = (spare.T @ kernel @ spare for kernel in [*joint, additive])
     return all(_evidence_for(kernel, residuals) < _LEAST_EVIDENCE for kernel in kernels)
 

@@ -7,7 +7,6 @@ _FAR = 10  # widths of the bulk, beyond which a value is an outlier
 _ROUNDING = 4 * np.finfo(np.float64).eps
 _LARGEST = 1e30  # of a standardised value
 _SKEWED = 3  # times as far from the median to the upper tail as to the lower
-_FEWEST_ROWS = 500  # for logarithms; with fewer, more columns cost more than they give
 
 
 class Scale:
@@ -77,7 +76,7 @@ class Logarithms:
     def __init__(self, table: np.ndarray) -> None:
         low, middle, high = np.quantile(table, [_TAIL, 0.5, 1 - _TAIL], axis=0)
         is_skewed = (low < middle) & (high - middle > _SKEWED * (middle - low))
-        self._columns = np.flatnonzero(is_skewed & (len(table) >= _FEWEST_ROWS))
+        self._columns = np.flatnonzero(is_skewed)
         self._start = table[:, self._columns].min(axis=0)
         self._knee = (middle[self._columns] - self._start) / 4
         self._scale = Scale(self._of(table))

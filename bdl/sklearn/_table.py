@@ -7,6 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.utils import check_array
 
+from bdl.sklearn._budget import FEW_ROWS
 from bdl.sklearn._scaling import InputScale, Logarithms
 
 _MOST_CATEGORIES = 100
@@ -90,7 +91,10 @@ class Encoder:
         self._is_empty = is_missing.all(axis=0)
         expanded = self._expanded(numbers)
         self._scale = InputScale(expanded)
-        self._logarithms = Logarithms(self._scale.standardise(expanded))
+        # On few rows, more columns or longer rows would let the warm start fit the noise.
+        is_small = len(numbers) < FEW_ROWS
+        self._logarithms = None if is_small else Logarithms(self._scale.standardise(expanded))
+        self._row_length = 1.0 if is_small else 3.0
 
     def _expanded(self, numbers: np.ndarray) -> np.ndarray:
         parts = [np.delete(np.where(self._is_empty, 0.0, numbers), list(self.categories), axis=1)]
@@ -101,9 +105,10 @@ class Encoder:
         return np.hstack([*parts, np.isnan(numbers[:, self._has_gaps])])
 
     def encode(self, numbers: np.ndarray) -> np.ndarray:
-        values = self._logarithms.extend(self._scale.standardise(self._expanded(numbers)))
-        # Rows of length 1 start the first layer at one size, however many columns there are.
-        return values / values.shape[1] ** 0.5
+        values = self._scale.standardise(self._expanded(numbers))
+        if self._logarithms is not None:
+            values = self._logarithms.extend(values)
+        return values * min(1.0, self._row_length / values.shape[1] ** 0.5)
 
     def warn_of_novelties(self, numbers: np.ndarray) -> None:
         new_gaps = np.flatnonzero(np.isnan(numbers).any(axis=0) & ~self._has_gaps).tolist()
