@@ -45,11 +45,11 @@ def assert_no_worse(losses, linear_losses, share):
     assert excess.mean() < 3 * excess.std() / len(excess) ** 0.5 + share * linear_losses.mean()
 
 
-@pytest.mark.parametrize("kind", [BayesianRegressor, BayesianClassifier])
-def test_the_checks_of_scikit_learn(kind, monkeypatch):
+@pytest.mark.parametrize(("kind", "epochs"), [(BayesianRegressor, 60), (BayesianClassifier, 200)])
+def test_the_checks_of_scikit_learn(kind, epochs, monkeypatch):
     monkeypatch.setattr(_record, "_SAMPLES", 10)
     monkeypatch.setattr(_record, "_FEWEST_SAMPLES", 10)  # too few for the slow part of the verdict
-    results = check_estimator(kind(**QUICK), on_skip=None)
+    results = check_estimator(kind(**QUICK | {"epochs": epochs}), on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 40
 
 
@@ -64,7 +64,7 @@ def test_the_checks_of_scikit_learn(kind, monkeypatch):
 )
 def test_the_regressor_does_not_lose_to_a_linear_model(data, rows):
     x, x_test, y, y_test = train_test_split(*data, train_size=rows, random_state=0)
-    fits = BayesianRegressor(0).fit(x, y), linear_model.BayesianRidge().fit(x, y)
+    fits = BayesianRegressor(0, chains=2).fit(x, y), linear_model.BayesianRidge().fit(x, y)
     assert_no_worse(*((fit.predict(x_test) - y_test) ** 2 for fit in fits), share=0.02)
 
 
@@ -72,7 +72,7 @@ def test_the_classifier_does_not_lose_to_a_linear_model():
     data = datasets.load_breast_cancer(return_X_y=True)
     x, x_test, y, y_test = train_test_split(*data, train_size=150, random_state=0)
     logistic = make_pipeline(StandardScaler(), linear_model.LogisticRegression())
-    fits = BayesianClassifier(0).fit(x, y), logistic.fit(x, y)
+    fits = BayesianClassifier(0, chains=2).fit(x, y), logistic.fit(x, y)
     chances = (fit.predict_proba(x_test)[np.arange(len(y_test)), y_test] for fit in fits)
     assert_no_worse(*(-np.log(chance) for chance in chances), share=0.02)
 
