@@ -80,8 +80,7 @@ class BayesianEstimator(BaseEstimator):
                 self._fit(X, y)
         except BaseException:
             # New columns or classes beside the old samples would predict nonsense.
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__ = before
             raise
         self._warn_of_doubts()
         return self

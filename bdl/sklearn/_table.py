@@ -16,7 +16,7 @@ _UNSEEN = -1  # the code of a category that `fit` did not see
 Categories = dict[int, dict[Any, int]]  # by the column's position, the code of each category
 
 
-def _columns_of(table: Any) -> list[nw.Series[Any]] | None:
+def _columns_of(table: Any) -> list[Any] | None:
     """The columns of a data frame, or `None` for anything else."""
     frame = nw.from_native(table, eager_only=True, pass_through=True)
     return list(frame.iter_columns()) if isinstance(frame, nw.DataFrame) else None

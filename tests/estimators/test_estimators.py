@@ -45,11 +45,11 @@ def assert_no_worse(losses, linear_losses, share):
     assert excess.mean() < 3 * excess.std() / len(excess) ** 0.5 + share * linear_losses.mean()
 
 
-@pytest.mark.parametrize(("kind", "epochs"), [(BayesianRegressor, 60), (BayesianClassifier, 200)])
-def test_the_checks_of_scikit_learn(kind, epochs, monkeypatch):
+@pytest.mark.parametrize("kind", [BayesianRegressor, BayesianClassifier])
+def test_the_checks_of_scikit_learn(kind, monkeypatch):
     monkeypatch.setattr(_record, "_SAMPLES", 10)
     monkeypatch.setattr(_record, "_FEWEST_SAMPLES", 10)  # too few for the slow part of the verdict
-    results = check_estimator(kind(**QUICK | {"epochs": epochs}), on_skip=None)
+    results = check_estimator(kind(**QUICK | {"epochs": 200}), on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 40
 
 
