@@ -17,4 +17,4 @@ def minibatch_route(problem: Problem, facts: Survey, request: Request) -> Route:
 
 def MinibatchRoute(problem: Problem, request: Request) -> Route:
     """`minibatch_route`, for a caller that has no survey at hand."""
-    return minibatch_route(problem, survey(problem), request)
+    return minibatch_route(problem, survey(problem, keeps_start=True), request)

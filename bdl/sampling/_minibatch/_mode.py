@@ -134,6 +134,10 @@ class Mode:
         if 2 * (energy - least) < _NEAR * len(slope):
             return self._learns_prior and self._update_prior(whitening)
         self.position, self._reach = self.position + best * direction, best
+        if self._learns_prior:  # a prior that is too narrow slows the way, so it widens at once
+            before = self.prior_std
+            self._update_prior(whitening)
+            self.prior_std = max(self.prior_std, before)
         return True
 
     def _update_prior(self, whitening: Tensor) -> bool:
