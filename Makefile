@@ -30,5 +30,5 @@ $(BIN)/pip:
 
 # The tests compare bdl with its peers, and run it under Hugging Face's Trainer.
 .venv/.dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -e '.[dev,bench,huggingface]'
+	$(BIN)/pip install -e '.[dev,bench,huggingface,sklearn]'
 	touch $@ .venv/.base

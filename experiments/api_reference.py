@@ -50,7 +50,7 @@ def is_built_by_users(kind: type) -> bool:
     results = (
         "Fit Approximation Marginal Estimate Difference Refined Summary Prediction Convergence"
     )
-    results += " Reading Verdict ConjugateModel Predictive FlatTarget Probe Error Warning"
+    results += " Reading Verdict ConjugateModel Predictive FlatTarget Probe Settings Error Warning"
     return not kind.__name__.endswith(tuple(results.split()))
 
 

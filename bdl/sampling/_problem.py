@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,6 +55,14 @@ class Problem:
         assert targets is not None
         distribution = self.likelihood(output, targets)
         return _outputs.log_prob(distribution, targets, self.likelihood.ignore_index)
+
+    def set_statistics(self, batches: Iterable[Any]) -> None:
+        """Give each norm the statistics of the present weights. Running means lag behind them."""
+        for norm in self.norms:
+            norm.reset_running_stats()
+            norm.momentum = None  # the plain mean over the batches
+        for batch in batches if self.norms else ():
+            self.reader(batch)
 
     def new_ensemble(self, max_samples: int | None = None) -> Ensemble:
         return Ensemble(

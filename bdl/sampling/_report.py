@@ -35,6 +35,11 @@ def judge(
         where = f" on rank {rank}" if len(outcomes) > 1 else ""
         readings |= {name + where: reading for name, reading in outcome.readings.items()}
         problems = outcome.problems | problems
+    if len({_target_of(outcome) for outcome in outcomes}) > 1:
+        problems["ranks"] = (
+            "the ranks chose different priors or temperatures, as a device that is not "
+            "deterministic can: give prior_std and temperature"
+        )
     found = check_chain(ensemble, iter([probe]), readings, transform=_identified(problem, probe))
     for key, sentence in found.problems.items():
         if key not in ensemble.distortions:
@@ -46,6 +51,12 @@ def judge(
     if tempered := tempering(outcomes[0].settings["temperature"]):
         checked.append(tempered)
     return Verdict(problems, tuple(checked))
+
+
+def _target_of(outcome: Outcome) -> tuple[str, str]:
+    """A prior whose scales are sampled is the same prior on every rank."""
+    prior_std, temperature = outcome.settings["prior_std"], outcome.settings["temperature"]
+    return "sampled" if isinstance(prior_std, dict) else f"{prior_std:.2g}", f"{temperature:.2g}"
 
 
 @torch.no_grad()

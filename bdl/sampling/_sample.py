@@ -15,7 +15,7 @@ from bdl._files import StrPath
 from bdl._outputs import LikelihoodLike
 from bdl._seeds import derive_seed, resolve_seed, seeded
 from bdl.ensemble import Ensemble
-from bdl.sampling import _full_batch, _report, _running
+from bdl.sampling import _full_batch, _minibatch, _report, _running
 from bdl.sampling._checkpoint import Checkpoint
 from bdl.sampling._problem import Problem, borrowed_problem
 from bdl.sampling._ranks import Ranks
@@ -141,9 +141,7 @@ def _device_of(model: Any) -> torch.device:
 def _route(method: str, problem: Problem, facts: Survey, request: Request) -> Route:
     if method == "full_batch":
         return _full_batch.FullBatchRoute(problem, facts, request)
-    from bdl.sampling._minibatch import MinibatchRoute
-
-    return MinibatchRoute(problem, request)
+    return _minibatch.minibatch_route(problem, facts, request)
 
 
 def _conclude(

@@ -139,14 +139,11 @@ class BayesianEstimator(BaseEstimator):
         self.verdict_, self.settings_ = _reworded(verdict), settings
         self._stack = Stack(self.ensemble_)
 
-    def _interruptions(self) -> list[str]:
-        return [note for note in self.settings_.notes if "interrupted" in note]
-
     def _warn_of_doubts(self) -> None:
-        if self._interruptions() or not self.verdict_:
+        if self.settings_.interrupted or not self.verdict_:
             budget = f"chains={self.settings_.chains} and epochs={self.settings_.epochs}"
             used = f"{type(self).__name__} ran with {budget}."
-            message = " ".join([used, *self._interruptions(), str(self.verdict_)])
+            message = " ".join([used, *self.settings_.notes, str(self.verdict_)])
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def _read(self, X: Any) -> np.ndarray:

@@ -16,6 +16,7 @@ def test_ranks_share_out_the_chains_and_all_get_every_sample(tmp_path):
     for method, (samples, chains, *report) in first.items():
         assert samples.equal(second[method][0])
         assert report == list(second[method][2:])
+        assert "the ranks chose" not in report[1]
         assert sorted(set(chains)) == [0, 1, 2]
         ends = samples[[len(chains) - 1 - chains[::-1].index(chain) for chain in range(3)]]
         assert len(ends.unique(dim=0)) == 3

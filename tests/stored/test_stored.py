@@ -9,7 +9,7 @@ import torch
 import bdl
 from tests.cli.support import bdl_run, final_weights, metrics
 from tests.helpers import VARIANTS, small_loss, small_net, train
-from tests.stored import version_2
+from tests.stored import sampling_runs, version_2
 
 V1 = Path(__file__).with_name("v1")
 V2 = V1.with_name("v2")
@@ -114,3 +114,16 @@ def test_variational_run(tmp_path):
     _, folder = bdl_run(tmp_path, *flags, config=(V1 / "variational.yaml").read_text())
     expected = float((V1 / "variational_nll.txt").read_text())
     assert metrics(folder)["nll"] == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", sampling_runs.RUNS)
+def test_an_interrupted_call_of_sample(name, tmp_path):
+    folder, (make, _) = V2.with_name("sampling"), sampling_runs.RUNS[name]
+    with pytest.warns(UserWarning, match="a forward of your own"):
+        part = bdl.Ensemble.load(folder / f"{name}.safetensors", make())
+    assert part.settings.interrupted
+    assert part.verdict.problems
+    whole, _ = sampling_runs.run(name, shutil.copy(folder / f"{name}.pt", tmp_path))
+    assert not whole.settings.interrupted
+    assert len(whole) > len(part)
+    torch.testing.assert_close([whole[i] for i in range(len(part))], list(part))

@@ -122,12 +122,7 @@ class Evaluator:
     def load(self, position: Tensor) -> None:
         """Give the model one chain's weights, and its norms the statistics that go with them."""
         self._layout.load(position)
-        if norms := self._problem.norms:
-            for norm in norms:
-                norm.reset_running_stats()
-                norm.momentum = None  # the plain mean over the batches
-            for batch in self.batches:
-                self._problem.reader(own_copy(batch))
+        self._problem.set_statistics(map(own_copy, self.batches))
 
 
 def _agree(found: Tensor, expected: Tensor) -> bool:

@@ -19,14 +19,9 @@ _NORM_ROWS = 4000
 
 
 def refresh_norms(problem: Problem, batch_size: int) -> None:
-    """Give each BatchNorm the statistics of the present weights. Running means lag behind them."""
-    for norm in problem.norms:
-        norm.reset_running_stats()
-        norm.momentum = None  # the plain mean over the batches
     if problem.norms:
         batches = problem.rows.batches(batch_size, seed=0)
-        for batch in itertools.islice(batches, -(-_NORM_ROWS // batch_size)):
-            problem.reader(batch)
+        problem.set_statistics(itertools.islice(batches, -(-_NORM_ROWS // batch_size)))
 
 
 class Record:

@@ -1,0 +1,47 @@
+"""The runs in tests/stored/sampling, from `python -m tests.stored.sampling_runs FOLDER`."""
+
+import signal
+import sys
+from pathlib import Path
+
+import torch
+from torch import nn
+
+from tests.sampling.support import network, quick
+
+X = torch.arange(120.0).view(40, 3).sin()
+Y = X[:, 0] + torch.arange(40.0).cos() / 4
+RUNS = {
+    "full_batch": (network, {"epochs": 100}),
+    "full_batch_linear": (lambda: nn.Linear(3, 1), {"epochs": 140}),
+    "minibatch": (network, {"epochs": 30, "batch_size": 10, "temperature": 1.0}),
+    "minibatch_linear": (lambda: nn.Linear(3, 1), {"epochs": 60, "batch_size": 10}),
+}
+
+
+def run(name, checkpoint, stop_at=None):
+    """The ensemble, and how often the model was called. Ctrl-C comes with call `stop_at`."""
+    calls = []
+
+    def forward(model, batch):
+        calls.append(None)
+        if len(calls) == stop_at:
+            signal.raise_signal(signal.SIGINT)
+        return model(batch[0]), batch[1]
+
+    make, options = RUNS[name]
+    ensemble = quick(make(), (X, Y), forward=forward, checkpoint=checkpoint, chains=1, **options)
+    return ensemble, len(calls)
+
+
+def write(folder):
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    for name in RUNS:
+        whole, calls = run(name, None)
+        part, _ = run(name, folder / f"{name}.pt", int(0.7 * (calls - len(whole))))
+        assert part.settings.interrupted
+        part.save(folder / f"{name}.safetensors")
+
+
+if __name__ == "__main__":
+    write(Path(sys.argv[1]))
