@@ -56,12 +56,12 @@ def load(root: str, name: str, split: int, *, validate: bool = False) -> Split:
     return Split((rows[train, :-1], rows[train, -1]), (rows[test, :-1], rows[test, -1]), std[-1])
 
 
-def network(inputs: int, outputs: int) -> nn.Module:
-    return nn.Sequential(nn.Linear(inputs, 50), nn.ReLU(), nn.Linear(50, outputs))
+def network(inputs: int, outputs: int, unit: type[nn.Module] = nn.ReLU) -> nn.Module:
+    return nn.Sequential(nn.Linear(inputs, 50), unit(), nn.Linear(50, outputs))
 
 
-def sampled(likelihood: str, data: Pair, **options: Any) -> bdl.Ensemble:
-    model = network(data[0].shape[1], 2 if likelihood == "heteroscedastic" else 1)
+def sampled(likelihood: str, unit: type[nn.Module], data: Pair, **options: Any) -> bdl.Ensemble:
+    model = network(data[0].shape[1], 2 if likelihood == "heteroscedastic" else 1, unit)
     with warnings.catch_warnings(action="ignore", category=bdl.ConvergenceWarning):
         return bdl.sample(model, data, likelihood, progress=False, **options)
 
@@ -106,12 +106,14 @@ def deep_ensemble(data: Pair) -> bdl.Ensemble:
 
 
 METHODS = {
-    "heteroscedastic": partial(sampled, "heteroscedastic"),
-    "gaussian": partial(sampled, "gaussian"),
+    "heteroscedastic": partial(sampled, "heteroscedastic", nn.ReLU),
+    "tanh": partial(sampled, "heteroscedastic", nn.Tanh),
+    "gaussian": partial(sampled, "gaussian", nn.ReLU),
     "deep_ensemble": deep_ensemble,
 }
 TITLES = {
     "heteroscedastic": "`bdl.sample`",
+    "tanh": "`bdl.sample`, tanh units",
     "gaussian": "`bdl.sample`, one noise level",
     "deep_ensemble": "Deep ensemble",
 }
