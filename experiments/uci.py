@@ -56,12 +56,12 @@ def load(root: str, name: str, split: int, *, validate: bool = False) -> Split:
     return Split((rows[train, :-1], rows[train, -1]), (rows[test, :-1], rows[test, -1]), std[-1])
 
 
-def network(inputs: int, outputs: int, unit: type[nn.Module] = nn.ReLU) -> nn.Module:
-    return nn.Sequential(nn.Linear(inputs, 50), unit(), nn.Linear(50, outputs))
+def network(inputs: int, outputs: int) -> nn.Module:
+    return nn.Sequential(nn.Linear(inputs, 50), nn.ReLU(), nn.Linear(50, outputs))
 
 
-def sampled(likelihood: str, unit: type[nn.Module], data: Pair, **options: Any) -> bdl.Ensemble:
-    model = network(data[0].shape[1], 2 if likelihood == "heteroscedastic" else 1, unit)
+def sampled(likelihood: str, data: Pair, **options: Any) -> bdl.Ensemble:
+    model = network(data[0].shape[1], 2 if likelihood == "heteroscedastic" else 1)
     with warnings.catch_warnings(action="ignore", category=bdl.ConvergenceWarning):
         return bdl.sample(model, data, likelihood, progress=False, **options)
 
@@ -106,14 +106,12 @@ def deep_ensemble(data: Pair) -> bdl.Ensemble:
 
 
 METHODS = {
-    "heteroscedastic": partial(sampled, "heteroscedastic", nn.ReLU),
-    "tanh": partial(sampled, "heteroscedastic", nn.Tanh),
-    "gaussian": partial(sampled, "gaussian", nn.ReLU),
+    "heteroscedastic": partial(sampled, "heteroscedastic"),
+    "gaussian": partial(sampled, "gaussian"),
     "deep_ensemble": deep_ensemble,
 }
 TITLES = {
     "heteroscedastic": "`bdl.sample`",
-    "tanh": "`bdl.sample`, tanh units",
     "gaussian": "`bdl.sample`, one noise level",
     "deep_ensemble": "Deep ensemble",
 }
@@ -146,7 +144,7 @@ def row(name: str, method: str, runs: list[dict[str, Any]]) -> list[str]:
         f"{name} ({BEST_PUBLISHED[name]:.2f})" if is_first else "",
         TITLES[method],
         f"{mean('log_likelihood'):.2f} ± {error:.2f}",
-        f"{mean('rmse'):.3g}",
+        f"{mean('rmse'):#.3g}",
         f"{100 * mean('coverage'):.1f}",
         f"{mean('seconds'):.0f}",
         passed,

@@ -84,7 +84,7 @@ class BayesianRegressor(RegressorMixin, BayesianEstimator):
         if noise != "varying":
             self._sample(numbers, targets, 1, Gaussian())
         if noise == "auto":
-            varies = not self._interruptions() and self._errors_vary(numbers, values)
+            varies = not self.settings_.interrupted and self._errors_vary(numbers, values)
             noise = "varying" if varies else "constant"
         if noise == "varying":
             self._sample(numbers, targets, 2, Heteroscedastic())

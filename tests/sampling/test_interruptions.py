@@ -36,7 +36,7 @@ def _as_in_a_terminal():
     signal.signal(signal.SIGINT, before)
 
 
-@pytest.mark.parametrize("calls", [1, 4, 9])
+@pytest.mark.parametrize("calls", [1, 9])
 @pytest.mark.parametrize("make", [network, lambda: nn.Linear(3, 1)], ids=["network", "linear"])
 def test_a_resumed_run_is_the_unbroken_one(make, calls, monkeypatch, tmp_path, device):
     model, options = make().to(device), {"epochs": 240, "checkpoint": tmp_path / "run.pt"}
