@@ -14,10 +14,10 @@ from bdl._batches import Forward, Reader, check_forward
 from bdl._borrowing import borrow
 from bdl._modules import refuse_lazy, unwrap
 from bdl._outputs import LikelihoodLike
+from bdl._rows import Rows, read_rows
 from bdl.ensemble import Ensemble
 from bdl.likelihoods import Likelihood
 from bdl.sampling._modes import BatchNorm, enter_sampling_mode, training_norms
-from bdl.sampling._rows import Rows, read_rows
 
 _FEWEST_NORMED_ROWS = 4
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from bdl import likelihoods
+from bdl._rows import Rows
 from bdl.diagnostics import Reading, Verdict, check_chain
 from bdl.ensemble import Ensemble
 from bdl.sampling._problem import Problem
 from bdl.sampling._route import Outcome, Request
-from bdl.sampling._rows import Rows
 from bdl.sampling._survey import batches_of
 
 _PROBE_ROWS = 32

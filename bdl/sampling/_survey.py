@@ -12,10 +12,10 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from bdl import _outputs, _vmap, likelihoods
 from bdl._nested import own_copy, tensors_in
+from bdl._rows import Rows
 from bdl.sampling import _linearity
 from bdl.sampling._problem import Problem
 from bdl.sampling._ranges import Ranges
-from bdl.sampling._rows import Rows
 
 _BATCH_SIZE = 256
 

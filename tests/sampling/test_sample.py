@@ -14,8 +14,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import bdl
 from bdl._batches import Reader
+from bdl._rows import read_rows
 from bdl.likelihoods import Gaussian
-from bdl.sampling._rows import read_rows
 from tests.sampling.support import network, quick, regression, weights
 
 

@@ -11,11 +11,11 @@ from torch import Tensor
 from bdl import _vmap
 from bdl._modules import substituted, tensor_slots
 from bdl._nested import own_copy
+from bdl._rows import Rows
 from bdl.sampling._full_batch._coordinates import Coordinates
 from bdl.sampling._full_batch._layout import Layout, LogLikelihood
 from bdl.sampling._mlp import fused_log_likelihood
 from bdl.sampling._problem import Problem
-from bdl.sampling._rows import Rows
 
 _AGREEMENT = 1e-3  # between two ways, relative to the largest value
 

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bdl._rows import Rows
 from bdl._seeds import derive_seed
 from bdl.sampling._problem import Problem
 from bdl.sampling._route import Request
-from bdl.sampling._rows import Rows
 
 _BATCH_SIZE, _LEAST_BATCH_SIZE, _FEWEST_BATCHES = 200, 32, 10
 _DEFAULT_STEPS, _FEWEST_EPOCHS, _MOST_EPOCHS = 20_000, 20, 1000

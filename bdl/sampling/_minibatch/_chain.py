@@ -10,6 +10,7 @@ from torch import Tensor
 
 from bdl._errors import DivergenceError
 from bdl._nested import own_copy
+from bdl._rows import Rows
 from bdl._seeds import derive_seed
 from bdl.optim import SGHMC
 from bdl.sampling._minibatch._batches import endless, loss_and_gradient
@@ -17,7 +18,6 @@ from bdl.sampling._minibatch._cycles import Cycles
 from bdl.sampling._minibatch._metric import Metric
 from bdl.sampling._minibatch._record import Record
 from bdl.sampling._problem import Problem
-from bdl.sampling._rows import Rows
 
 _MOMENTUM = 0.9
 _HEAT = 0.05  # that minibatch noise may add in a faithful cycle, as a share of the temperature

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from bdl._errors import DivergenceError
 from bdl._nested import own_copy
+from bdl._rows import Rows
 from bdl._seeds import make_generator
 from bdl._vmap import validation
 from bdl.sampling._minibatch._batches import endless, loss_and_gradient
 from bdl.sampling._problem import Problem
 from bdl.sampling._route import Request
-from bdl.sampling._rows import Rows
 
 _BATCHES_PER_WEIGHT, _FEWEST_BATCHES = 10, 200
 _FIRST_PRIOR = 1.0  # under a wide one, separable classes would send the mode far away

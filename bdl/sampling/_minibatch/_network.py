@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bdl._rows import Rows
 from bdl._seeds import derive_seed, seeded
 from bdl._vmap import validation
 from bdl.sampling._minibatch import _search
@@ -22,7 +23,6 @@ from bdl.sampling._minibatch._plan import plan_for
 from bdl.sampling._minibatch._record import Record
 from bdl.sampling._problem import Problem
 from bdl.sampling._route import Outcome, Request
-from bdl.sampling._rows import Rows
 
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.1, 5000
 

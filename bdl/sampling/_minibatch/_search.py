@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bdl._rows import Rows
 from bdl.sampling._minibatch._chain import Setting
 from bdl.sampling._minibatch._record import refresh_norms
 from bdl.sampling._problem import Problem
 from bdl.sampling._route import Request
-from bdl.sampling._rows import Rows
 
 _STRIDE = 0.12
 _PRIOR_OVER_WEIGHTS = 13.0

@@ -130,7 +130,7 @@ def read_rows(data: Any, reader: Reader, device: torch.device, name: str) -> Row
     else:
         is_flat = is_sequence(data) and all(isinstance(part, Tensor) for part in data)
         batches = [data] if is_flat else batches_in(data, reader)
-        if isinstance(batches, list) and batches and batches[0] is data and _is_divisible(data):
+        if isinstance(batches, list) and batches and batches[0] is data and is_divisible(data):
             rows = _TensorRows(data, torch.arange(_length(data, name), device="cpu"), device)
         else:
             rows = _rows_of_stream(batches, reader, device, name)
@@ -139,7 +139,7 @@ def read_rows(data: Any, reader: Reader, device: torch.device, name: str) -> Row
     return rows
 
 
-def _is_divisible(batch: Any) -> bool:
+def is_divisible(batch: Any) -> bool:
     others: list[Any] = []
     map_tensors(lambda tensor: None, batch, others.append)
     dense = all(t.ndim and t.layout is torch.strided for t in tensors_in(batch))
