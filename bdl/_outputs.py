@@ -1,6 +1,6 @@
 """What a network returns, and how that lines up with the targets."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -15,6 +15,13 @@ SQUASHED_TWICE = (
     "the outputs look like probabilities, but are read as logits: take the final softmax or "
     "sigmoid out of the model"
 )
+
+
+class Several:
+    """In place of one output: those of several draws, made one at a time, and mixed equally."""
+
+    def __init__(self, outputs: Iterator[Any]) -> None:
+        self.outputs = outputs
 
 
 def without_wrapping(output: Any) -> Any:

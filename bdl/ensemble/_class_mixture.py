@@ -89,15 +89,22 @@ class ClassAverage:
         else:
             log_probs = widened(torch.stack(waiting)).log_softmax(-1)
             log_sum, entropy = log_probs.logsumexp(0), _entropy(log_probs).sum(0)
+        self.add_totals(log_sum, entropy, len(waiting))
+
+    def add_totals(self, log_sum: Tensor, entropy: Tensor, count: int) -> None:
         if self._totals is not None:
             log_sum, entropy = torch.logaddexp(self._totals[0], log_sum), self._totals[1] + entropy
-        self._count, self._totals = self._count + len(waiting), (log_sum, entropy)
+        self._count, self._totals = self._count + count, (log_sum, entropy)
 
-    def result(self, binary: bool = False, ignore_index: int | None = None) -> ClassMixture:
+    def totals(self) -> tuple[Tensor, Tensor] | None:
         if self._waiting:
             self._sum_waiting()
-        assert self._totals is not None
-        log_sum, entropy = self._totals
+        return self._totals
+
+    def result(self, binary: bool = False, ignore_index: int | None = None) -> ClassMixture:
+        totals = self.totals()
+        assert totals is not None
+        log_sum, entropy = totals
         check_not_nan(entropy)
         log_probs = (log_sum - math.log(self._count)).clamp(max=0)
         return ClassMixture(log_probs, entropy / self._count, binary, ignore_index)

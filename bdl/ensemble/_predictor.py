@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -59,6 +59,15 @@ class Outputs:
         return outputs, targets
 
 
+class _Mixed(NamedTuple):
+    """What is kept of several draws' outputs."""
+
+    draws: int
+    class_totals: tuple[Tensor, Tensor] | None
+    values: list[Distribution]
+    binary: bool
+
+
 class Mixing:
     """The mixture of the samples' distributions."""
 
@@ -67,14 +76,25 @@ class Mixing:
         self._classes, self._values = ClassAverage(), list[Distribution]()
         self._binary = self._checked = False
 
-    def reduce(self, output: Any, targets: Tensor | None) -> Distribution:
+    def reduce(self, output: Any, targets: Tensor | None) -> Distribution | _Mixed:
+        if isinstance(output, _outputs.Several):
+            inner = Mixing(self._likelihood)
+            for one in output.outputs:
+                inner.add(inner.reduce(one, targets))
+            return _Mixed(inner._count, inner._classes.totals(), inner._values, inner._binary)
         distribution = self._likelihood(output, targets)
         if not self._checked:
             self._checked = True
             self._likelihood.check(output, targets)
         return distribution
 
-    def add(self, reduced: Distribution) -> None:
+    def add(self, reduced: Distribution | _Mixed) -> None:
+        if isinstance(reduced, _Mixed):
+            self._count, self._binary = self._count + reduced.draws, reduced.binary
+            self._values += reduced.values
+            if reduced.class_totals is not None:
+                self._classes.add_totals(*reduced.class_totals, reduced.draws)
+            return
         self._count += 1
         if isinstance(reduced, Bernoulli):
             self._binary = True

@@ -1,4 +1,4 @@
-"""Laplace approximations: of a target, of a latent Gaussian model, and nested (INLA)."""
+"""Laplace approximations: of a trained network, a target, a latent Gaussian model, and INLA."""
 
 from bdl.laplace._approximate import Approximation, approximate
 from bdl.laplace._latent import LatentFit, latent_gaussian
@@ -6,6 +6,8 @@ from bdl.laplace.nested._fit import InlaFit
 from bdl.laplace.nested._inla import inla
 from bdl.laplace.nested._marginal import Marginal
 from bdl.laplace.nested._terms import AR1, IID, Besag, Fixed, RandomWalk
+from bdl.laplace.weights._fit import NetworkFit
+from bdl.laplace.weights._network import network
 
 __all__ = [
     "AR1",
@@ -16,8 +18,10 @@ __all__ = [
     "InlaFit",
     "LatentFit",
     "Marginal",
+    "NetworkFit",
     "RandomWalk",
     "approximate",
     "inla",
     "latent_gaussian",
+    "network",
 ]

@@ -1,0 +1,1 @@
+"""The Laplace approximation over the weights of a trained network."""

@@ -1,0 +1,210 @@
+"""The `NetworkFit` class."""
+
+import itertools
+from collections.abc import Iterator, Sized
+from typing import Any, Self
+
+import torch
+from torch import nn
+
+from bdl import _checks, likelihoods
+from bdl._batches import Forward, Reader
+from bdl._borrowing import borrow
+from bdl._files import StrPath
+from bdl._loaders import batches_in
+from bdl._outputs import LikelihoodLike
+from bdl._padding import padding_rows
+from bdl._progress import progress_bar
+from bdl._seeds import resolve_seed
+from bdl.ensemble import Ensemble, Predictive
+from bdl.laplace.weights import _file
+from bdl.laplace.weights._blocks import Block
+from bdl.laplace.weights._draws import Draws
+from bdl.laplace.weights._graph import parameters_of
+from bdl.laplace.weights._linearised import Linearised
+from bdl.likelihoods import Likelihood
+
+
+class NetworkFit:
+    """A Gaussian posterior around a trained network's weights, from `bdl.laplace.network`.
+
+    It keeps its own copy of the weights, so training the model further does not change it.
+    """
+
+    def __init__(self, mode: Ensemble, blocks: list[Block], summary: _file.Summary) -> None:
+        self._mode, self._blocks, self._summary = mode, blocks, summary
+        self._latest: tuple[Any, Draws] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_latest": None}
+
+    def __repr__(self) -> str:
+        weights = sum(block.eigenvalues.numel() for block in self._blocks)
+        return (
+            f"NetworkFit({type(self.model).__name__}, {self.curvature} curvature of {weights:,} "
+            f"weights, prior_std={self.prior_std:.3g}, log_evidence={self.log_evidence:.1f})"
+        )
+
+    @property
+    def model(self) -> nn.Module:
+        """The model, without the wrappers of DDP and `torch.compile`."""
+        return self._mode.model
+
+    @property
+    def likelihood(self) -> Likelihood | None:
+        """The likelihood. Where the evidence chose a Gaussian's noise, that is its `std`."""
+        return self._mode.likelihood
+
+    @property
+    def names(self) -> list[str]:
+        """The parameters that are uncertain. All others keep their trained values."""
+        covered = {name for block in self._blocks for name in block.shapes}
+        return [name for name in parameters_of(self.model) if name in covered]
+
+    @property
+    def curvature(self) -> str:
+        """`"kron"`, `"diagonal"` or `"full"`."""
+        return self._summary.curvature
+
+    @property
+    def exact(self) -> bool:
+        """Whether the curvature was summed exactly, and not estimated with random probes."""
+        return self._summary.exact
+
+    @property
+    def prior_std(self) -> float:
+        """The standard deviation of the prior, a Gaussian around zero, on each of those weights."""
+        return self._summary.prior_std
+
+    @property
+    def log_evidence(self) -> float:
+        """The approximation's log probability of the training targets, under that prior."""
+        return self._summary.log_evidence
+
+    def predictive(
+        self,
+        data: Any,
+        *,
+        samples: int | None = None,
+        seed: int | None = None,
+        progress: bool = True,
+    ) -> Predictive:
+        """The distribution of the targets at `data`, by the linearised network.
+
+        `data` is as in `Ensemble.predictive`. It is a mixture over `samples` draws, which come in
+        opposite pairs; by default there are from 32 to 512, the more the cheaper they are. Every
+        call uses the same draws, unless it is given another `seed`.
+        """
+        batches, forward = self._linearised(data, samples, seed, progress)
+        return self._mode.predictive(batches, forward=forward, progress=False)
+
+    def predictive_batches(
+        self,
+        data: Any,
+        *,
+        samples: int | None = None,
+        seed: int | None = None,
+        progress: bool = True,
+    ) -> Iterator[Predictive]:
+        """As `predictive`, one batch at a time, for outputs that are too large to hold together."""
+        batches, forward = self._linearised(data, samples, seed, progress)
+        return self._mode.predictive_batches(batches, forward=forward, progress=False)
+
+    def _linearised(
+        self, data: Any, samples: int | None, seed: int | None, progress: bool
+    ) -> tuple[Iterator[Any], Linearised]:
+        samples = (
+            self._summary.samples if samples is None else _checks.integer("samples", samples, 2)
+        )
+        seed = self._summary.seed if seed is None else _checks.integer("seed", seed)
+        key = (-(-samples // 2), seed, self._device)
+        if self._latest is None or self._latest[0] != key:
+            self._latest = key, self._draws(*key[:2], matched=True)
+        ignored = getattr(self.likelihood, "ignore_index", None)
+        reader = Reader(self.model, self._mode.forward, ignored)
+        batches = batches_in(data, reader)
+        ticks = progress_bar(itertools.count(), "predicting", progress, total=_length(batches))
+        return iter(batches), Linearised(reader, self.names, self._latest[1], iter(ticks))
+
+    @property
+    def _device(self) -> torch.device:
+        return parameters_of(self.model)[next(iter(self._blocks[0].shapes))].device
+
+    def _draws(self, count: int, seed: int, *, matched: bool) -> Draws:
+        self._blocks = [block.to(self._device) for block in self._blocks]
+        return Draws(self._blocks, self.prior_std, count, seed, matched=matched)
+
+    def ensemble(
+        self, n: int, *, seed: int | None = None, directory: StrPath | None = None
+    ) -> Ensemble:
+        """`n` independent draws of the weights, which predict with the network itself.
+
+        That equals `predictive` for a last linear layer. For earlier layers it is usually far
+        worse, since the draws reach beyond where the network is nearly linear.
+        """
+        draws = self._draws(_checks.integer("n", n, 1), resolve_seed(seed), matched=False)
+        options: dict[str, Any] = {"likelihood": self.likelihood, "forward": self._mode.forward}
+        ensemble = Ensemble(self.model, directory=directory, store=self._summary.store, **options)
+        if len(ensemble):
+            raise FileExistsError(f"{directory} already holds samples; choose an empty directory")
+        mode, params, padded = self._mode[0], parameters_of(self.model), padding_rows(self.model)
+        chosen = {params[name]: name for name in self.names}
+        entries = self.model.state_dict(keep_vars=True)
+        keys = {key: p for key, p in entries.items() if isinstance(p, nn.Parameter) and p in chosen}
+        with borrow(self.model) as borrowed:
+            for param in chosen:  # or else store="trainable" would leave a frozen one out
+                param.requires_grad_()
+            for offsets in draws.once():
+                drawn = {key: mode[key] + offsets[chosen[p]].cpu() for key, p in keys.items()}
+                for key, param in keys.items():
+                    if param in padded:  # the network relies on this row, which has no gradient
+                        drawn[key].select(*padded[param]).copy_(mode[key].select(*padded[param]))
+                borrowed.load(mode | drawn)
+                ensemble.add()
+        return ensemble
+
+    def save(self, path: StrPath) -> None:
+        """Write the weights, the curvature and the likelihood to one file, atomically."""
+        _file.write(path, self._mode.state_dict(), self._blocks, self._summary)
+
+    @classmethod
+    def load(
+        cls,
+        path: StrPath,
+        model: nn.Module,
+        *,
+        likelihood: LikelihoodLike | None = None,
+        forward: Forward | None = None,
+    ) -> Self:
+        """Read a saved fit for `model`, which needs only the same architecture.
+
+        A built-in likelihood comes from the file. A function of your own must be given again.
+        """
+        state, blocks, summary = _file.read(path)
+        is_stored = (state.get("likelihood") or {}).get("name") is not None
+        if is_stored and likelihood is not None:
+            _check_same_kind(path, state["likelihood"]["name"], likelihood)
+        mode = Ensemble(model, likelihood=None if is_stored else likelihood, forward=forward)
+        mode.load_state_dict(state)
+        if mode.likelihood is None:
+            raise ValueError(f"{path} needs the likelihood that it was fitted with: give it again")
+        params = parameters_of(mode.model)
+        shapes = [pair for block in blocks for pair in block.shapes.items()]
+        if len(mode) != 1 or any(getattr(params.get(n), "shape", None) != s for n, s in shapes):
+            raise ValueError(f"{path} is damaged: its curvature does not match its weights")
+        return cls(mode, blocks, summary)
+
+
+def _check_same_kind(path: StrPath, stored: str, given: LikelihoodLike) -> None:
+    if type(likelihoods.resolve(given)).__name__ != stored:
+        raise ValueError(
+            f"{path} was fitted with a {stored} likelihood, and its curvature holds for no other: "
+            "leave likelihood out"
+        )
+
+
+def _length(batches: Any) -> int | None:
+    try:
+        return len(batches) if isinstance(batches, Sized) else None
+    except TypeError:  # a loader of a stream
+        return None

@@ -1,0 +1,135 @@
+"""The linearised network f(θ) ± J·offset, for many offsets from one forward pass.
+
+The backward pass u → Jᵀu is linear in u, so its own backward pass is offset → J·offset. Each
+offset costs one sweep from the chosen layers to the output, and no Jacobian is formed.
+"""
+
+import contextlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from bdl._batches import Reader
+from bdl._nested import own_copy, tensors_in, with_tensors
+from bdl._outputs import Several
+from bdl._seeds import make_generator
+from bdl._tensors import widened
+from bdl.laplace.weights._draws import Offsets
+from bdl.laplace.weights._graph import differentiating, parameters_of, recordable
+
+_ADVICE = (
+    "Choose layers that come after that operation, such as the last, or predict with the network "
+    "itself, through fit.ensemble(n)."
+)
+
+
+class _Expansion:
+    """One batch's output, and its change along any offset."""
+
+    def __init__(self, reader: Reader, chosen: dict[str, nn.Parameter], batch: Any) -> None:
+        self._for_inputs = torch.is_grad_enabled()  # whether gradients must reach the inputs
+        with differentiating(reader.model, chosen.values()):
+            self._output, self.targets = reader(own_copy(recordable(batch)))
+            self._tensors = tensors_in(self._output)
+            moving = [tensor for tensor in self._tensors if tensor.requires_grad]
+            self._cotangents = [_random_like(tensor).requires_grad_() for tensor in moving]
+            found = (
+                torch.autograd.grad(
+                    moving,
+                    list(chosen.values()),
+                    self._cotangents,
+                    create_graph=True,
+                    allow_unused=True,
+                )
+                if moving
+                else [None] * len(chosen)
+            )
+            pairs = zip(chosen, found, strict=True)
+            self._gradients = {name: g.to_dense() for name, g in pairs if g is not None}
+
+    def change(self, offsets: Offsets) -> list[Tensor]:
+        linked = {name: g for name, g in self._gradients.items() if g.requires_grad}
+        if not linked:
+            return [torch.zeros_like(cotangent) for cotangent in self._cotangents]
+        with torch.inference_mode(False):
+            changes = torch.autograd.grad(
+                list(linked.values()),
+                self._cotangents,
+                [offsets[name].to(gradient) for name, gradient in linked.items()],
+                retain_graph=True,
+                create_graph=self._for_inputs,
+                materialize_grads=True,
+            )
+        return list(changes)
+
+    @torch.no_grad()
+    def check(self, offsets: Offsets) -> None:
+        """u·(J offset) must be (Jᵀu)·offset. A hand-written backward pass can hide a part of J."""
+        changes = self.change(offsets)
+        left = [widened(u) * change for u, change in zip(self._cotangents, changes, strict=True)]
+        right = [offsets[name].to(g.device) * g for name, g in self._gradients.items()]
+        error = abs(float(sum(t.sum() for t in left) - sum(t.sum() for t in right)))
+        size = float(sum(term.norm() for term in (*left, *right)))
+        is_rough = any(change.element_size() < 4 for change in changes)
+        if error > (0.1 if is_rough else 0.01) * size:
+            raise RuntimeError("an operation's backward pass cannot be differentiated")
+
+    def outputs(self, draws: Iterable[Offsets]) -> Iterator[Any]:
+        """Two for each offset, on either side of the network's own output."""
+        for offsets in draws:
+            changes = self.change(offsets)
+            for sign in (1, -1):
+                remaining = iter(changes)
+                tensors = (
+                    widened(tensor).add(next(remaining), alpha=sign)
+                    if tensor.requires_grad
+                    else tensor
+                    for tensor in self._tensors
+                )
+                yield with_tensors(self._output, tensors)
+
+
+def _random_like(tensor: Tensor) -> Tensor:
+    generator = make_generator("cotangent", device=tensor.device)
+    return tensor.new_empty(tensor.shape).uniform_(-1, 1, generator=generator)
+
+
+class Linearised:
+    """A `forward` function for an ensemble whose only sample is the mode."""
+
+    def __init__(
+        self, reader: Reader, names: list[str], draws: Iterable[Offsets], ticks: Iterator[Any]
+    ) -> None:
+        parameters = parameters_of(reader.model)
+        self._reader, self._chosen = reader, {name: parameters[name] for name in names}
+        self._draws, self._ticks = draws, ticks
+        self._attention: Any = None  # a context manager, once the first batch has shown which
+
+    def __call__(self, model: nn.Module, batch: Any) -> tuple[Several, Tensor | None]:
+        next(self._ticks, None)
+        if self._attention is None:
+            expansion = self._first_expansion(batch)
+        else:
+            with self._attention():
+                expansion = _Expansion(self._reader, self._chosen, batch)
+        return Several(expansion.outputs(self._draws)), expansion.targets
+
+    def _first_expansion(self, batch: Any) -> _Expansion:
+        """The fused attention kernels have no second derivative, and the plain one is slower."""
+        offsets = next(iter(self._draws))
+        for attention in (contextlib.nullcontext, lambda: sdpa_kernel(SDPBackend.MATH)):
+            with attention():
+                expansion = _Expansion(self._reader, self._chosen, batch)
+            try:
+                expansion.check(offsets)
+            except torch.OutOfMemoryError:
+                raise
+            except RuntimeError as error:
+                cause = str(error)
+            else:
+                self._attention = attention
+                return expansion
+        raise RuntimeError(f"this network cannot be linearised: {cause}. {_ADVICE}")

@@ -1,0 +1,152 @@
+"""`network`: from a trained model and its data to a `NetworkFit`."""
+
+import contextlib
+import functools
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import nn
+
+from bdl import _checks, likelihoods
+from bdl._batches import Forward, Reader, check_forward
+from bdl._borrowing import borrow
+from bdl._modules import unwrap
+from bdl._outputs import LikelihoodLike
+from bdl._rows import read_rows
+from bdl._seeds import resolve_seed, seeded
+from bdl.ensemble import Ensemble
+from bdl.laplace.weights._blocks import Block
+from bdl.laplace.weights._choice import Choice, Parameters, choose
+from bdl.laplace.weights._curvature import Curvature
+from bdl.laplace.weights._evidence import Evidence, total
+from bdl.laplace.weights._file import Summary
+from bdl.laplace.weights._fit import NetworkFit
+from bdl.laplace.weights._graph import differentiating
+from bdl.laplace.weights._noise import Residuals, first_guess, has_unknown_noise
+from bdl.laplace.weights._problem import Problem
+from bdl.laplace.weights._survey import survey
+
+MOST_FULL_WEIGHTS = 10_000
+_PREDICTING_WORK, _FEWEST_PAIRS, _MOST_PAIRS = 2**25, 16, 256
+
+
+def network(
+    model: nn.Module,
+    data: Any,
+    likelihood: LikelihoodLike,
+    *,
+    layers: Choice | Iterable[Choice] | None = None,
+    curvature: str = "kron",
+    prior_std: float | None = None,
+    exact: bool = False,
+    forward: Forward | None = None,
+    store: str = "all",
+    seed: int | None = None,
+    progress: bool = True,
+) -> NetworkFit:
+    """A Gaussian posterior around the weights of a trained network, from one pass over its data.
+
+    Its precision is the generalised Gauss-Newton matrix plus the prior's. The model runs in eval
+    mode, and is left as it was.
+
+    Args:
+        model: Any module that has been trained.
+        data: The training data: `(inputs, targets)`, a dict with `"labels"`, a data set or a
+            loader. Every row counts once.
+        likelihood: A name or an object from `bdl.likelihoods`, or a function from the output to a
+            distribution. For a Gaussian with no `std`, the evidence chooses the noise.
+        layers: The layers that are uncertain. `None` or `"last"` is the last linear layer of each
+            head, and `"all"` every trainable parameter. Names, patterns such as `"*lora*"`, and
+            modules choose others, alone or in a list.
+        curvature: `"kron"` keeps two factors for each linear or convolutional layer, and the
+            diagonal for any other. `"diagonal"` keeps only that. `"full"` keeps the whole matrix,
+            for at most 10,000 weights.
+        prior_std: The standard deviation of a Gaussian prior with mean zero on those weights. By
+            default it is the one with the largest evidence.
+        exact: Sum the curvature exactly, with one backward pass for each output of an example.
+            By default a large problem takes a few random probes instead, which are unbiased.
+        forward: A function `(model, batch)` that returns `(output, targets)`.
+        store: As in `Ensemble`: `"trainable"` keeps no copy of the frozen parameters.
+        seed: Fixes the probes and the draws, and leaves the global generator untouched.
+        progress: Whether to show a progress bar on a terminal.
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
+    curvature = "diagonal" if curvature == "diag" else curvature
+    curvature = _checks.choice("curvature", curvature, ("kron", "diagonal", "full"))
+    prior_std = None if prior_std is None else _checks.positive("prior_std", prior_std)
+    _checks.choice("store", store, ("all", "trainable"))
+    check_forward(forward)
+    model, stated, seed = unwrap(model), likelihoods.resolve(likelihood), resolve_seed(seed)
+    device = next((param.device for param in model.parameters()), torch.device("cpu"))
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(seeded(seed, device))
+        for module in (model, stated):
+            stack.enter_context(borrow(module)).load({})
+        reader = Reader(model, forward, stated.ignore_index)
+        # A stream is read whole, so that waits until the choice needs it or has been accepted.
+        read = functools.cache(
+            lambda: Problem(reader, stated, read_rows(data, reader, device, "data"))
+        )
+        chosen = choose(model, layers, set(stated.parameters()), read)
+        if curvature == "full":
+            _check_full_size(chosen)
+        problem = read()
+        if scales_noise := has_unknown_noise(stated):
+            problem = replace(problem, likelihood=first_guess(stated, reader, problem.rows))
+        stack.enter_context(differentiating(stated, ()))
+        stack.enter_context(differentiating(model, chosen.values()))
+        facts = survey(problem, chosen)
+        sums = Curvature(problem, facts, chosen, curvature, exact)
+        residuals = Residuals(problem.likelihood, scales_noise=scales_noise)
+        for found in sums.passes(progress):
+            residuals.add(found)
+        log_likelihood, blocks = residuals.log_likelihood(), sums.blocks()
+
+    evidence = _evidence(blocks, chosen)
+    if scales_noise:
+        factor = evidence.best_noise(residuals.squares, residuals.count, prior_std)
+        stated = _with_scaled_noise(problem.likelihood, factor)
+        for block in blocks:
+            block.eigenvalues.div_(factor**2)
+        log_likelihood = residuals.log_likelihood(factor)
+    if prior_std is None:
+        prior_std = evidence.best_prior_std()
+    summary = Summary(
+        curvature=curvature,
+        exact=sums.plan.exact,
+        prior_std=prior_std,
+        log_evidence=log_likelihood - evidence.log_penalty(prior_std),
+        samples=2 * int(min(max(_PREDICTING_WORK / facts.work, _FEWEST_PAIRS), _MOST_PAIRS)),
+        seed=seed,
+        store=store,
+    )
+    mode = Ensemble(model, likelihood=stated, forward=forward, store=store)
+    mode.add()
+    return NetworkFit(mode, blocks, summary)
+
+
+def _check_full_size(chosen: Parameters) -> None:
+    if (size := sum(param.numel() for param in chosen.values())) > MOST_FULL_WEIGHTS:
+        raise ValueError(
+            f"a full matrix over {size:,} weights would take {8 * size**2 / 1e9:,.1f} GB, and the "
+            f'limit is {MOST_FULL_WEIGHTS:,} weights: use curvature="kron", or fewer layers'
+        )
+
+
+def _evidence(blocks: list[Block], chosen: Parameters) -> Evidence:
+    if not any(block.eigenvalues.any() for block in blocks):
+        raise ValueError(
+            f"the likelihood does not depend on these weights, such as {next(iter(chosen))!r}: "
+            "choose layers that the model uses in eval mode, outside torch.no_grad(), and check "
+            "that the targets are not all ignored"
+        )
+    return Evidence([block.eigenvalues for block in blocks], total(chosen.values(), torch.square))
+
+
+def _with_scaled_noise(guess: Any, factor: float) -> likelihoods.Gaussian:
+    return likelihoods.Gaussian(torch.tensor(guess.std, dtype=torch.float64, device="cpu") * factor)

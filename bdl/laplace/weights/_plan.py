@@ -1,0 +1,52 @@
+"""How finely the data are probed: exactly where that is cheap, and at random otherwise."""
+
+import math
+from typing import NamedTuple
+
+from bdl._rows import Rows
+from bdl.laplace.weights._survey import Survey
+
+_BATCH_VALUES, _LARGEST_BATCH = 2**25, 512
+# Multiplications for all probes of all rows, unless that gives too few to average over.
+_PROBING_WORK, _FEWEST_PROBED_ROWS, _FEWEST_PROBED_TARGETS = 2**37, 256, 4096
+_LEAST_WORK, _MOST_PROBES = 2**14, 1024
+# A mean of n squared Gaussians is off by √(2 / n): 2% for the most, and 9% for the fewest.
+_SQUARING_WORK, _FEWEST_SQUARES, _MOST_SQUARES = 2**33, 256, 4096
+_SQUARES_FOR_A_WEIGHT = 50  # of a full matrix
+
+
+class Plan(NamedTuple):
+    probes: float  # the most backward passes for one example
+    batch_size: int
+    group_size: int  # examples whose gradients are squared together, where they cannot be parted
+    exact: bool
+
+
+def plan(facts: Survey, rows: Rows, *, has_others: bool, full_size: int, exact: bool) -> Plan:
+    """`has_others` says that some parameters' gradients come only as sums over a batch."""
+    batch_size = _clamp(_BATCH_VALUES / max(facts.values, 1), 1, rows.batch_size or _LARGEST_BATCH)
+    if exact and facts.rank == math.inf:
+        raise ValueError(
+            "exact=True needs a categorical, Bernoulli, normal or Poisson distribution: the "
+            "curvature of any other is estimated from its draws"
+        )
+    for_full = _SQUARES_FOR_A_WEIGHT * full_size
+    probed_rows = max(
+        _PROBING_WORK / max(facts.work, _LEAST_WORK),
+        _FEWEST_PROBED_ROWS,
+        _FEWEST_PROBED_TARGETS / facts.targets,
+        for_full,
+    )
+    probes = math.inf if exact else _clamp(probed_rows / len(rows), 1, _MOST_PROBES)
+    if not has_others:
+        return Plan(probes, batch_size, batch_size, facts.rank <= probes)
+    squares = _clamp(_SQUARING_WORK / facts.work, _FEWEST_SQUARES, _MOST_SQUARES)
+    if facts.rank > probes:  # each probe of a group gives one square, so few probes are enough
+        probes = min(probes, math.ceil(max(_MOST_SQUARES, for_full) / len(rows)))
+    squares = max(squares, for_full)
+    size = 1 if exact else _clamp(len(rows) * min(probes, facts.rank) / squares, 1, batch_size)
+    return Plan(probes, size, size, facts.rank <= probes and size == 1)
+
+
+def _clamp(value: float, least: int, most: int) -> int:
+    return max(least, min(math.ceil(value), most))
