@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from bdl import (
         abc,
+        calibration,
         data,
         diagnostics,
         draws,
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
         vi,
     )
     from bdl._errors import ConvergenceError, ConvergenceWarning, DivergenceError
+    from bdl.calibration import Calibrated, calibrate
     from bdl.draws import Draws
     from bdl.ensemble import Ensemble, Predictive
     from bdl.sampling import sample
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Calibrated",
     "ConvergenceError",
     "ConvergenceWarning",
     "DivergenceError",
@@ -40,6 +43,8 @@ __all__ = [
     "Predictive",
     "Target",
     "abc",
+    "calibrate",
+    "calibration",
     "data",
     "diagnostics",
     "draws",
@@ -57,6 +62,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Calibrated": "calibration",
     "ConvergenceError": "_errors",
     "ConvergenceWarning": "_errors",
     "DivergenceError": "_errors",
@@ -65,6 +71,7 @@ _HOMES = {
     "FlatTarget": "target",
     "Predictive": "ensemble",
     "Target": "target",
+    "calibrate": "calibration",
     "sample": "sampling",
 }
 

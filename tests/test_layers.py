@@ -10,7 +10,7 @@ LAYERS = [
     {"ensemble", "likelihoods", "diagnostics", "plots", "target", "draws"},
     {"_inference"},
     {"optim", "mcmc", "vi", "evidence", "laplace", "abc"},
-    {"models", "data", "sampling"},
+    {"models", "data", "sampling", "calibration"},
     {"lightning", "huggingface", "sklearn"},
     {"cli", "__main__"},
 ]

@@ -1,7 +1,7 @@
 """The mixture, over samples, of the class probabilities for one batch."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -56,6 +56,26 @@ class ClassMixture:
 
     def mutual_information(self) -> Tensor:
         return (self.entropy() - self.mean_entropy).clamp(min=0)
+
+    def raised_to(self, power: float) -> "ClassMixture":
+        """Probabilities in proportion to this power of these.
+
+        The samples' disagreement keeps its share of the entropy.
+        """
+        top = self.log_probs.detach().amax(-1, keepdim=True)
+        log_probs = (power * (self.log_probs - top)).log_softmax(-1)
+        # Below this, an entropy is mostly rounding error, and so would the share be.
+        least = 1000 * torch.finfo(log_probs.dtype).eps
+        share = self.mutual_information() / self.entropy().clamp(min=least)
+        return replace(self, log_probs=log_probs, mean_entropy=(1 - share) * _entropy(log_probs))
+
+    def smallest_set(self, level: float) -> Tensor:
+        ordered, order = self.log_probs.sort(dim=-1, descending=True, stable=True)
+        # Summed from the least probable class upwards, where small numbers are not lost.
+        from_here_on = ordered.exp().flip(-1).cumsum(-1).flip(-1)
+        is_needed = from_here_on > (1 - level) * (1 + 8 * torch.finfo(ordered.dtype).eps)
+        is_needed[..., 0] = True
+        return torch.zeros_like(is_needed).scatter(-1, order, is_needed)
 
     def log_prob(self, targets: Tensor) -> Tensor:
         _outputs.check_classes(targets, self.log_probs.shape[-1], self.ignore_index)

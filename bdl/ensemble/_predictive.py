@@ -74,16 +74,20 @@ class Predictive:
     def _device(self) -> torch.device:
         return self._parts[0].device
 
+    @property
+    def _has_classes(self) -> bool:
+        return isinstance(self._parts[0], ClassMixture)
+
     def _need(self, kind: type, name: str, error: type[Exception]) -> None:
-        if not isinstance(self._parts[0], kind):
-            others = "mean, std and interval" if kind is ClassMixture else "probs and entropy"
+        if self._has_classes != (kind is ClassMixture):
+            others = "probs and entropy" if self._has_classes else "mean, std and interval"
             raise error(f"a prediction of {self.kind} has no {name}: it has {others}")
 
     @property
     def kind(self) -> str:
         """`"classes"`, `"tokens"`, `"pixels"`, yes-or-no `"labels"`, `"values"` or `"counts"`."""
         first = self._parts[0]
-        if isinstance(first, ValueMixture):
+        if not isinstance(first, ClassMixture):
             return "counts" if first.is_discrete else "values"
         if first.binary:
             return "labels"
@@ -134,10 +138,31 @@ class Predictive:
         return self._each(lambda part: part.mutual_information())
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
-        """The lower and upper ends of the central interval that holds this share of new targets."""
+        """The lower and upper ends of the central interval with this much predicted probability.
+
+        After `bdl.calibrate` it is conformal, and holds at least this share of new targets.
+        """
         self._need(ValueMixture, "interval", ValueError)
-        tail = (1 - _checks.proportion("level", level)) / 2
-        return self._each(lambda p: p.quantile(tail)), self._each(lambda p: p.quantile(1 - tail))
+        lower, upper = zip(*self._intervals(_checks.proportion("level", level)), strict=True)
+        return self._joined(lower), self._joined(upper)
+
+    def _intervals(self, level: float) -> Sequence[Sequence[Tensor]]:
+        tail = (1 - level) / 2
+        return [p.quantiles([tail, 1 - tail]) for p in self._parts if isinstance(p, ValueMixture)]
+
+    @torch.no_grad()
+    def sets(self, level: float = 0.9) -> Tensor:
+        """A mask [..., classes] of the fewest classes that have this much predicted probability.
+
+        That guarantees nothing about new targets. After `bdl.calibrate` the sets are conformal:
+        they hold at least this share of new targets, and one may be empty. A yes-or-no label has
+        the classes 0 and 1.
+        """
+        self._need(ClassMixture, "sets", ValueError)
+        return self._joined(self._sets(_checks.proportion("level", level)))
+
+    def _sets(self, level: float) -> list[Tensor]:
+        return [p.smallest_set(level) for p in self._parts if isinstance(p, ClassMixture)]
 
     def log_prob(self, targets: Any) -> Tensor:
         """The log probability or density of each target. An ignored target gets 0."""

@@ -1,8 +1,9 @@
 """The mixture, over samples, of any distributions for one batch."""
 
+import copy
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -53,7 +54,8 @@ def _cdf(distribution: Distribution, values: Tensor) -> Tensor:
     low, high = (getattr(_support(marginal), end, None) for end in ("lower_bound", "upper_bound"))
     if low is None and high is None:
         return marginal.cdf(values)
-    below = values <= (-math.inf if low is None else low)
+    low = -math.inf if low is None else low
+    below = values < low if _support(marginal).is_discrete else values <= low
     above = values >= (math.inf if high is None else high)
     return marginal.cdf(values).masked_fill(below, 0).masked_fill(above, 1)
 
@@ -97,6 +99,43 @@ class ValueMixture:
         for tensor in tensors_in([self._components, self._stacked]):
             check_not_nan(tensor)
 
+    @property
+    def like(self) -> Tensor:
+        """A number with the parameters' dtype and device."""
+        return self._like
+
+    @property
+    def is_poisson(self) -> bool:
+        return issubclass(self._kind, Poisson) and bool(self._stacked)
+
+    def _element_support(self) -> Any:
+        support = _support(self._build(self._stacked) if self._stacked else self._components[0])
+        while hasattr(support, "base_constraint"):
+            support = support.base_constraint
+        return support
+
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether every real number is a possible value."""
+        return isinstance(self._element_support(), type(constraints.real) | None)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """What no value can pass, whatever the distribution's parameters are."""
+        support = self._element_support()
+
+        def bound(name: str, default: float) -> float:
+            found = getattr(support, name, None)
+            return found if isinstance(found, int | float) else default
+
+        return bound("lower_bound", -math.inf), bound("upper_bound", math.inf)
+
+    def with_samples(self, kind: type[Distribution], **stacked: Tensor) -> "ValueMixture":
+        """A mixture of the same shape, from parameters [sample, ...]."""
+        mixture = copy.copy(self)
+        mixture._kind, mixture._stacked, mixture._components = kind, stacked, []
+        return mixture
+
     def _build(self, parameters: dict[str, Any]) -> Distribution:
         return self._kind(**parameters, validate_args=False)
 
@@ -106,12 +145,23 @@ class ValueMixture:
             return compute(self._build(self._stacked))
         return torch.stack([compute(component) for component in self._components])
 
+    def means(self) -> Tensor:
+        return self._each(lambda d: d.mean)
+
     def mean(self) -> Tensor:
-        return self._moment(lambda: self._each(lambda d: d.mean).mean(0), lambda x: x.mean(0))
+        return self._moment(lambda: self.means().mean(0), lambda x: x.mean(0))
+
+    def centre(self) -> Tensor:
+        """The mean, or the median where there is no mean or no formula for it."""
+        try:
+            mean = self.means().mean(0)
+        except NotImplementedError:
+            return self.quantile(0.5)
+        return mean if mean.isfinite().all() else mean.where(mean.isfinite(), self.quantile(0.5))
 
     def std(self) -> Tensor:
         def exact() -> Tensor:
-            spread = self._each(lambda d: d.mean).var(0, correction=0)
+            spread = self.means().var(0, correction=0)
             return (spread + self._each(lambda d: d.variance).mean(0)).sqrt()
 
         return self._moment(exact, lambda draws: draws.std(0))
@@ -159,13 +209,21 @@ class ValueMixture:
         except NotImplementedError:
             return (self._draws() <= values).to(values.dtype).mean(0)
 
-    @torch.no_grad()
     def quantile(self, probability: float) -> Tensor:
+        return self.quantiles([probability])[0]
+
+    @torch.no_grad()
+    def quantiles(self, probabilities: Sequence[float]) -> list[Tensor]:
         try:
-            low, high = self._bracket(probability)
+            return [self._exact_quantile(probability) for probability in probabilities]
         except NotImplementedError:
             draws = self._draws()
-            return draws[max(math.ceil(probability * len(draws)) - 1, 0)]
+            return [draws[max(math.ceil(p * len(draws)) - 1, 0)].clone() for p in probabilities]
+
+    def _exact_quantile(self, probability: float) -> Tensor:
+        low, high = self._bracket(probability)
+        if self.count == 1 and not self.is_discrete:
+            return high
         found = bisect(lambda values: self.cdf(values) < probability, low, high)
         return found.round() if self.is_discrete else found
 
