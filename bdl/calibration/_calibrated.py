@@ -13,11 +13,12 @@ from bdl._outputs import LikelihoodLike
 from bdl._seeds import resolve_seed
 from bdl.calibration._watch import digests
 from bdl.ensemble import Calibration, Ensemble, Predictive
+from bdl.laplace import NetworkFit
 from bdl.vi import MeanField
 
 _KIND, _VERSION = "calibrated", 1
 _MEAN_FIELD_DRAWS = 30
-_STORABLE: dict[str, Any] = {"ensemble": Ensemble}
+_STORABLE: dict[str, Any] = {"ensemble": Ensemble, "laplace": NetworkFit}
 
 
 def _takes(method: Any, option: str) -> bool:
@@ -160,15 +161,18 @@ def calibrate(
         seed: Fixes those draws, which every prediction then uses, and which examples are scored.
     """
     options: dict[str, Any] = {}
+    watched = posterior
     if isinstance(posterior, Calibrated):
         posterior._check_unchanged()
-        posterior, options = posterior.posterior, dict(posterior._draw_options)
+        watched, options = posterior._watched, dict(posterior._draw_options)
+        posterior = posterior.posterior
     if not callable(getattr(posterior, "predictive", None)):
         raise TypeError(
             f"a {type(posterior).__name__} has no predictive method. For a plain network, make "
             "ensemble = bdl.Ensemble(model, likelihood=...), call ensemble.add(), and pass that."
         )
-    watched, seed = posterior, resolve_seed(seed)
+    has_fixed_draws = seed is None and (isinstance(posterior, NetworkFit) or "seed" in options)
+    seed = resolve_seed(seed)
     samples = _checks.optional_count("samples", samples)
     if isinstance(posterior, MeanField):
         posterior = posterior.ensemble(samples or _MEAN_FIELD_DRAWS, seed=seed)
@@ -176,8 +180,8 @@ def calibrate(
         if not _takes(posterior.predictive, "samples"):
             raise ValueError(f"{type(posterior).__name__} draws no weights: leave samples out")
         options["samples"] = samples
-    if _takes(posterior.predictive, "seed"):
-        options.setdefault("seed", seed)
+    if _takes(posterior.predictive, "seed") and not has_fixed_draws:
+        options["seed"] = seed
 
     before = digests(watched)
     calibration = Calibration(_batches(posterior, held_out, options, progress), seed=seed)

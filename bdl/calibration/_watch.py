@@ -14,10 +14,17 @@ _NOTES = ("distortions", "verdict", "settings")  # of an ensemble, which no pred
 
 
 def digests(posterior: Any) -> dict[str, str]:
-    """One for each attribute, or one for all where the posterior has a `state_dict`."""
-    has_state = callable(getattr(posterior, "state_dict", None))
-    parts = {"state": posterior} if has_state else getattr(posterior, "__dict__", {})
-    return {name: _digest(part) for name, part in parts.items()}
+    """One of the `state_dict`, or else one for each attribute that is public or has a state."""
+    parts = {"": posterior} if _has_state(posterior) else getattr(posterior, "__dict__", {})
+    return {
+        name: _digest(part)
+        for name, part in parts.items()
+        if _has_state(part) or not name.startswith("_")
+    }
+
+
+def _has_state(item: Any) -> bool:
+    return callable(getattr(item, "state_dict", None)) and not isinstance(item, type)
 
 
 def _digest(part: Any) -> str:
@@ -31,7 +38,7 @@ def _described(value: Any) -> Any:
 def _described_object(item: Any) -> Any:
     if isinstance(item, str | int | float):
         return item
-    if isinstance(item, type) or not callable(getattr(item, "state_dict", None)):
+    if not _has_state(item):
         return None
     state = item.state_dict()
     if isinstance(item, Ensemble):

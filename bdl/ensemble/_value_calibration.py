@@ -52,7 +52,7 @@ def _rescaler(mixture: ValueMixture) -> Callable[[Tensor], Rescaled]:
 
 def _median_and_reach(mixture: ValueMixture) -> tuple[Tensor, Tensor, Tensor]:
     """The median, and the units of distance below it and above it."""
-    low, median, high = mixture.quantiles([_TAIL, 0.5, 1 - _TAIL])
+    low, median, high = mixture.landmarks(_TAIL)
     if mixture.is_discrete:  # the three may be the same count
         return median, median - low + 0.5, high - median + 0.5
     precision = torch.finfo(median.dtype)

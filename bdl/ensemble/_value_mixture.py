@@ -1,5 +1,6 @@
 """The mixture, over samples, of any distributions for one batch."""
 
+import contextlib
 import copy
 import inspect
 import math
@@ -8,7 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, Normal, Poisson, constraints
+from torch.distributions import Distribution, Independent, Normal, Poisson, StudentT, constraints
 
 from bdl._nested import tensors_in
 from bdl._seeds import seeded
@@ -71,6 +72,13 @@ def _support(distribution: Distribution) -> Any:
         return None if constraints.is_dependent(distribution.support) else distribution.support
     except NotImplementedError:
         return None
+
+
+def _middle_and_square(distribution: Distribution) -> Tensor:
+    """The mean and the variance, side by side. Student's t may have neither."""
+    if isinstance(marginal := _marginals(distribution), StudentT):
+        return torch.stack([marginal.loc, marginal.scale.square()], -1)
+    return torch.stack([distribution.mean, distribution.variance], -1)
 
 
 def _mean_distance(offset: Tensor, std: Tensor) -> Tensor:
@@ -219,6 +227,24 @@ class ValueMixture:
         except NotImplementedError:
             draws = self._draws()
             return [draws[max(math.ceil(p * len(draws)) - 1, 0)].clone() for p in probabilities]
+
+    @torch.no_grad()
+    def landmarks(self, tail: float) -> list[Tensor]:
+        """A low, a middle and a high value: the quantiles at `tail`, 0.5 and 1 - `tail`.
+
+        Without a formula for those, they are the mean and a standard deviation on each side of it.
+        Draws come last, because they make one row's result depend on its place in the batch.
+        """
+        probabilities = [tail, 0.5, 1 - tail]
+        with contextlib.suppress(NotImplementedError):
+            return [self._exact_quantile(probability) for probability in probabilities]
+        with contextlib.suppress(NotImplementedError):
+            middles, squares = self._each(_middle_and_square).unbind(-1)
+            spread = (middles.var(0, correction=0) + squares.mean(0)).sqrt()
+            if spread.isfinite().all():
+                middle = middles.mean(0).round() if self.is_discrete else middles.mean(0)
+                return [middle - spread, middle, middle + spread]
+        return self.quantiles(probabilities)
 
     def _exact_quantile(self, probability: float) -> Tensor:
         low, high = self._bracket(probability)

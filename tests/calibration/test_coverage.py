@@ -8,7 +8,7 @@ import scipy.stats
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from torch.distributions import Cauchy, LogNormal
+from torch.distributions import Cauchy, LogNormal, StudentT
 
 import bdl
 from bdl.ensemble import Calibration
@@ -41,6 +41,7 @@ WRONG = {
     "labels": ("bernoulli", wrong_labels),
     "heavy tails": ("heteroscedastic", heavy_tails),
     "no mean": (lambda output: Cauchy(output, 0.01), skewed),
+    "no quantiles": (lambda output: StudentT(1.5, output, 1000.0), skewed),
     "positive": (lambda output: LogNormal(output, 0.1), skewed),
 }
 
@@ -65,10 +66,10 @@ def test_coverage_follows_the_beta_law(name):
 @pytest.mark.parametrize("name", WRONG)
 def test_leaving_each_example_out_in_turn_covers_exactly_the_rank(name):
     likelihood, draw = WRONG[name]
-    rows = posterior(likelihood).predictive(list(zip(*(t.split(1) for t in draw(10)), strict=True)))
-    rows, covered = rows.batches(), {0.5: 0, 0.61: 0, 0.9: 0}
-    for index, row in enumerate(rows):
-        result = Calibration(rows[:index] + rows[index + 1 :])(row)
+    ensemble, (x, y), covered = posterior(likelihood), draw(10), {0.5: 0, 0.61: 0, 0.9: 0}
+    for is_left_out in torch.eye(10, dtype=torch.bool):
+        calibrated = bdl.calibrate(ensemble, (x[~is_left_out], y[~is_left_out]))
+        result = calibrated.predictive((x[is_left_out], y[is_left_out]))
         for level in covered:
             covered[level] += holds(result, level).item()
     assert covered == {0.5: 5, 0.61: 7, 0.9: 9}

@@ -1,4 +1,5 @@
 import copy
+import json
 import pickle
 
 import pytest
@@ -11,6 +12,7 @@ from torch.testing import assert_close
 import bdl
 from bdl.ensemble import Calibration
 from tests.calibration.support import classes, posterior
+from tests.helpers import ROOT
 
 
 def data():
@@ -39,6 +41,7 @@ def nudge(model):
 MAKERS = {
     "ensemble": ensemble_of,
     "mean field": lambda model: bdl.vi.MeanField(model, init_std=0.2),
+    "laplace": lambda model: bdl.laplace.network(model, data(), "categorical"),
 }
 
 
@@ -69,6 +72,30 @@ def test_a_seed_fixes_the_result_and_spares_the_global_generator(name):
     first, second = (bdl.calibrate(made, held_out, seed=1) for _ in range(2))
     assert torch.get_rng_state().equal(state)
     assert_same(first, second, held_out[0])
+
+
+@pytest.mark.parametrize("options", [{}, {"samples": 6, "seed": 3}])
+def test_a_laplace_fit_keeps_its_draws_whatever_else_is_done_with_it(options, tmp_path):
+    fit = MAKERS["laplace"](model := network())
+    log_probs = fit.predictive(held_out := data(), **options).probs.log()
+    calibrated = bdl.calibrate(fit, held_out, **options)
+    fit.predictive(held_out, samples=2, seed=9)
+    nudge(model)
+    calibrated.save(path := tmp_path / "file")
+    for twin in (calibrated, bdl.Calibrated.load(path, model)):
+        assert_close(twin.predictive(held_out).probs, (calibrated.factor * log_probs).softmax(1))
+    with pytest.raises(ValueError, match=r"Open it with bdl\.Calibrated\.load"):
+        bdl.laplace.NetworkFit.load(path, model)
+
+
+@pytest.mark.parametrize("name", ["classes", "values"])
+def test_stored_files_still_open(name):
+    folder = ROOT / "tests/stored/calibrated"
+    expected = json.loads((folder / "expected.json").read_text())
+    calibrated = bdl.Calibrated.load(folder / f"{name}.safetensors", network())
+    result = calibrated.predictive(torch.tensor(expected["inputs"]))
+    region = result.sets(0.8) if name == "classes" else torch.stack(result.interval(0.8))
+    assert_close([result.std, region], [torch.tensor(part) for part in expected[name]])
 
 
 def test_values_are_saved_with_their_likelihood(tmp_path):
