@@ -1,4 +1,4 @@
-"""Argument checks. Each returns a plain Python number, which any checkpoint can hold."""
+"""Argument checks. Each returns a plain Python value, which any checkpoint can hold."""
 
 import math
 import operator
@@ -63,6 +63,15 @@ def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
     if value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
     return str(value)
+
+
+def prior_mean(name: str, value: Any) -> str | None:
+    """`"initial"`, or `None` for a prior that is centred on zero."""
+    if value is None or (isinstance(value, int | float) and value == 0):
+        return None
+    if not (isinstance(value, str) and value == "initial"):
+        raise ValueError(f'{name} must be "initial", or None for zero, got {value!r}')
+    return "initial"
 
 
 def version(what: str, found: Any, newest: int) -> None:

@@ -115,6 +115,8 @@ def warn_of_ignored_options(checkpoint: dict[str, Any], recipe: dict[str, Any] |
         saved |= {name: group.get(name) for name in ("lr", "momentum")}
     elif "initial_lr" in group and "max_lr" not in group:
         saved["lr"] = group["initial_lr"]
+    if group.get("prior_mean"):
+        saved["prior_mean"] = group["prior_mean"]
     if group.get("auto_lr"):
         saved["lr"] = "auto"
     for name, given in recipe.get("init_args", {}).items():

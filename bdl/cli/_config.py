@@ -51,11 +51,13 @@ class _Variational:
 
     Args:
         prior_std: Standard deviation of every weight's prior.
+        prior_mean: `initial` centres the prior on the weights that the network is built with.
         init_std: Standard deviation at which every weight's posterior starts.
         num_samples: Size of the ensemble that is scored and saved.
     """
 
     prior_std: float = 1.0
+    prior_mean: str | int | None = None
     init_std: float = 0.01
     num_samples: int = 30
 

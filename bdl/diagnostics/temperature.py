@@ -35,10 +35,10 @@ def _mean_and_error(series: np.ndarray) -> tuple[float, float]:
     return float(series.mean()), float(np.std(means, ddof=1)) / math.sqrt(len(means))
 
 
-def _prefer_centred(about_zero: np.ndarray, centred: np.ndarray) -> bool:
-    # Any fixed centre has the same expectation. Zero is noisy for weights far from it; an earlier
-    # sample reads low until the chain has forgotten it, so it must be much steadier to be chosen.
-    return bool(about_zero.std() > 3 * centred.std())
+def _prefer_centred(about_prior: np.ndarray, centred: np.ndarray) -> bool:
+    # Any fixed centre has the same expectation. The prior's is noisy for weights far from it. An
+    # earlier sample reads low until the chain has forgotten it, so it must be much steadier to win.
+    return bool(about_prior.std() > 3 * centred.std())
 
 
 class Thermometer:
@@ -102,7 +102,8 @@ class Thermometer:
             if is_first := param not in self._centres:
                 self._centres[param] = weight.clone()
             offset = weight - self._centres[param].to(weight)
-            virials = torch.stack([torch.dot(weight, gradient), torch.dot(offset, gradient)])
+            from_prior = weight if probe.prior_mean is None else weight - probe.prior_mean
+            virials = torch.stack([torch.dot(from_prior, gradient), torch.dot(offset, gradient)])
             kinetic = weight.new_full((), math.nan) if probe.kinetic is None else probe.kinetic
             values = torch.cat([virials * (probe.num_data / len(weight)), kinetic[None]])
             self._latest[param] = values
@@ -120,9 +121,9 @@ class Thermometer:
             series = self._history.get(param, [])
             if len(series) in (_MIN_HISTORY, 10 * _MIN_HISTORY):
                 self._centred[param] = _prefer_centred(*torch.stack(series).cpu().numpy().T[:2])
-            about_zero, centred, kinetic = values.tolist()
+            about_prior, centred, kinetic = values.tolist()
             name = self._names[param]
-            result["configurational"][name] = centred if self._centred.get(param) else about_zero
+            result["configurational"][name] = centred if self._centred.get(param) else about_prior
             if not math.isnan(kinetic):
                 result["kinetic"][name] = kinetic
         return result
@@ -132,8 +133,8 @@ class Thermometer:
         readings = {}
         for param, series in self._history.items():
             if len(series) >= _MIN_HISTORY:
-                about_zero, centred, kinetic = torch.stack(series).cpu().double().numpy().T
-                chosen = centred if _prefer_centred(about_zero, centred) else about_zero
+                about_prior, centred, kinetic = torch.stack(series).cpu().double().numpy().T
+                chosen = centred if _prefer_centred(about_prior, centred) else about_prior
                 kinetic = kinetic[~np.isnan(kinetic)]
                 motion = _mean_and_error(kinetic) if len(kinetic) >= _MIN_HISTORY else (None, None)
                 readings[self._names[param]] = Reading(*_mean_and_error(chosen), *motion)

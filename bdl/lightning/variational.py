@@ -21,6 +21,7 @@ class VariationalClassifier(Classifier):
 
     Args:
         prior_std: Standard deviation of every weight's prior.
+        prior_mean: `initial` centres the prior on the weights that the network is built with.
         init_std: Standard deviation at which every weight's posterior starts.
         num_samples: Size of the ensemble that `ensemble` draws.
         num_data: The number of training examples. The default is the data module's.
@@ -34,6 +35,7 @@ class VariationalClassifier(Classifier):
         network: str = "mlp",
         *,
         prior_std: float = 1.0,
+        prior_mean: str | int | None = None,
         init_std: float = 0.01,
         num_samples: int = 30,
         num_data: int | None = None,
@@ -47,7 +49,9 @@ class VariationalClassifier(Classifier):
             )
         self._architecture = dict(self.hparams)
         self.hparams.update(prior_std=prior_std, num_samples=num_samples)
-        self.network = MeanField(self.network, prior_std, init_std=init_std)
+        self.network = MeanField(self.network, prior_std, prior_mean=prior_mean, init_std=init_std)
+        if self.network.prior_mean:  # other checkpoints stay readable by earlier releases
+            self.hparams.update(prior_mean=prior_mean)
         self.num_samples = _checks.integer("num_samples", num_samples, 1)
         self._num_data = _checks.optional_count("num_data", num_data)
         self._seed = resolve_seed(seed)

@@ -25,6 +25,7 @@ class Batch:
     streams: list[int] = field(default_factory=list)  # each tensor's own part of that noise
     weights: list[Tensor] = field(default_factory=list)
     grads: list[Tensor] = field(default_factory=list)
+    prior_means: list[Tensor] = field(default_factory=list)
     momenta: list[Tensor] = field(default_factory=list)
     metrics: list[Tensor] = field(default_factory=list)
     metric_slopes: list[Tensor] = field(default_factory=list)
@@ -54,7 +55,8 @@ class Path(Protocol):
     def reduce(self, batch: Batch, metrics: list[Tensor]) -> Tensor:
         """A row for each tensor: Σ m·g², Σ m·(g - previous)² and Σ x². Then g becomes `previous`.
 
-        g includes the prior's gradient, and m is 1 if `metrics` is empty.
+        g includes the prior's gradient, x is measured from the prior's mean, and m is 1 if
+        `metrics` is empty.
         """
 
     def apply(self, batch: Batch) -> list[Tensor]:

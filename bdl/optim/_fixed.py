@@ -39,7 +39,8 @@ def _holding_row(batch: Batch, index: int, whole_row: Row) -> Iterator[None]:
         start = _layout.local(param).select(*row).to(weight.dtype, copy=True)
         if momentum is not None and batch.rule.thermostat:
             scale = batch.scales[index] if batch.rule.scaled else 1.0
-            kicked = momentum * k.carry + grad * scale + weight * k.weight_decay * scale
+            mean = batch.prior_means[index].select(*row) if batch.rule.centred else 0.0
+            kicked = momentum * k.carry + grad * scale + (weight - mean) * k.weight_decay * scale
         yield
         # A table may also be used outside its layer, as in `hidden @ embedding.weight.T`. The row
         # then gets a gradient, and is a weight like any other.

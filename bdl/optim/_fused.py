@@ -21,13 +21,14 @@ def _address(values: array) -> int:
 
 def reduce(batch: Batch, metrics: list[Tensor]) -> Tensor:
     dtype_name, _ = _TYPES[batch.weights[0].dtype]
-    columns = [batch.weights, batch.grads, batch.previous_grads, metrics]
+    columns = [batch.weights, batch.grads, batch.previous_grads, metrics, batch.prior_means]
     table = np.zeros((len(columns) + 1, len(batch.weights)), np.int64)
     table[-1] = [weight.numel() for weight in batch.weights]
     for row, tensors in zip(table, columns, strict=False):
         row[: len(tensors)] = [tensor.data_ptr() for tensor in tensors]
     sums = np.zeros((len(batch.weights), 3), dtype_name)
-    _kernel.compile_sums()(table, sums.dtype.type(batch.coefficients.weight_decay), sums)
+    add_sums = _kernel.compile_sums(batch.rule.centred)
+    add_sums(table, sums.dtype.type(batch.coefficients.weight_decay), sums)
     return torch.from_numpy(sums)
 
 
@@ -44,6 +45,7 @@ def apply(batch: Batch) -> list[Tensor]:
     for column, tensors in (
         (_kernel.WEIGHT, weights),
         (_kernel.GRAD, batch.grads),
+        (_kernel.PRIOR_MEAN, batch.prior_means),
         (_kernel.MOMENTUM, batch.momenta),
         (_kernel.METRIC, batch.metrics),
         (_kernel.METRIC_SLOPE, batch.metric_slopes),

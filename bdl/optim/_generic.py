@@ -67,9 +67,16 @@ def _slices(batch: Batch) -> Iterator[slice]:
     yield slice(start, None)
 
 
+def _from_prior_mean(batch: Batch, part: slice) -> Any:
+    if batch.rule.centred:
+        return torch._foreach_sub(batch.weights[part], batch.prior_means[part])
+    return batch.weights[part]
+
+
 def _with_prior(batch: Batch, part: slice) -> Any:
     if weight_decay := batch.coefficients.weight_decay:
-        return torch._foreach_add(batch.grads[part], batch.weights[part], alpha=weight_decay)
+        offsets = _from_prior_mean(batch, part)
+        return torch._foreach_add(batch.grads[part], offsets, alpha=weight_decay)
     return batch.grads[part]
 
 
@@ -81,7 +88,7 @@ def reduce(batch: Batch, metrics: list[Tensor]) -> Tensor:
         if metrics:
             speeds = _Tensors(metrics[part]).sqrt()
             terms = [term * speeds for term in terms]
-        terms.append(_Tensors(batch.weights[part]))
+        terms.append(_Tensors(_from_prior_mean(batch, part)))
         rows.append(torch.stack([torch.stack(torch._foreach_norm(t.items)) for t in terms], 1))
         torch._foreach_copy_(previous.items, grads.items)
     return torch.cat(rows).square()

@@ -21,10 +21,11 @@ from bdl.optim._philox import BLOCK, fill_block
 from bdl.optim._rules import Coefficients, Rule
 
 CHUNK = 16 * BLOCK
-COLUMNS = 9
+COLUMNS = 10
 NEXT_CHUNK, NUM_CHUNKS, NUM_TENSORS, KEY, COEFFICIENTS = range(5)
-DAMPING, SCALES, ENERGY, NUM_DIVERGED = range(5, COLUMNS)
-WEIGHT, GRAD, MOMENTUM, METRIC, METRIC_SLOPE, SIZE, STREAM, FIRST_CHUNK, DIVERGED = range(COLUMNS)
+DAMPING, SCALES, ENERGY, NUM_DIVERGED = range(5, 9)
+WEIGHT, GRAD, MOMENTUM, METRIC, METRIC_SLOPE, PRIOR_MEAN = range(6)
+SIZE, STREAM, FIRST_CHUNK, DIVERGED = range(6, COLUMNS)
 
 _NUM_COEFFICIENTS = len(Coefficients._fields)
 
@@ -85,7 +86,8 @@ def _source_digest() -> str:
 @functools.cache
 def compile_rule(rule: Rule, dtype_name: str) -> Any:
     update = register_jitable(error_model="numpy", forceinline=True)(rule.update)
-    has_momentum, has_thermostat, is_scaled = rule.momentum, rule.thermostat, rule.scaled
+    has_momentum, has_thermostat = rule.momentum, rule.thermostat
+    is_scaled, is_centred = rule.scaled, rule.centred
     real = np.dtype(dtype_name).type
     largest = np.finfo(real).max
 
@@ -120,9 +122,11 @@ def compile_rule(rule: Rule, dtype_name: str) -> Any:
                 x, g = _block_of(row[WEIGHT], start, zeros), _block_of(row[GRAD], start, zeros)
                 u, m = _block_of(row[MOMENTUM], start, zeros), _block_of(row[METRIC], start, zeros)
                 dm = _block_of(row[METRIC_SLOPE], start, zeros)
+                mean = _block_of(row[PRIOR_MEAN], start, zeros)
                 size = min(BLOCK, row[SIZE] - start)
                 for i in range(size):
-                    gradient = g[i] + x[i] * k.weight_decay
+                    offset = x[i] - mean[i] if is_centred else x[i]
+                    gradient = g[i] + offset * k.weight_decay
                     if is_scaled:
                         move, new_u, kicked = update(
                             real(0), gradient * scale, u[i], m[i], dm[i] * scale, noise[i], k
@@ -148,32 +152,35 @@ def compile_rule(rule: Rule, dtype_name: str) -> Any:
                 _atomic_increment(header, NUM_DIVERGED)
 
     # numba names cache files after the function and watches this file alone for changes.
-    variant = f"{has_thermostat:d}{is_scaled:d}_{dtype_name}"
+    variant = f"{has_thermostat:d}{is_scaled:d}{is_centred:d}_{dtype_name}"
     work.__qualname__ = f"{update.__name__}_{variant}_{_source_digest()}"
     return cached(functools.partial(numba.cfunc, types.void(types.CPointer(types.int64))), work)
 
 
-def _sums(table: Any, weight_decay: Any, sums: Any) -> None:
-    zeros, ones = np.zeros(BLOCK, sums.dtype), np.ones(BLOCK, sums.dtype)
-    for tensor in range(len(sums)):
-        weight, grad, previous, metric, size = table[:, tensor]
-        for start in range(0, size, BLOCK):
-            x, g = _block_of(weight, start, zeros), _block_of(grad, start, zeros)
-            before, m = _block_of(previous, start, zeros), _block_of(metric, start, ones)
-            square = change = length = zeros[0]
-            for i in range(min(BLOCK, size - start)):
-                gradient = g[i] + x[i] * weight_decay
-                difference = gradient - before[i]
-                square += m[i] * gradient * gradient
-                change += m[i] * difference * difference
-                length += x[i] * x[i]
-                before[i] = gradient
-            sums[tensor, 0] += square
-            sums[tensor, 1] += change
-            sums[tensor, 2] += length
-
-
 @functools.cache
-def compile_sums() -> Any:
-    """`Path.reduce` for a table whose rows hold four addresses and the size of each tensor."""
-    return cached(numba.njit, _sums, fastmath={"reassoc"})
+def compile_sums(is_centred: bool) -> Any:
+    """`Path.reduce` for a table that holds five addresses and the size of each tensor."""
+
+    def add_sums(table: Any, weight_decay: Any, sums: Any) -> None:
+        zeros, ones = np.zeros(BLOCK, sums.dtype), np.ones(BLOCK, sums.dtype)
+        for tensor in range(len(sums)):
+            weight, grad, previous, metric, prior_mean, size = table[:, tensor]
+            for start in range(0, size, BLOCK):
+                x, g = _block_of(weight, start, zeros), _block_of(grad, start, zeros)
+                before, m = _block_of(previous, start, zeros), _block_of(metric, start, ones)
+                mean = _block_of(prior_mean, start, zeros)
+                square = change = length = zeros[0]
+                for i in range(min(BLOCK, size - start)):
+                    offset = x[i] - mean[i] if is_centred else x[i]
+                    gradient = g[i] + offset * weight_decay
+                    difference = gradient - before[i]
+                    square += m[i] * gradient * gradient
+                    change += m[i] * difference * difference
+                    length += offset * offset
+                    before[i] = gradient
+                sums[tensor, 0] += square
+                sums[tensor, 1] += change
+                sums[tensor, 2] += length
+
+    add_sums.__qualname__ = f"sums_{is_centred:d}"
+    return cached(numba.njit, add_sums, fastmath={"reassoc"})

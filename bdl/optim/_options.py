@@ -18,6 +18,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "num_data": _checks.positive,
     "temperature": _checks.non_negative,
     "weight_decay": _checks.non_negative,
+    "prior_mean": _checks.prior_mean,
     "momentum": _checks.fraction,
     "seed": _checks.integer,
     "adapt_steps": lambda name, value: _checks.integer(name, value, 0),
@@ -75,6 +76,10 @@ def is_auto(group: Group) -> bool:
     return group.get("auto_lr", False)
 
 
+def is_centred(group: Group) -> bool:
+    return group.get("prior_mean") == "initial"
+
+
 def metric_steps(group: Group) -> int:
     """How many steps the group takes to learn its metric."""
     return group.get("adapt_steps", 0) if group.get("metric") is None else 0
@@ -121,4 +126,6 @@ def scheduled(group: Group) -> Settings:
         _checks.positive("num_data", num_data)
         _checks.non_negative("weight_decay", group["weight_decay"])
         _checks.positive("prior_std", prior_std)
+    if "prior_mean" in group:
+        _checks.prior_mean("prior_mean", group["prior_mean"])
     return Settings(lr, momentum, temperature / num_data)

@@ -5,13 +5,23 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from bdl._padding import Row
-from bdl.optim import _layout, _options
+from bdl.optim import _layout, _options, _prior
 from bdl.optim._fixed import free_part
 from bdl.optim._momentum import momentum_variance
 from bdl.optim._options import Group, Settings
 
 
-class Probe(NamedTuple):
+class _Fields(NamedTuple):
+    name: str
+    param: Tensor
+    weight: Tensor
+    gradient: Tensor
+    kinetic: Tensor | None
+    num_data: float
+    temperature: float
+
+
+class Probe(_Fields):
     """One parameter just before it moves, as `Sampler.probes` gives it. Do not write to it.
 
     - `name`: the parameter's name, or its place in the groups if the name is not known.
@@ -20,17 +30,12 @@ class Probe(NamedTuple):
     - `gradient`: the gradient of the mean loss plus the prior at `weight`, also flat.
     - `kinetic`: the kinetic temperature, or `None` where there is no momentum.
     - `num_data`, `temperature`: its group's options at this step.
+    - `prior_mean`: the prior's centre, flat like `weight`, or `None` if that is zero.
 
-    Elements that the sampler holds fixed are left out of `weight`, `gradient` and `kinetic`.
+    Elements that the sampler holds fixed are left out of all but `param`.
     """
 
-    name: str
-    param: Tensor
-    weight: Tensor
-    gradient: Tensor
-    kinetic: Tensor | None
-    num_data: float
-    temperature: float
+    prior_mean: Tensor | None = None  # no item of the tuple, which programs may unpack
 
 
 def probe(name: str, param: Any, group: Group, state: dict[str, Any], fixed: Row | None) -> Probe:
@@ -42,5 +47,11 @@ def probe(name: str, param: Any, group: Group, state: dict[str, Any], fixed: Row
         variance = momentum_variance(at_one, group.get("integrator", "baoab"))
         momentum = free_part(state["momentum_buffer"], param, fixed).to(weight)
         kinetic = momentum.dot(momentum) / (len(momentum) * variance)
-    gradient = gradient.add(weight, alpha=_options.weight_decay(group))
-    return Probe(name, param, weight, gradient, kinetic, num_data, float(group["temperature"]))
+    mean, offset = None, weight
+    if _options.is_centred(group):
+        mean = free_part(_prior.peek_centre(param, state), param, fixed).to(weight)
+        offset = weight - mean
+    gradient = gradient.add(offset, alpha=_options.weight_decay(group))
+    found = Probe(name, param, weight, gradient, kinetic, num_data, float(group["temperature"]))
+    found.prior_mean = mean
+    return found

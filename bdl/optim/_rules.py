@@ -32,6 +32,7 @@ class Rule(NamedTuple):
     # Each tensor has a scale c, and the rule moves x / c: its step is c² times as large, and its
     # momentum keeps the same variance.
     scaled: bool = False
+    centred: bool = False  # the prior has a mean other than zero
 
 
 def sqrt(value: Any) -> Any:

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from bdl import _checks
 from bdl._padding import Row
 from bdl.optim._layout import state_dtype
-from bdl.optim._options import Group
+from bdl.optim._options import Group, is_auto, is_centred
 from bdl.optim._scheduling import ScheduleRecord, is_scheduled
 
 # A group has the oldest version that can hold it, so that earlier releases open what they can.
-FORMAT_VERSION, AUTO_LR_VERSION = 1, 2
+FORMAT_VERSION, _AUTO_LR_VERSION, _PRIOR_MEAN_VERSION = 1, 2, 3
 _NOT_LIKE_WEIGHTS = {"thermostat", "tuning"}
 _GIVEN_METRIC = "given"  # a function cannot go into a weights_only file
 
@@ -26,8 +26,27 @@ def pack_group(group: Group) -> Group:
     return packed
 
 
+def set_version(group: Group) -> None:
+    if is_centred(group):
+        group["format_version"] = _PRIOR_MEAN_VERSION
+    elif is_auto(group):
+        group["format_version"] = _AUTO_LR_VERSION
+
+
 def check_version(group: Group) -> None:
-    _checks.version("this sampler state", group["format_version"], AUTO_LR_VERSION)
+    _checks.version("this sampler state", group["format_version"], _PRIOR_MEAN_VERSION)
+
+
+def _check_prior_mean(saved: Group, live: Group) -> None:
+    if is_centred(live) and not is_centred(saved):
+        raise ValueError(
+            'this state has its prior centred on zero, and the sampler has prior_mean="initial": '
+            "leave prior_mean out to continue that chain, or load only the model's weights to "
+            "centre a new one on them"
+        )
+    # torch.distributed.checkpoint reads only the keys that the live sampler has.
+    if saved["format_version"] == _PRIOR_MEAN_VERSION and "prior_mean" not in saved:
+        raise ValueError('to load this state, build the sampler with prior_mean="initial"')
 
 
 def unpack_groups(saved: list[Group], live: list[Group]) -> list[Group]:
@@ -47,6 +66,7 @@ def _unpack_group(saved: Group, live: Group) -> Group:
             f"cannot continue {live['sampler']}; load only the model's weights to start from them"
         )
     check_version(saved)
+    _check_prior_mean(saved, live)
     if (saved.get("metric") is None) != (live.get("metric") is None):
         kind = "metric=None" if saved.get("metric") is None else "the same metric function"
         raise ValueError(f"to load this state, build the sampler with {kind}")

@@ -19,6 +19,7 @@ from bdl.optim import (
     _layout,
     _names,
     _options,
+    _prior,
     _scales,
     _state,
     _streams,
@@ -61,6 +62,8 @@ class Sampler(Optimizer):
     - `temperature`: 1 samples the posterior, 0 optimises.
     - `prior_std` or `weight_decay`: a Gaussian prior; `weight_decay = 1 / (num_data · prior_std²)`.
       A group's own prior, in either form, replaces the constructor's.
+    - `prior_mean`: `"initial"` centres that prior on the weights that the chain starts from, not on
+      zero. Each tensor is copied when it first moves, and the copy is saved with the state.
     - `seed`: fixes the noise. `None` draws one from torch's global generator.
     - `fused`: use the compiled kernels for CPU tensors. Other devices never use them.
     """
@@ -78,10 +81,13 @@ class Sampler(Optimizer):
             "seed": resolve_seed(seed),
             "seed_pending": seed is None,
         }
-        if options.get("tune_steps") is None:
-            options.pop("tune_steps", None)  # a distributed checkpoint must have every key
+        options["prior_mean"] = _checks.prior_mean("prior_mean", options.get("prior_mean"))
+        for name in ("tune_steps", "prior_mean"):
+            if options.get(name) is None:
+                options.pop(name, None)  # a distributed checkpoint must have every key
         self._set_up()
         super().__init__(params, _options.with_numeric_lr(options) | bookkeeping)
+        _prior.check_has_spread(self.param_groups)
         first = self.param_groups[0]
         first["seed"] = _streams.seed_for_pyro(first["seed"], first["params"])
         self._distortions.note_priors(self.param_groups, self.defaults)
@@ -260,6 +266,9 @@ class Sampler(Optimizer):
         rule = self._rule(group)
         if _options.is_auto(group):
             rule = rule._replace(scaled=True)
+        if _options.is_centred(group):
+            rule = rule._replace(centred=True)
+            _state.set_version(group)  # the option may have been written into the group later
         batches: dict[tuple[Any, ...], Batch | None] = {}
         for stream, param in enumerate(group["params"], first_stream):
             if (grad := param.grad) is None or not param.requires_grad:
@@ -269,6 +278,7 @@ class Sampler(Optimizer):
                 state.update(step=0, last_lr=0.0, last_momentum=0.0, last_tau=0.0)
                 self._init_state(group, param, state)
             weight = _layout.working_weight(param, state)
+            mean = _prior.centre(param, state, weight, now.lr) if rule.centred else None
             last = state["last_lr"], state["last_momentum"], state["last_tau"]
             kind = weight.get_device(), weight.dtype, last
             if kind not in batches:
@@ -289,6 +299,8 @@ class Sampler(Optimizer):
             batch.streams.append(stream)
             batch.weights.append(weight)
             batch.grads.append(_layout.matching(grad, weight))
+            if mean is not None:
+                batch.prior_means.append(mean)
             if rule.momentum:
                 batch.momenta.append(_layout.state_buffer(state, "momentum_buffer", param, weight))
         return [batch for batch in batches.values() if batch is not None and batch.weights]
@@ -325,6 +337,8 @@ class Sampler(Optimizer):
 
     def _check_group(self, group: Group) -> None:
         _validation.check_parameters(group, self._name)
+        if not _options.is_centred(self.defaults):  # a flat group may inherit it
+            _prior.check_has_spread([group])
 
     def add_param_group(self, param_group: Group) -> None:
         is_bare = isinstance(param_group, dict) and _options.has_bare_weight_decay(param_group)
@@ -341,8 +355,8 @@ class Sampler(Optimizer):
         except Exception:
             self.param_groups.pop()
             raise
+        _state.set_version(param_group)
         if _options.is_auto(param_group):
-            param_group["format_version"] = _state.AUTO_LR_VERSION
             _tuning.enrol(self.param_groups)
         if is_bare:
             self._distortions.bare_groups.add(len(self.param_groups) - 1)

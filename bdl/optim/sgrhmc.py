@@ -37,6 +37,7 @@ class SGRHMC(RiemannianSampler):
         temperature: float = 1.0,
         weight_decay: float = 0.0,
         prior_std: float | None = None,
+        prior_mean: str | int | None = None,
         seed: int | None = None,
         fused: bool = True,
     ) -> None:
@@ -51,6 +52,7 @@ class SGRHMC(RiemannianSampler):
             temperature=temperature,
             weight_decay=weight_decay,
             prior_std=prior_std,
+            prior_mean=prior_mean,
             seed=seed,
             fused=fused,
         )

@@ -34,6 +34,7 @@ class SGRLD(RiemannianSampler):
         temperature: float = 1.0,
         weight_decay: float = 0.0,
         prior_std: float | None = None,
+        prior_mean: str | int | None = None,
         seed: int | None = None,
         fused: bool = True,
     ) -> None:
@@ -47,6 +48,7 @@ class SGRLD(RiemannianSampler):
             temperature=temperature,
             weight_decay=weight_decay,
             prior_std=prior_std,
+            prior_mean=prior_mean,
             seed=seed,
             fused=fused,
         )

@@ -21,6 +21,7 @@ from bdl._seeds import seeded
 from bdl.ensemble import Ensemble, Predictive
 from bdl.vi import _local, _trainers
 from bdl.vi._call import Call, Change, eval_undone, with_own_eval
+from bdl.vi._prior_means import PriorMeans
 from bdl.vi._references import Redirection, attributes, copy_model
 from bdl.vi._weights import Gaussian, SummedKL, is_transformed, random_entries, variance_of
 
@@ -121,6 +122,9 @@ class MeanField(nn.Module):
     modules or module types; the other parameters train as usual. Frozen parameters, pruned entries
     and padding rows stay fixed.
 
+    The prior is centred on zero. With `prior_mean="initial"` it is centred on the model's weights
+    as they are now, which are kept as the buffers `net.prior_means`.
+
     Every call draws new weights. In training, a linear layer that the call uses once, on one row
     per example, draws its outputs instead, which gives each example its own weights and lowers the
     noise (Kingma et al. 2015). Pass `local_reparameterization=False` if the loss combines the rows
@@ -142,6 +146,7 @@ class MeanField(nn.Module):
         model: nn.Module,
         prior_std: float = 1.0,
         *,
+        prior_mean: str | int | None = None,
         init_std: float = 0.01,
         layers: str | type | nn.Module | Sequence[str | type | nn.Module] | None = None,
         local_reparameterization: bool = True,
@@ -150,6 +155,7 @@ class MeanField(nn.Module):
     ) -> None:
         super().__init__()
         self.prior_std = _checks.positive("prior_std", prior_std)
+        self.prior_mean = _checks.prior_mean("prior_mean", prior_mean)
         start = 2 * math.log(_checks.positive("init_std", init_std))
         check_forward(forward)
         _refuse_scripts(model)
@@ -158,6 +164,7 @@ class MeanField(nn.Module):
         self.log_variances = nn.ParameterList(
             torch.full_like(mean, start) for mean in self._means()
         )
+        self.prior_means = PriorMeans(self._means(), start) if self.prior_mean else None
         # One that is a part of the model has been copied with it.
         self.likelihood = (
             None
@@ -203,6 +210,8 @@ class MeanField(nn.Module):
         if "_barred" not in state:  # pickled by version 0.1
             state = state | {"_barred": set(), "_may_draw_outputs": state["_local"] != []}
             state |= {"likelihood": None, "_run_batch": None}
+        if "prior_mean" not in state:
+            state = state | {"prior_mean": None, "prior_means": None}
         super().__setstate__(state)
         vars(self).update(self._transient_state())
 
@@ -352,12 +361,15 @@ class MeanField(nn.Module):
             self._call = outer
 
     def kl(self) -> Tensor:
-        """The KL divergence from the prior N(0, prior_std²), summed over all random weights."""
+        """The KL divergence from the Gaussian prior, summed over all random weights."""
         self._reminder.is_needed, prior_variance = False, self.prior_std**2
         # The exponentials are the costly part, and the last call has most of them.
         recent, self._recent = self._recent, {}
         terms, means, log_variances, variances = [], [], [], []
-        for gaussian in self._gaussians().values():
+        gaussians = list(self._gaussians().values())
+        if self.prior_means is not None:
+            gaussians = self.prior_means.subtracted_from(gaussians)
+        for gaussian in gaussians:
             mean, log_variance, is_random = gaussian
             if is_random is not None or is_transformed():
                 terms.append(gaussian.kl(prior_variance))
