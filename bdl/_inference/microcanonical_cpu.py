@@ -19,15 +19,12 @@ from bdl._inference.microcanonical import (
     Density,
     State,
 )
+from bdl._numba import cached
 
 
 def _compiled(function: Callable[..., Any]) -> Any:
     # Sums may be reordered, but NaN and infinity must survive.
-    options = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder that the cache can be written to
-        return numba.njit(**options)(function)
+    return cached(numba.njit, function, fastmath={"reassoc", "contract"})
 
 
 @_compiled

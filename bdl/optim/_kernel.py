@@ -16,6 +16,7 @@ from numba import types
 from numba.extending import intrinsic, overload, register_jitable
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
+from bdl._numba import cached
 from bdl.optim import _philox, _rules
 from bdl.optim._philox import BLOCK, fill_block
 from bdl.optim._rules import Coefficients, Rule
@@ -67,14 +68,6 @@ def _total(values: Any, size: int) -> Any:
     for i in range(size):
         total += values[i]
     return total
-
-
-def cached(compiler: Any, function: Any, **options: Any) -> Any:
-    """`function` compiled by one of numba's decorators, and kept on disk if that is possible."""
-    try:
-        return compiler(cache=True, error_model="numpy", **options)(function)
-    except (RuntimeError, OSError):  # no folder that the cache can be written to
-        return compiler(error_model="numpy", **options)(function)
 
 
 @functools.cache

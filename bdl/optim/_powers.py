@@ -6,7 +6,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from bdl.optim._kernel import cached
+from bdl._numba import cached
 
 _BLOCK = 2048  # summed in the values' own precision; the blocks are summed in float64
 

@@ -1,7 +1,6 @@
 """What the samplers share: options, state, noise and the choice of path."""
 
 import functools
-import os
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,7 +10,7 @@ from torch import Tensor, nn
 from torch.optim.optimizer import Optimizer, ParamsT
 from torch.utils.hooks import RemovableHandle
 
-from bdl import _checks, _padding
+from bdl import _checks, _numba, _padding
 from bdl._seeds import derive_seed, resolve_seed
 from bdl.optim import (
     _fixed,
@@ -37,7 +36,7 @@ from bdl.optim._scheduling import ScheduleRecord
 
 @functools.cache
 def _fused_path() -> Any:
-    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
+    if not _numba.is_enabled():
         return None
     from bdl.optim import _fused  # a GPU run never pays for importing numba
 

@@ -1,13 +1,13 @@
 """A batch of microcanonical chains that tune their steps, and recover when those go wrong."""
 
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from bdl import _numba
 from bdl._inference import microcanonical
 from bdl._inference.microcanonical import State
 from bdl.sampling._full_batch._geometry import Geometry
@@ -18,7 +18,7 @@ _MOST_UNDONE = 0.15  # share of a chain's recent steps, beyond which its step si
 
 
 def _stepper(scale: Tensor) -> Callable[..., tuple[State, Tensor]]:
-    if scale.is_cpu and scale.ndim == 2 and os.environ.get("NUMBA_DISABLE_JIT", "0") == "0":
+    if scale.is_cpu and scale.ndim == 2 and _numba.is_enabled():
         from bdl._inference import microcanonical_cpu
 
         return microcanonical_cpu.advance

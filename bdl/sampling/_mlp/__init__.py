@@ -5,12 +5,12 @@
 (`_layers`, `_activations`, `_heads`), with the rows in the SIMD lanes (`_vectors`, `_functions`).
 """
 
-import os
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
 
+from bdl import _numba
 from bdl.likelihoods import Likelihood
 from bdl.sampling._mlp._layout import arrange
 from bdl.sampling._mlp._network import recognise
@@ -35,7 +35,7 @@ def fused_log_likelihood(
     gradient in the dtype of `params`. The data are copied. The result is `None` for whatever the
     kernel does not cover.
     """
-    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
+    if not _numba.is_enabled():
         return None
     if not all(map(_is_plain, (inputs, targets, *params))):
         return None

@@ -13,6 +13,7 @@ import numba
 import numpy as np
 from numba import types
 
+from bdl._numba import cached
 from bdl.sampling._mlp._format import ROWS, STRIP, Job, Plan, Step
 from bdl.sampling._mlp._heads import apply_head
 from bdl.sampling._mlp._layers import Memory, add_weight_gradient, backward, forward
@@ -93,8 +94,4 @@ def compile_kernel(dtype_name: str) -> Any:
 
     # numba names cache files after the function and watches this file alone for changes.
     work.__qualname__ = f"mlp_{dtype_name}_{_source_digest()}"
-    build = functools.partial(numba.cfunc, types.void(types.CPointer(types.int64)))
-    try:
-        return build(error_model="numpy", cache=True)(work)
-    except (RuntimeError, OSError):  # no folder that the cache can be written to
-        return build(error_model="numpy")(work)
+    return cached(functools.partial(numba.cfunc, types.void(types.CPointer(types.int64))), work)
