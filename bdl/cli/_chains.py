@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser
+from torch import nn
 
 from bdl._files import atomic_path
 from bdl._seeds import derive_seed
@@ -24,6 +25,7 @@ from bdl.cli._ensemble_run import EnsembleRun
 from bdl.cli._quiet import quieten
 from bdl.cli._randomness import SeedEpochs
 from bdl.optim import Sampler
+from bdl.vi import MeanField
 
 
 def _start_worker(workers: int) -> None:
@@ -39,6 +41,15 @@ def _start_worker(workers: int) -> None:
     threading.Thread(target=die_with_parent, daemon=True).start()
 
 
+def _prior_digest(model: nn.Module, samplers: list[Sampler]) -> list[float]:
+    """The sum of each tensor that a prior is centred on."""
+    means = [state.get("prior_mean") for sampler in samplers for state in sampler.state.values()]
+    for module in model.modules():
+        if isinstance(module, MeanField):
+            means += module.prior_means or []
+    return sorted(float(mean.sum()) for mean in means if mean is not None)
+
+
 def _run_chain(
     kind: type[EnsembleRun], command: str, data_seed: int, config: Namespace, folder: Path
 ) -> dict[str, Any]:
@@ -47,7 +58,10 @@ def _run_chain(
     if command == "fit":
         metrics = run.fit()
         samplers = [opt for opt in run.trainer.optimizers if isinstance(opt, Sampler)]
-        return metrics | {"sampler_seeds": [opt.param_groups[0]["seed"] for opt in samplers]}
+        return metrics | {
+            "sampler_seeds": [opt.param_groups[0]["seed"] for opt in samplers],
+            "prior_digest": _prior_digest(run.model, samplers),
+        }
     metrics = run.test()
     run.save_ensemble()
     return metrics
@@ -140,6 +154,13 @@ class Chains:
             warnings.warn(
                 "the chains' samplers have the same seed, so they share their noise and are not "
                 "independent: leave the seed out in configure_optimizers",
+                stacklevel=1,
+            )
+        if len({tuple(result.pop("prior_digest", ())) for result in results}) > 1:
+            warnings.warn(
+                "the chains start from different weights, so with prior_mean initial each has a "
+                "prior of its own, and they sample different posteriors: have the model load all "
+                "its weights from a file, or run one chain",
                 stacklevel=1,
             )
         return self.merger.merge(folders, results)
