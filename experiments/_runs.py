@@ -8,12 +8,16 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
+from torch import Tensor
+
+from bdl import _tensor_files
 from bdl._files import write_text
 from bdl.cli._commands import configure
 from bdl.cli._run import Run
 
 ROOT = Path(__file__).parent.parent
 AnyRun = TypeVar("AnyRun", bound=Run)
+TensorsAndInfo = tuple[dict[str, Tensor], dict[str, Any]]
 
 
 def command_line(description: str | None, out: str) -> argparse.ArgumentParser:
@@ -34,6 +38,14 @@ def kept(path: Path, compute: Callable[[], Any]) -> Any:
         path.parent.mkdir(parents=True, exist_ok=True)
         write_text(path, json.dumps(value))
     return json.loads(path.read_text("utf-8"))
+
+
+def kept_tensors(path: Path, compute: Callable[[], TensorsAndInfo]) -> TensorsAndInfo:
+    """As `kept`, for named tensors and a dict of JSON values that goes with them."""
+    if not path.exists():
+        print(f"computing {path}", flush=True)
+        _tensor_files.write(path, "experiment", 1, *compute())
+    return _tensor_files.read(path, "experiment", 1)
 
 
 def train(

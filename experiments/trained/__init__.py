@@ -1,0 +1,1 @@
+"""Uncertainty for a trained network: `python -m experiments.trained clinc|fashion --data ROOT`."""
