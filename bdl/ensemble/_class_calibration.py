@@ -14,10 +14,12 @@ from torch import Tensor
 from bdl import _outputs
 from bdl.ensemble import _factor_grid
 from bdl.ensemble._class_mixture import ClassMixture
-from bdl.ensemble._conformal import Scores, pick_targets
+from bdl.ensemble._conformal import Rows, Scores, pick_targets
 
 _POWERS = _factor_grid.candidates(12)
 _MASKED = -1e8  # a log probability below this stands for -inf
+_NEGLIGIBLE = -60  # exp is many times slower where it underflows
+_VALUES_AT_ONCE = 2**20
 _TIE = 1e-5  # the same input may be rounded differently in another batch
 _FEWEST_TO_SPLIT, _ONE_IN = 200, 10
 
@@ -56,18 +58,30 @@ def _log_odds_against(log_probs: Tensor) -> Tensor:
     return (-log_probs.exp()).log1p().scatter(-1, top, rest_of_top) - log_probs
 
 
+def _scores_at_each_power(log_probs: Tensor, targets: Tensor) -> Tensor:
+    """The targets' scores, [target, power]."""
+    of_target = log_probs.gather(1, targets[:, None])
+    rivals = log_probs.scatter(1, targets[:, None], -math.inf)
+    of_best_rival, powers = rivals.amax(1, keepdim=True), log_probs.new_tensor(_POWERS)
+    exponents = powers[:, None] * (rivals - of_best_rival)[:, None]
+    log_sum = exponents.clamp_(min=_NEGLIGIBLE).exp_().sum(2).log()
+    scores = (log_sum + powers * (of_best_rival - of_target)).where(of_target > _MASKED, math.inf)
+    return scores.where(of_best_rival > _MASKED, -math.inf)
+
+
 class ClassTally:
     """What each held-out example says of every candidate power."""
 
     def __init__(self, generator: torch.Generator) -> None:
         self._generator, self._may_split = generator, False
-        self._sums: list[Tensor] = []  # [example, power, (log-likelihood, scores, count)]
-        self._scores: list[Tensor] = []  # [target, power]
-        self._sizes: list[Tensor] = []  # [example]
+        # For each example and power: the log-likelihood, the sum of the scores, and their number.
+        self._sums = Rows(len(_POWERS), 3, dtype=torch.float64)
+        self._scores = Rows(len(_POWERS), dtype=torch.float32)  # of each picked target
+        self._sizes = Rows(dtype=torch.long)  # how many of those each example has
 
     @property
     def is_empty(self) -> bool:
-        return not any(map(len, self._sizes))
+        return not len(self._sizes.all)
 
     def add(self, mixture: ClassMixture, targets: Tensor) -> None:
         classes = mixture.log_probs.shape[-1]
@@ -75,29 +89,23 @@ class ClassTally:
         self._may_split |= classes > 2  # no power changes the order of two classes' scores
         targets = targets.long().reshape(mixture.shape[:1].numel(), -1)
         counted = targets != (-1 if mixture.ignore_index is None else mixture.ignore_index)
-        picked = pick_targets(counted, self._generator)
-
-        log_probs = mixture.log_probs.reshape(*targets.shape, classes)[counted]
-        of_target = log_probs.gather(1, targets[counted][:, None])
-        gaps = (log_probs - of_target).scatter(1, targets[counted][:, None], -math.inf)
-        is_masked = of_target[:, 0] < _MASKED
-        # No power changes the likelihood of a masked class, or of the only class that is left.
-        informs = counted.masked_scatter(counted, ~is_masked & (gaps.amax(1) > _MASKED))
-
-        sums, scores = [], []
-        for power in _POWERS:
-            found = (power * gaps).logsumexp(1).masked_fill(is_masked, math.inf)
-            odds = found.new_zeros(targets.shape).masked_scatter(counted, found)
-            terms = torch.stack([F.logsigmoid(-odds), odds, torch.ones_like(odds)])
-            sums.append(_factor_grid.total(terms.where(informs, 0), 2).T)
-            scores.append(odds[picked])
-        sizes = picked.sum(1).cpu()
-        self._sums.append(torch.stack(sums, 1)[sizes > 0])
-        self._scores.append(torch.stack(scores, 1).cpu())
+        picked = pick_targets(counted, self._generator).cpu()
+        sums = torch.zeros(len(targets), len(_POWERS), 3, dtype=torch.float64, device="cpu")
+        log_probs, sizes = mixture.log_probs.reshape(-1, classes), picked.sum(1)
+        rows = max(_VALUES_AT_ONCE // (len(_POWERS) * classes), 1)
+        for places in counted.flatten().nonzero()[:, 0].split(rows):
+            odds = _scores_at_each_power(log_probs[places], targets.flatten()[places]).cpu()
+            places = places.cpu()
+            self._scores.append(odds[picked.flatten()[places]])
+            terms = torch.stack([F.logsigmoid(-odds), odds, torch.ones_like(odds)], -1).double()
+            # No power changes the likelihood of a masked class, or of the only class that is left.
+            informs = odds[:, 0].isfinite()
+            sums.index_add_(0, places[informs] // targets.shape[1], terms[informs])
+        self._sums.append(sums[sizes > 0])
         self._sizes.append(sizes[sizes > 0])
 
     def rule(self) -> ClassRule:
-        sums, sizes = torch.cat(self._sums), torch.cat(self._sizes)
+        sums, sizes = self._sums.all, self._sizes.all
         examples = len(sizes)
         if (power := _best_power(sums)) == _POWERS[0]:
             _factor_grid.warn_of_limit(power, "the predictions are no better than chance")
@@ -110,7 +118,7 @@ class ClassTally:
             is_scored = order >= examples // _ONE_IN
             wanted = _best_power(sums[~is_scored])
             choice = min(range(len(_POWERS)), key=lambda i: abs(math.log(_POWERS[i] / wanted)))
-        scores = torch.cat([batch[:, choice, None] for batch in self._scores])
+        scores = self._scores.all[:, choice, None]
         kept = Scores.of(scores[is_scored.repeat_interleave(sizes)], sizes[is_scored])
         return ClassRule(power, _POWERS[choice], kept, examples, self._may_split)
 

@@ -25,6 +25,25 @@ def pick_targets(counted: Tensor, generator: torch.Generator) -> Tensor:
     return torch.zeros_like(counted).scatter(1, winners, True) & counted
 
 
+class Rows:
+    """A table on the CPU that grows by doubling.
+
+    In a list, each batch's small tensor would pin a batch-sized hole in the heap.
+    """
+
+    def __init__(self, *row_shape: int, dtype: torch.dtype) -> None:
+        self._room, self._count = torch.empty(0, *row_shape, dtype=dtype, device="cpu"), 0
+
+    def append(self, rows: Tensor) -> None:
+        if (end := self._count + len(rows)) > len(self._room):
+            self._room.resize_(2 * end, *self._room.shape[1:])
+        self._room[self._count : end], self._count = rows, end
+
+    @property
+    def all(self) -> Tensor:
+        return self._room[: self._count]
+
+
 @dataclass(frozen=True)
 class Scores:
     """Held-out scores, on the CPU. Each example has a weight of 1, which its targets share.

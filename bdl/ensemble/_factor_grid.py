@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-import torch
 from torch import Tensor
 
 _NEIGHBOURS = 3  # on each side of the best candidate
@@ -32,8 +31,3 @@ def warn_of_limit(factor: float, cause: str) -> None:
         "that the held-out targets belong to their inputs, and are prepared as in training.",
         stacklevel=5,
     )
-
-
-def total(values: Tensor, dim: int) -> Tensor:
-    """A sum that can be added to many others without losing precision."""
-    return values.sum(dim).cpu().to(torch.float64)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from bdl.ensemble import _factor_grid
-from bdl.ensemble._conformal import MOST_TARGETS, Scores, pick_targets
+from bdl.ensemble._conformal import MOST_TARGETS, Rows, Scores, pick_targets
 from bdl.ensemble._rescaled_values import StretchedMixture, overdispersed
 from bdl.ensemble._value_mixture import ValueMixture
 
@@ -95,13 +95,14 @@ class ValueTally:
     def __init__(self, generator: torch.Generator) -> None:
         self._generator = generator
         self._log_likelihoods: dict[int, Tensor] = {}  # [scale, output], by the number of outputs
-        self._scores: list[Tensor] = []  # [example, target]
+        self._scores = Rows(dtype=torch.float64)  # of each picked target
+        self._sizes = Rows(dtype=torch.long)  # how many of those each example has
         self._outputs: set[int] = set()
         self._are_counts = False
 
     @property
     def is_empty(self) -> bool:
-        return not self._scores
+        return not len(self._sizes.all)
 
     def add(self, mixture: ValueMixture, targets: Tensor) -> None:
         targets, (least, most) = targets.to(mixture.like), mixture.bounds
@@ -119,7 +120,8 @@ class ValueTally:
         scores = torch.maximum((median - targets) / below, (targets - median) / above)
         scores = scores.reshape(mixture.shape[:1].numel(), -1)
         picked = pick_targets(torch.ones_like(scores, dtype=torch.bool), self._generator)
-        self._scores.append(scores[picked].view(len(scores), -1).cpu())
+        self._scores.append(scores[picked].cpu())
+        self._sizes.append(picked.sum(1).cpu())
 
     def _add_log_likelihoods(self, mixture: ValueMixture, targets: Tensor) -> None:
         # Outputs with a joint density share their scale.
@@ -127,7 +129,7 @@ class ValueTally:
         rescaled = _rescaler(mixture)
         scales = targets.new_tensor([self._scale(candidate) for candidate in _SCALES])
         log_probs = (rescaled(scale).log_prob(targets).reshape(-1, outputs) for scale in scales)
-        found = torch.stack([_factor_grid.total(log_prob, 0) for log_prob in log_probs])
+        found = torch.stack([log_prob.sum(0) for log_prob in log_probs]).cpu().double()
         self._log_likelihoods[outputs] = found + self._log_likelihoods.get(outputs, 0)
 
     def _scale(self, candidate: float) -> float:
@@ -136,21 +138,23 @@ class ValueTally:
             return candidate
         return math.sqrt(1 + candidate) if candidate > _NEGLIGIBLE_EXCESS else 1.0
 
-    def _best_scales(self) -> list[float]:
-        tables = list(self._log_likelihoods.values())
-        if not tables:
-            return [1.0]
-        curves = tables[0].T if len(tables) == 1 else [torch.cat(tables, 1).sum(1)]
-        found = [_factor_grid.best_factor(_SCALES, curve) for curve in curves]
-        if _SCALES[-1] in found:
-            _factor_grid.warn_of_limit(self._scale(_SCALES[-1]), "the errors are so large")
-        elif _SCALES[0] in found and not self._are_counts:
-            _factor_grid.warn_of_limit(_SCALES[0], "the predictions have next to no error")
-        return [self._scale(candidate) for candidate in found]
+    def _best_scale(self, log_likelihoods: Tensor) -> float:
+        # If every count is 0, an endless dispersion would predict them perfectly.
+        if self._are_counts and log_likelihoods[-1] > -1:
+            return 1.0
+        return self._scale(_factor_grid.best_factor(_SCALES, log_likelihoods))
 
     def rule(self) -> ValueRule:
+        tables = list(self._log_likelihoods.values())
+        if len(tables) > 1:
+            tables = [torch.cat(tables, 1).sum(1, keepdim=True)]
+        found = [self._best_scale(curve) for curve in tables[0].T] if tables else [1.0]
+        if (largest := self._scale(_SCALES[-1])) in found:
+            _factor_grid.warn_of_limit(largest, "the errors are so large")
+        elif _SCALES[0] in found:
+            _factor_grid.warn_of_limit(_SCALES[0], "the predictions have next to no error")
+
         outputs = max(self._outputs) if len(self._outputs) == 1 else 1
-        sizes = [batch.shape[1] // outputs for batch in self._scores for _ in range(len(batch))]
-        scores = torch.cat([batch.reshape(-1, outputs) for batch in self._scores])
-        scales = torch.tensor(self._best_scales(), dtype=torch.float64, device="cpu")
-        return ValueRule(scales, Scores.of(scores, torch.tensor(sizes, device="cpu")), len(sizes))
+        scores = Scores.of(self._scores.all.view(-1, outputs), self._sizes.all // outputs)
+        scales = torch.tensor(found, dtype=torch.float64, device="cpu")
+        return ValueRule(scales, scores, scores.examples)

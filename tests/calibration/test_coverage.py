@@ -106,7 +106,7 @@ def test_the_examples_that_choose_the_sets_power_are_not_scored():
 
     first = state(y)
     odds = -(first["score_power"] * logits).softmax(1)[range(200), y].logit()
-    is_scored = (odds[:, None] - first["ascending"].T).abs().amin(1) < 1e-8
+    is_scored = (odds[:, None] - first["ascending"].T).abs().amin(1) < 1e-6
     assert is_scored.sum() == len(first["ranks"]) == 180
     assert state(y.where(~is_scored, logits.argmax(1)))["score_power"] == first["score_power"]
     assert state(y.where(is_scored, logits.argmax(1)))["score_power"] > first["score_power"]

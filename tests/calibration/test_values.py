@@ -112,7 +112,7 @@ def test_a_mixture_of_counts_keeps_its_mean_and_is_never_narrowed():
     result = wide.predictive(x)
     assert_close((result.mean, result.std), (plain.mean, wide.factor * plain.std))
     narrow = bdl.calibrate(posterior("poisson", [0.2, 0.3]), (x, 25 + torch.arange(60) % 3))
-    assert narrow.factor == 1
+    assert narrow.factor == bdl.calibrate(ensemble, (x - 6, 0 * x)).factor == 1
     lower, upper = narrow.predictive(x).interval(0.9)
     assert 23 <= lower[0] <= 25 < 27 <= upper[0] <= 29
 
