@@ -47,7 +47,7 @@ WRONG = {
 
 
 @pytest.mark.filterwarnings("ignore:.*no better than chance")
-@pytest.mark.parametrize("name", WRONG)
+@pytest.mark.parametrize("name", ["classes", "labels", "heavy tails", "positive"])
 def test_coverage_follows_the_beta_law(name):
     likelihood, draw = WRONG[name]
     ensemble, seeds, tested = posterior(likelihood), 50, 4000

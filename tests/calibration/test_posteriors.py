@@ -1,6 +1,7 @@
 import copy
 import json
 import pickle
+import weakref
 
 import pytest
 import safetensors
@@ -174,6 +175,18 @@ def test_any_object_with_a_predictive(tmp_path):
     nudge(custom.net)
     with pytest.raises(RuntimeError, match="has changed since it was calibrated"):
         calibrated.predictive(held_out)
+
+
+def test_held_out_predictions_are_not_kept():
+    seen, ensemble = [], posterior()
+
+    def results():
+        for _ in range(5):
+            seen.append(weakref.ref((result := ensemble.predictive(data())).targets))
+            assert sum(reference() is not None for reference in seen) <= 2
+            yield result
+
+    assert Calibration(results()).examples == 150
 
 
 def test_bad_input_names_its_cause():
