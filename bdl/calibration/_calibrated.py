@@ -46,7 +46,7 @@ class Calibrated:
     _posterior: Any
     _calibration: Calibration
     _draw_options: dict[str, Any]  # of the posterior's `predictive`, which fix its draws
-    _origin: Any  # the posterior, or the MeanField that it was drawn from
+    _guarded: Any  # the posterior, or the MeanField that it was drawn from
     _digests: dict[str, str]
 
     def __init__(self) -> None:
@@ -56,7 +56,7 @@ class Calibrated:
     def _of(cls, posterior: Any, calibration: Calibration, options: dict[str, Any]) -> Self:
         made = object.__new__(cls)
         made._posterior, made._calibration, made._draw_options = posterior, calibration, options
-        made._origin, made._digests = posterior, digests(posterior)
+        made._guarded, made._digests = posterior, digests(posterior)
         return made
 
     def __repr__(self) -> str:
@@ -84,7 +84,7 @@ class Calibrated:
         return self._calibration.examples
 
     def _check_unchanged(self) -> None:
-        if not self._digests.items() <= digests(self._origin).items():
+        if not self._digests.items() <= digests(self._guarded).items():
             raise RuntimeError(
                 "the posterior has changed since it was calibrated, by new samples or more "
                 "training, so the calibration no longer holds: call bdl.calibrate again"
@@ -161,10 +161,10 @@ def calibrate(
         seed: Fixes those draws, which every prediction then uses, and which examples are scored.
     """
     options: dict[str, Any] = {}
-    origin = posterior
+    guarded = posterior
     if isinstance(posterior, Calibrated):
         posterior._check_unchanged()
-        origin, options = posterior._origin, dict(posterior._draw_options)
+        guarded, options = posterior._guarded, dict(posterior._draw_options)
         posterior = posterior.posterior
     if not callable(getattr(posterior, "predictive", None)):
         raise TypeError(
@@ -183,10 +183,10 @@ def calibrate(
     if _takes(posterior.predictive, "seed") and not has_fixed_draws:
         options["seed"] = seed
 
-    before = digests(origin)
+    before = digests(guarded)
     calibration = Calibration(_batches(posterior, held_out, options, progress), seed=seed)
     calibrated = Calibrated._of(posterior, calibration, options)
     # Whatever predicting itself changes, such as a cache, says nothing about the posterior.
-    calibrated._origin = origin
-    calibrated._digests = dict(before.items() & digests(origin).items())
+    calibrated._guarded = guarded
+    calibrated._digests = dict(before.items() & digests(guarded).items())
     return calibrated

@@ -14,7 +14,7 @@ from torch import Tensor
 from bdl import _outputs
 from bdl.ensemble import _factor_grid
 from bdl.ensemble._class_mixture import ClassMixture
-from bdl.ensemble._conformal import Rows, Scores, pick_targets
+from bdl.ensemble._conformal import Scores, Table, pick_targets
 
 _POWERS = _factor_grid.candidates(12)
 _MASKED = -1e8  # a log probability below this stands for -inf
@@ -75,9 +75,9 @@ class ClassTally:
     def __init__(self, generator: torch.Generator) -> None:
         self._generator, self._may_split = generator, False
         # For each example and power: the log-likelihood, the sum of the scores, and their number.
-        self._sums = Rows(len(_POWERS), 3, dtype=torch.float64)
-        self._scores = Rows(len(_POWERS), dtype=torch.float32)  # of each picked target
-        self._sizes = Rows(dtype=torch.long)  # how many of those each example has
+        self._sums = Table(len(_POWERS), 3, dtype=torch.float64)
+        self._scores = Table(len(_POWERS), dtype=torch.float32)  # of each picked target
+        self._sizes = Table(dtype=torch.long)  # how many of those each example has
 
     @property
     def is_empty(self) -> bool:

@@ -25,7 +25,7 @@ def pick_targets(counted: Tensor, generator: torch.Generator) -> Tensor:
     return torch.zeros_like(counted).scatter(1, winners, True) & counted
 
 
-class Rows:
+class Table:
     """A table on the CPU that grows by doubling.
 
     In a list, each batch's small tensor would pin a batch-sized hole in the heap.

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from bdl.ensemble import _factor_grid
-from bdl.ensemble._conformal import MOST_TARGETS, Rows, Scores, pick_targets
+from bdl.ensemble._conformal import MOST_TARGETS, Scores, Table, pick_targets
 from bdl.ensemble._rescaled_values import StretchedMixture, overdispersed
 from bdl.ensemble._value_mixture import ValueMixture
 
@@ -95,8 +95,8 @@ class ValueTally:
     def __init__(self, generator: torch.Generator) -> None:
         self._generator = generator
         self._log_likelihoods: dict[int, Tensor] = {}  # [scale, output], by the number of outputs
-        self._scores = Rows(dtype=torch.float64)  # of each picked target
-        self._sizes = Rows(dtype=torch.long)  # how many of those each example has
+        self._scores = Table(dtype=torch.float64)  # of each picked target
+        self._sizes = Table(dtype=torch.long)  # how many of those each example has
         self._outputs: set[int] = set()
         self._are_counts = False
 
