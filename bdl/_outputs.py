@@ -18,10 +18,13 @@ SQUASHED_TWICE = (
 
 
 class Several:
-    """In place of one output: those of several draws, made one at a time, and mixed equally."""
+    """In place of one output: those of several draws, made one at a time, and mixed equally.
 
-    def __init__(self, outputs: Iterator[Any]) -> None:
-        self.outputs = outputs
+    With `stacked`, each item holds the class logits of several draws, [draws, examples, classes].
+    """
+
+    def __init__(self, outputs: Iterator[Any], *, stacked: bool = False) -> None:
+        self.outputs, self.stacked = outputs, stacked
 
 
 def without_wrapping(output: Any) -> Any:

@@ -103,13 +103,13 @@ class ClassAverage:
 
     def _sum_waiting(self) -> None:
         waiting, self._waiting = self._waiting, []
-        if len(waiting) == 1:
-            log_sum = widened(waiting[0]).log_softmax(-1)
-            entropy = _entropy(log_sum)
-        else:
-            log_probs = widened(torch.stack(waiting)).log_softmax(-1)
-            log_sum, entropy = log_probs.logsumexp(0), _entropy(log_probs).sum(0)
-        self.add_totals(log_sum, entropy, len(waiting))
+        self.add_stack(waiting[0][None] if len(waiting) == 1 else torch.stack(waiting))
+
+    def add_stack(self, logits: Tensor) -> None:
+        """Several samples' logits, along the first dimension."""
+        log_probs = widened(logits).log_softmax(-1)
+        log_sum = log_probs[0] if len(logits) == 1 else log_probs.logsumexp(0)
+        self.add_totals(log_sum, _entropy(log_probs).sum(0), len(logits))
 
     def add_totals(self, log_sum: Tensor, entropy: Tensor, count: int) -> None:
         if self._totals is not None:

@@ -78,15 +78,23 @@ class Mixing:
 
     def reduce(self, output: Any, targets: Tensor | None) -> Distribution | _Mixed:
         if isinstance(output, _outputs.Several):
-            inner = Mixing(self._likelihood)
-            for one in output.outputs:
-                inner.add(inner.reduce(one, targets))
-            return _Mixed(inner._count, inner._classes.totals(), inner._values, inner._binary)
+            return Mixing(self._likelihood)._mix(output, targets)
         distribution = self._likelihood(output, targets)
         if not self._checked:
             self._checked = True
             self._likelihood.check(output, targets)
         return distribution
+
+    def _mix(self, several: _outputs.Several, targets: Tensor | None) -> _Mixed:
+        for item in several.outputs:
+            if not several.stacked:
+                self.add(self.reduce(item, targets))
+                continue
+            if not self._count:
+                self._likelihood.check(item[0], targets)
+            self._count += len(item)
+            self._classes.add_stack(item)
+        return _Mixed(self._count, self._classes.totals(), self._values, self._binary)
 
     def add(self, reduced: Distribution | _Mixed) -> None:
         if isinstance(reduced, _Mixed):

@@ -63,7 +63,7 @@ def sgmcmc(
     """
     plan = Plan(num_draws, warmup, chains, thin, progress)
     batch_size = _checks.optional_count("batch_size", batch_size)
-    if taken := options.keys() & {"num_data", "prior_std", "weight_decay"}:
+    if taken := options.keys() & {"num_data", "prior_std", "prior_mean", "weight_decay"}:
         raise ValueError(f"leave out {min(taken)}: the target holds the data and the prior")
     with seeded(seed, device_of(target)) as seed:
 

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from bdl import _numba
+
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, so that importing bdl.laplace does not import numba."""
@@ -18,10 +20,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     def build() -> Any:
         import numba
 
-        try:
-            return numba.njit(error_model="numpy", cache=True)(function)
-        except (RuntimeError, OSError):  # no folder that the cache can be written to
-            return numba.njit(error_model="numpy")(function)
+        return _numba.cached(numba.njit, function)
 
     return lambda *args: build()(*args)
 

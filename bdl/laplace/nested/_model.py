@@ -76,7 +76,7 @@ class Model:
         )
         weights = []
         for term, group in zip(self.terms.values(), groups, strict=True):
-            own, log_factor = term._prior(self.family.size, *group)
+            own, log_factor = term._prior_weights(self.family.size, *group)
             weights += [np.broadcast_to(weight, len(free)) for weight in own]
             log_constant += log_factor
         log_constant += (self.size - len(self._constraints)) * np.log(2 * np.pi) / 2

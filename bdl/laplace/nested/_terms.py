@@ -49,7 +49,7 @@ class Term:
     def _hypers(self, name: str, scale: float) -> list[Hyper]:
         return []
 
-    def _prior(self, scale: float, *values: np.ndarray) -> tuple[list[Any], Any]:
+    def _prior_weights(self, scale: float, *values: np.ndarray) -> tuple[list[Any], Any]:
         """The cⱼ, and the log of the prior's normalising factor."""
         raise NotImplementedError
 
@@ -73,7 +73,7 @@ class Fixed(Term):
             raise ValueError(f"x must have shape [n, {self.size or 'p'}], got {list(x.shape)}")
         return sparse.csr_matrix(x)
 
-    def _prior(self, scale: float, *values: np.ndarray) -> tuple[list[Any], Any]:
+    def _prior_weights(self, scale: float, *values: np.ndarray) -> tuple[list[Any], Any]:
         std = self._prior_std or 100 * scale
         return [std**-2], -self.size * (math.log(std) + _LOG_TWO_PI / 2)
 
@@ -102,7 +102,7 @@ class _Indexed(Term):
     def _hypers(self, name: str, scale: float) -> list[Hyper]:
         return [standard_deviation(f"{name}.sd", self._sd, scale)]
 
-    def _prior(self, scale: float, *values: np.ndarray) -> tuple[list[Any], Any]:
+    def _prior_weights(self, scale: float, *values: np.ndarray) -> tuple[list[Any], Any]:
         (sd,) = values
         return [sd**-2], self._log_det / 2 - self._rank * (np.log(sd) + _LOG_TWO_PI / 2)
 
@@ -153,7 +153,7 @@ class AR1(_Indexed):
         prior = torch.distributions.Uniform(-one, one) if prior is None else prior
         return [*super()._hypers(name, scale), Hyper(f"{name}.correlation", prior, -1, 1, 0.5)]
 
-    def _prior(self, scale: float, *values: np.ndarray) -> tuple[list[Any], Any]:
+    def _prior_weights(self, scale: float, *values: np.ndarray) -> tuple[list[Any], Any]:
         (sd, rho), size = values, self.size
         remainder = (1 - rho) * (1 + rho)
         log_factor = -size * (np.log(sd) + _LOG_TWO_PI / 2) - (size - 1) * np.log(remainder) / 2

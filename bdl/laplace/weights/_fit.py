@@ -51,8 +51,9 @@ class NetworkFit:
         return self._mode.model
 
     @property
-    def likelihood(self) -> Likelihood | None:
+    def likelihood(self) -> Likelihood:
         """The likelihood. Where the evidence chose a Gaussian's noise, that is its `std`."""
+        assert self._mode.likelihood is not None
         return self._mode.likelihood
 
     @property
@@ -120,11 +121,11 @@ class NetworkFit:
         key = (-(-samples // 2), seed, self._device)
         if self._latest is None or self._latest[0] != key:
             self._latest = key, self._draws(*key[:2], matched=True)
-        ignored = getattr(self.likelihood, "ignore_index", None)
-        reader = Reader(self.model, self._mode.forward, ignored)
+        reader = Reader(self.model, self._mode.forward, self.likelihood.ignore_index)
         batches = batches_in(data, reader)
         ticks = progress_bar(itertools.count(), "predicting", progress, total=_length(batches))
-        return iter(batches), Linearised(reader, self.names, self._latest[1], iter(ticks))
+        forward = Linearised(reader, self.likelihood, self.names, self._latest[1], iter(ticks))
+        return iter(batches), forward
 
     @property
     def _device(self) -> torch.device:

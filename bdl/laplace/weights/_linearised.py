@@ -5,7 +5,7 @@ offset costs one sweep from the chosen layers to the output, and no Jacobian is 
 """
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -17,8 +17,10 @@ from bdl._nested import own_copy, tensors_in, with_tensors
 from bdl._outputs import Several
 from bdl._seeds import make_generator
 from bdl._tensors import widened
-from bdl.laplace.weights._draws import Offsets
+from bdl.laplace.weights._draws import Draws, Offsets
 from bdl.laplace.weights._graph import differentiating, parameters_of, recordable
+from bdl.laplace.weights._logits import MOST_CLASSES, logit_draws
+from bdl.likelihoods import Categorical, Likelihood
 
 _ADVICE = (
     "Choose layers that come after that operation, such as the last, or predict with the network "
@@ -77,7 +79,16 @@ class _Expansion:
         if error > (0.1 if is_rough else 0.01) * size:
             raise RuntimeError("an operation's backward pass cannot be differentiated")
 
-    def outputs(self, draws: Iterable[Offsets]) -> Iterator[Any]:
+    def outputs(self, draws: Draws, likelihood: Likelihood) -> Several:
+        output = self._output
+        is_classifier = type(likelihood) is Categorical and likelihood.dim in (None, 1, -1)
+        is_table = isinstance(output, Tensor) and output.ndim == 2 and output.requires_grad
+        if not (is_classifier and is_table and 1 < output.shape[1] <= MOST_CLASSES):
+            return Several(self._in_turn(draws))
+        changes = widened(torch.stack([self.change(offsets)[0] for offsets in draws]))
+        return Several(logit_draws(widened(output), changes, draws.seed), stacked=True)
+
+    def _in_turn(self, draws: Draws) -> Iterator[Any]:
         """Two for each offset, on either side of the network's own output."""
         for offsets in draws:
             changes = self.change(offsets)
@@ -101,11 +112,16 @@ class Linearised:
     """A `forward` function for an ensemble whose only sample is the mode."""
 
     def __init__(
-        self, reader: Reader, names: list[str], draws: Iterable[Offsets], ticks: Iterator[Any]
+        self,
+        reader: Reader,
+        likelihood: Likelihood,
+        names: list[str],
+        draws: Draws,
+        ticks: Iterator[Any],
     ) -> None:
         parameters = parameters_of(reader.model)
         self._reader, self._chosen = reader, {name: parameters[name] for name in names}
-        self._draws, self._ticks = draws, ticks
+        self._likelihood, self._draws, self._ticks = likelihood, draws, ticks
         self._attention: Any = None  # a context manager, once the first batch has shown which
 
     def __call__(self, model: nn.Module, batch: Any) -> tuple[Several, Tensor | None]:
@@ -115,7 +131,7 @@ class Linearised:
         else:
             with self._attention():
                 expansion = _Expansion(self._reader, self._chosen, batch)
-        return Several(expansion.outputs(self._draws)), expansion.targets
+        return expansion.outputs(self._draws, self._likelihood), expansion.targets
 
     def _first_expansion(self, batch: Any) -> _Expansion:
         """The fused attention kernels have no second derivative, and the plain one is slower."""

@@ -25,11 +25,11 @@ from bdl.laplace.weights._file import Summary
 from bdl.laplace.weights._fit import NetworkFit
 from bdl.laplace.weights._graph import differentiating
 from bdl.laplace.weights._noise import Residuals, first_guess, has_unknown_noise
+from bdl.laplace.weights._plan import default_samples
 from bdl.laplace.weights._problem import Problem
 from bdl.laplace.weights._survey import survey
 
 MOST_FULL_WEIGHTS = 10_000
-_PREDICTING_WORK, _FEWEST_PAIRS, _MOST_PAIRS = 2**25, 16, 256
 
 
 def network(
@@ -121,7 +121,7 @@ def network(
         exact=sums.plan.exact,
         prior_std=prior_std,
         log_evidence=log_likelihood - evidence.log_penalty(prior_std),
-        samples=2 * int(min(max(_PREDICTING_WORK / facts.work, _FEWEST_PAIRS), _MOST_PAIRS)),
+        samples=default_samples(facts),
         seed=seed,
         store=store,
     )

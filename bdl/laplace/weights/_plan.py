@@ -13,6 +13,7 @@ _LEAST_WORK, _MOST_PROBES = 2**14, 1024
 # A mean of n squared Gaussians is off by √(2 / n): 2% for the most, and 9% for the fewest.
 _SQUARING_WORK, _FEWEST_SQUARES, _MOST_SQUARES = 2**33, 256, 4096
 _SQUARES_FOR_A_WEIGHT = 50  # of a full matrix
+_PREDICTING_WORK, _PREDICTED_OUTPUTS, _FEWEST_PAIRS, _MOST_PAIRS = 2**25, 2**12, 16, 256
 
 
 class Plan(NamedTuple):
@@ -46,6 +47,13 @@ def plan(facts: Survey, rows: Rows, *, has_others: bool, full_size: int, exact: 
     squares = max(squares, for_full)
     size = 1 if exact else _clamp(len(rows) * min(probes, facts.rank) / squares, 1, batch_size)
     return Plan(probes, size, size, facts.rank <= probes and size == 1)
+
+
+def default_samples(facts: Survey) -> int:
+    """For predictions: as many as are cheap to compute and to hold."""
+    outputs = facts.targets if facts.rank == math.inf else max(facts.rank, 1)
+    pairs = min(_PREDICTING_WORK / facts.work, _PREDICTED_OUTPUTS / outputs)
+    return 2 * _clamp(pairs, _FEWEST_PAIRS, _MOST_PAIRS)
 
 
 def _clamp(value: float, least: int, most: int) -> int:

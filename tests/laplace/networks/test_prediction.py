@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import bdl
 from bdl.laplace import network
-from bdl.laplace.weights import _draws
+from bdl.laplace.weights import _draws, _logits
 from bdl.likelihoods import Categorical, Gaussian
 from tests.laplace.networks import dense
 from tests.laplace.networks.dense import mlp, randn
@@ -206,3 +206,33 @@ def test_memory_does_not_grow_with_the_square_of_the_outputs(task, monkeypatch):
         assert fit.predictive((x, y), samples=8).kind == task
 
     assert largest_tensor(run) <= 3 * model(x).numel()
+
+
+def test_few_draws_predict_many_classes_far_better_than_their_own_average():
+    model, x = mlp(20, 60), randn(120, 20)
+    fit = network(model, (x, torch.randint(60, (120,))), "categorical", prior_std=0.6, seed=0)
+    new = 3 * randn(4, 20)
+    covariances = output_covariance(fit, new).view(4, 60, 4, 60).diagonal(dim1=0, dim2=2)
+    logits = MultivariateNormal(model(new).detach(), covariances.movedim(-1, 0))
+    right = logits.sample((8000,)).softmax(-1).mean(0)
+
+    def divergence(probs):
+        return (right * (right / probs).log()).sum(1).mean()
+
+    plain = divergence(logits.sample((32,)).softmax(-1).mean(0))
+    assert divergence(fit.predictive(new, samples=32).probs) < plain / 8
+
+
+@pytest.mark.parametrize("count", [50, 2000])
+def test_the_shrunk_covariance_keeps_what_is_not_noise(count):
+    mixing = torch.eye(12).double()
+    mixing[0, 0], mixing[0, 1], mixing[2:6, 2:6] = 5.0, 4.0, 1.0
+    mixing -= mixing.mean(1, keepdim=True)
+    right = mixing.T @ mixing
+    changes = randn(count, 40, 12) @ mixing
+    shared, own = _logits.shrunk_covariance(changes)
+    found = torch.einsum("snk,snl->nkl", shared, shared) + own.square().diag_embed()
+    plain = torch.einsum("snk,snl->nkl", changes, changes) / count
+    traces = [matrix.diagonal(dim1=1, dim2=2).sum(1) for matrix in (found, plain)]
+    assert_close(*traces)
+    assert (found - right).norm() < 1.25 * (plain - right).norm()
