@@ -51,6 +51,7 @@ def is_built_by_users(kind: type) -> bool:
         "Fit Approximation Marginal Estimate Difference Refined Summary Prediction Convergence"
     )
     results += " Reading Verdict ConjugateModel Predictive FlatTarget Probe Settings Error Warning"
+    results += " Calibrated"
     return not kind.__name__.endswith(tuple(results.split()))
 
 
