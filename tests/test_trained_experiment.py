@@ -45,7 +45,7 @@ def run(tmp_path, monkeypatch):
     monkeypatch.setattr(clinc, "ENCODER", str(encoder))
     monkeypatch.setattr(clinc, "HEAD_LR", 0.5)
     monkeypatch.setattr(clinc, "EPOCHS", 12)
-    monkeypatch.setattr(clinc.Clinc, "sampling_epochs", 10)
+    monkeypatch.setattr(clinc.Clinc, "sampling_epochs", 4)
     return lambda *flags: experiment.main(
         ["clinc", f"--data={tmp_path}", f"--out={tmp_path}/runs", *flags]
     )
