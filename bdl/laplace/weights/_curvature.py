@@ -43,7 +43,8 @@ class Curvature:
         self._factors = {layer: Kronecker(layer) for layer in self._layers if kind == "kron"}
         rest = self._others if kind == "kron" else chosen
         self._rest = Full(rest) if kind == "full" else Diagonal(rest)
-        self.plan = plan(
+        self.exact = True  # so far
+        self._plan = plan(
             facts,
             problem.rows,
             has_others=bool(self._others),
@@ -60,7 +61,7 @@ class Curvature:
             yield found
 
     def _batches(self, progress: bool) -> Iterator[Any]:
-        rows, size = self._problem.rows, self.plan.batch_size
+        rows, size = self._problem.rows, self._plan.batch_size
         total = rows.num_batches(size)
         for batch in progress_bar(rows.batches(size), "curvature", progress, total=total):
             yield from pieces(batch, size) if self._is_divisible else [batch]
@@ -80,8 +81,10 @@ class Curvature:
             self._factors[layer].add_inputs(inputs[layer], examples)
 
     def _probes(self, found: Pass) -> Iterator[Probe]:
-        examples, size = found.fisher.examples, self.plan.group_size
-        for probe in found.fisher.probes(self.plan.probes):
+        examples, size = found.fisher.examples, self._plan.group_size
+        is_grouped = bool(self._others) and min(examples, size) > 1
+        self.exact = self.exact and found.fisher.rank <= self._plan.probes and not is_grouped
+        for probe in found.fisher.probes(self._plan.probes):
             if self._others and examples > size:  # a batch that could not be cut, such as a graph
                 yield from (probe.of_examples(i, i + size) for i in range(0, examples, size))
             else:

@@ -87,7 +87,7 @@ class Fisher:
     def probes(self, most: float) -> Iterator[Probe]:
         """All `rank` probes, or else `most` random ones, which are right on average.
 
-        Each example has its own random sign, so that the square of a sum over examples is on
+        Each example has its own random signs, so that the square of a sum over examples is on
         average the sum of their squares.
         """
         if self.rank <= most:

@@ -118,7 +118,7 @@ def network(
         prior_std = evidence.best_prior_std()
     summary = Summary(
         curvature=curvature,
-        exact=sums.plan.exact,
+        exact=sums.exact,
         prior_std=prior_std,
         log_evidence=log_likelihood - evidence.log_penalty(prior_std),
         samples=default_samples(facts),

@@ -20,7 +20,6 @@ class Plan(NamedTuple):
     probes: float  # the most backward passes for one example
     batch_size: int
     group_size: int  # examples whose gradients are squared together, where they cannot be parted
-    exact: bool
 
 
 def plan(facts: Survey, rows: Rows, *, has_others: bool, full_size: int, exact: bool) -> Plan:
@@ -40,13 +39,13 @@ def plan(facts: Survey, rows: Rows, *, has_others: bool, full_size: int, exact: 
     )
     probes = math.inf if exact else _clamp(probed_rows / len(rows), 1, _MOST_PROBES)
     if not has_others:
-        return Plan(probes, batch_size, batch_size, facts.rank <= probes)
+        return Plan(probes, batch_size, batch_size)
     squares = _clamp(_SQUARING_WORK / facts.work, _FEWEST_SQUARES, _MOST_SQUARES)
     if facts.rank > probes:  # each probe of a group gives one square, so few probes are enough
         probes = min(probes, math.ceil(max(_MOST_SQUARES, for_full) / len(rows)))
     squares = max(squares, for_full)
     size = 1 if exact else _clamp(len(rows) * min(probes, facts.rank) / squares, 1, batch_size)
-    return Plan(probes, size, size, facts.rank <= probes and size == 1)
+    return Plan(probes, size, 1 if exact else size * facts.examples)
 
 
 def default_samples(facts: Survey) -> int:

@@ -30,7 +30,10 @@ class Survey:
     values: float  # activations of one row
     work: float  # multiplications for one row, from the chosen layers to the output
     targets: float  # in one row
-    rank: float  # probes that give one row's curvature exactly
+    examples: (
+        int  # in one row: more than one where the model lists tokens along the first dimension
+    )
+    rank: float  # probes that give one example's curvature exactly
     is_divisible: bool  # whether a batch can be cut along its first dimension
 
 
@@ -49,7 +52,7 @@ def survey(problem: Problem, chosen: dict[str, nn.Parameter]) -> Survey:
     probe = found.fisher.random()
     with own_precision(found.targets.device):
         layers = _giving_their_gradients(layers, found, probe)
-    rows = max(len(found.targets) if found.targets.ndim else 1, 1)
+    rows = max(_length(batch) or found.fisher.examples, 1)
     patches = sum(inputs.numel() for inputs in found.inputs(layers).values())
     weights = sum(param.numel() for param in chosen.values())
     return Survey(
@@ -58,6 +61,7 @@ def survey(problem: Problem, chosen: dict[str, nn.Parameter]) -> Survey:
         values=(sizes.values + patches) / rows,
         work=max(sizes.work / rows, weights),
         targets=max(found.targets.numel() / rows, 1),
+        examples=max(found.fisher.examples // rows, 1),
         rank=found.fisher.rank,
         is_divisible=_can_be_cut(problem, batch, found),
     )
@@ -123,13 +127,18 @@ def _separable(problem: Problem, layers: list[Layer], found: Pass, probe: Probe)
     ]
 
 
-def pieces(batch: Any, size: int) -> Iterator[Any]:
-    """A batch in parts of at most `size` rows, if all its tensors have the rows first."""
+def _length(batch: Any) -> int | None:
+    """The number of rows, if all the batch's tensors have them first."""
     lengths = {len(tensor) for tensor in tensors_in(batch)} if is_divisible(batch) else set()
-    if len(lengths) != 1:
+    return lengths.pop() if len(lengths) == 1 else None
+
+
+def pieces(batch: Any, size: int) -> Iterator[Any]:
+    """A batch in parts of at most `size` rows, or whole if it has no rows to be seen."""
+    if (length := _length(batch)) is None:
         yield batch
         return
-    for start in range(0, lengths.pop(), size):
+    for start in range(0, length, size):
         rows = slice(start, start + size)
         yield map_tensors(lambda tensor, rows=rows: tensor[rows], batch)  # type: ignore[misc]
 
@@ -138,7 +147,7 @@ def _can_be_cut(problem: Problem, batch: Any, found: Pass) -> bool:
     """Whether the first row alone gets the prediction that it got in its batch."""
     with trying(), torch.no_grad():
         alone = tensors_in(problem.run(next(pieces(batch, 1))).distribution)[0]
-        among = tensors_in(found.distribution)[0][:1]
+        among = tensors_in(found.distribution)[0][: len(alone)]
         tolerance = _tolerance(among)
         return alone.shape == among.shape and alone.allclose(among, tolerance, tolerance)
     return False

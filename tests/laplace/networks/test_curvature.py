@@ -274,3 +274,13 @@ def test_float32_inputs_far_from_zero_keep_their_small_directions():
     covariance = (inputs.T @ inputs + torch.eye(2) / 1e8).inverse()
     expected = (1 + (inputs @ covariance * inputs).sum(1)).sqrt()
     assert_close(fit.predictive(years).std[:, 0].double(), expected, rtol=2e-3, atol=0)
+
+
+def test_tokens_that_the_model_lists_as_rows():
+    def forward(model, batch):
+        return model(batch[0]).flatten(0, 1), batch[1].flatten()
+
+    model, (x, y) = Awkward().double(), tokens()
+    fit = fit_all(model, (x, y), "categorical", "full", forward=forward, exact=True)
+    close(curvature_of(fit), gauss_newton(model, fit.names, Categorical(dim=-1), x, y))
+    assert not fit_all(model, (x, y), "categorical", "full", forward=forward).exact

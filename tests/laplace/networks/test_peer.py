@@ -45,6 +45,6 @@ def test_evidence_and_covariance_agree_with_laplace_torch(peer, task, curvature,
     assert ours.log_evidence == pytest.approx(theirs.log_marginal_likelihood().item(), rel=1e-6)
     if is_regression:
         mean, covariance = theirs(x)
-        found = ours.predictive(x)
+        found = ours.predictive(x, samples=2 * theirs.n_params)
         assert_close(found.mean, mean)
         assert_close(found.std, (covariance.diagonal(dim1=1, dim2=2) + 0.25).sqrt())

@@ -30,7 +30,7 @@ def test_the_prediction_has_the_linearised_networks_mean_and_variance(kind, devi
     build, data = MODELS[kind]
     model, x = build().double().to(device).eval(), data()[0].to(device)
     fit = network(model, (x, model(x).detach() + 1), Gaussian(0.5), layers="all", prior_std=0.8)
-    found = fit.predictive(x)
+    found = fit.predictive(x, samples=2 * len(dense.flat(model, fit.names)))
     assert_close(found.mean, model(x))
     assert_close(found.std.flatten() ** 2, output_covariance(fit, x).diag() + 0.25)
 
@@ -209,9 +209,9 @@ def test_memory_does_not_grow_with_the_square_of_the_outputs(task, monkeypatch):
 
 
 def test_few_draws_predict_many_classes_far_better_than_their_own_average():
-    model, x = mlp(20, 60), randn(120, 20)
-    fit = network(model, (x, torch.randint(60, (120,))), "categorical", prior_std=0.6, seed=0)
-    new = 3 * randn(4, 20)
+    model, x = mlp(6, 60), randn(120, 6)
+    fit = network(model, (x, torch.randint(60, (120,))), "categorical", prior_std=1.0, seed=0)
+    new = 3 * randn(4, 6)
     covariances = output_covariance(fit, new).view(4, 60, 4, 60).diagonal(dim1=0, dim2=2)
     logits = MultivariateNormal(model(new).detach(), covariances.movedim(-1, 0))
     right = logits.sample((8000,)).softmax(-1).mean(0)

@@ -144,7 +144,7 @@ def test_a_saved_fit_predicts_the_same_in_a_new_model(curvature, tmp_path, devic
         model = mlp(3, 4, 1).to(device)
         loaded = NetworkFit.load(tmp_path / "fit.safetensors", model, likelihood=given)
         assert repr(loaded) == repr(fit)
-        assert loaded.predictive(x).std.equal(fit.predictive(x).std)
+        assert loaded.predictive(x, samples=8).std.equal(fit.predictive(x, samples=8).std)
 
 
 @pytest.mark.filterwarnings("ignore:.*of your own")
