@@ -1,13 +1,15 @@
 import math
+from unittest import mock
 
 import pytest
 import torch
+from arviz_stats.base import array_stats
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
 import bdl
-from bdl.diagnostics import autocorrelation, convergence, ess, mcse, r_hat
+from bdl.diagnostics import autocorrelation, convergence, ess, mcse, mixing, r_hat
 
 
 def autoregressive(chains, draws, width, rho):
@@ -40,9 +42,19 @@ def test_classic_r_hat_is_the_textbook_formula():
     torch.testing.assert_close(r_hat(draws, method="classic"), expected)
 
 
+@given(chains=st.integers(2, 4), count=st.integers(8, 41), decimals=st.sampled_from([0, 9]))
+def test_ranks_are_taken_as_arviz_takes_them(chains, count, decimals):
+    draws = autoregressive(chains, count, 5, rho=0.6).exp().round(decimals=decimals)
+    values = draws.movedim(-1, 0).numpy()
+    with mock.patch.object(mixing, "_RANKED_AT_ONCE", 100):
+        assert r_hat(draws).numpy() == pytest.approx(array_stats.rhat(values), rel=1e-12)
+        assert ess(draws).numpy() == pytest.approx(array_stats.ess(values), rel=1e-12)
+
+
 def test_single_and_constant_chains():
     assert r_hat(torch.randn(1, 401) + torch.linspace(0, 5, 401)) > 1.3
     assert r_hat(torch.ones(2, 20)) == 1
+    assert r_hat(torch.ones(2, 20, 0)).shape == (0,)
     assert r_hat(torch.ones(2, 20) * torch.tensor([[1], [2]])) > 100
     for diagnostic in (ess, mcse, autocorrelation):
         assert diagnostic(torch.ones(2, 20)).isfinite().all()
