@@ -81,11 +81,10 @@ def accesses(node):
 
 def binding(node):
     """The scope in which a node defines a name, the name, and what tells of its type; or None."""
-    scope = enclosing(node, SCOPES)
     if isinstance(node, ast.arg):
-        return scope, node.arg, node.annotation
+        return enclosing(node, SCOPES), node.arg, node.annotation
     if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
-        return scope, node.name, getattr(node, "returns", None)
+        return enclosing(node, SCOPES), node.name, getattr(node, "returns", None)
     if called(node) in ("setattr", "__setattr__") and node.args[1:] and is_self(node.args[0]):
         return enclosing(node, ast.ClassDef), literal(node.args[1]), node.args[-1]
     if not isinstance(getattr(node, "ctx", None), ast.Store):
@@ -96,7 +95,7 @@ def binding(node):
     if isinstance(node.parent, ast.Tuple) and isinstance(source, ast.Tuple):
         source = dict(zip(node.parent.elts, source.elts, strict=False)).get(node)
     if isinstance(node, ast.Name):
-        return scope, node.id, source
+        return enclosing(node, SCOPES), node.id, source
     if isinstance(node, ast.Attribute) and is_self(node.value):
         return enclosing(node, ast.ClassDef), node.attr, source
     return None
@@ -159,8 +158,7 @@ class Source:
             if is_private(name) and (owners := self.foreign_owners(node, receiver, name)):
                 yield f"uses {name}, which is private to {' or '.join(sorted(owners))}"
         scope, name, _ = binding(node) or (None, "", None)
-        in_class_body = isinstance(enclosing(node, SCOPES), ast.ClassDef)
-        if is_private(name) and in_class_body:
+        if is_private(name) and isinstance(enclosing(node, SCOPES), ast.ClassDef):
             for owner in self.inherited_from(scope, name) - {node.file.package}:
                 yield f"overrides {name}, which is private to {owner}"
 
