@@ -1,10 +1,8 @@
-"""What each gloo process does. `python -m tests.distributed.ranks FOLDER RANK SIZE`."""
+"""What each gloo process does."""
 
 import datetime
 import itertools
-import sys
 import warnings
-from pathlib import Path
 from unittest import mock
 
 import torch
@@ -174,8 +172,13 @@ def sharded_table(mesh):
     return model.weight.full_tensor().detach(), list(sampler.distortions())
 
 
-def pairs(rank):
+def join_group():
+    dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=60))
+
+
+def pairs(folder, rank):
     """Four ranks, as two chains of two replicas each."""
+    join_group()
     group, _ = dist.new_subgroups(2)
     return {
         (exchange, same_seed): started_alike(rank, exchange, same_seed=same_seed, group=group)
@@ -184,6 +187,7 @@ def pairs(rank):
 
 
 def two_ranks(folder, rank):
+    join_group()
     torch.manual_seed(rank)  # as if nothing were seeded, but repeatably
     mesh = init_device_mesh("cpu", (2,))
     results = {"ddp": exact_run(DistributedDataParallel(Means()), folder / "ddp", rank)}
@@ -207,14 +211,3 @@ def two_ranks(folder, rank):
     results["zero"] = [noise_under_zero_redundancy(seed) for seed in (None, 0)]
     results["table"] = sharded_table(mesh)
     return results
-
-
-def main(folder, rank, size):
-    store, timeout = (folder / "store").as_uri(), datetime.timedelta(seconds=60)
-    dist.init_process_group("gloo", store, timeout, world_size=size, rank=rank)
-    torch.save(two_ranks(folder, rank) if size == 2 else pairs(rank), folder / f"{rank}.pt")
-    dist.destroy_process_group()
-
-
-if __name__ == "__main__":
-    main(Path(sys.argv[1]), *map(int, sys.argv[2:]))

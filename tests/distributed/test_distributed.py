@@ -2,26 +2,17 @@
 
 import os
 import sys
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 
 import bdl
 from tests.cli.support import TINY, metrics
-from tests.helpers import ROOT, SAMPLERS, assert_moments, python
+from tests.distributed.ranks import pairs, two_ranks
+from tests.distributed.support import LOOPBACK, on_ranks
+from tests.helpers import SAMPLERS, assert_moments, python
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
-LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1"}
-
-
-def launch(folder, size):
-    def run(rank):
-        python("-m", "tests.distributed.ranks", folder, rank, size, cwd=ROOT, env=LOOPBACK)
-        return torch.load(folder / f"{rank}.pt", weights_only=True)
-
-    with ThreadPoolExecutor(size) as pool:
-        return list(pool.map(run, range(size)))
 
 
 def are_uncorrelated(first, second):
@@ -29,7 +20,7 @@ def are_uncorrelated(first, second):
 
 
 def test_ddp_fsdp_and_independent_chains(tmp_path, subtests):
-    first, second = launch(tmp_path, 2)
+    first, second = on_ranks(two_ranks, tmp_path, 2)
 
     for key in ("ddp", ("fsdp", True), ("fsdp", False)):
         with subtests.test("one chain, the right variance, one writer", key=str(key)):
@@ -70,7 +61,7 @@ def test_ddp_fsdp_and_independent_chains(tmp_path, subtests):
 
 
 def test_two_pairs_of_replicas_that_start_alike(tmp_path):
-    ranks = launch(tmp_path, 4)
+    ranks = on_ranks(pairs, tmp_path, 4)
     for key in ranks[0]:
         a, b, c, d = (results[key] for results in ranks)
         assert a.equal(b), key
@@ -81,7 +72,7 @@ def test_two_pairs_of_replicas_that_start_alike(tmp_path):
 def test_bdl_fit_on_two_processes(tmp_path):
     (tmp_path / "c.yaml").write_text(TINY.replace("seed_everything: 3\n", ""))
     flags = ["--config=c.yaml", "--trainer.devices=2", "--trainer.accelerator=cpu"]
-    result = python("-m", "bdl", "fit", *flags, cwd=tmp_path, env=LOOPBACK)
+    result = python("-m", "bdl", "fit", *flags, cwd=tmp_path, env=os.environ | LOOPBACK)
     assert result.stdout.count("Results are in") == 1
     (folder,) = (tmp_path / "runs").iterdir()
     # Each rank scored half of the test set with its own replica's samples.

@@ -5,8 +5,6 @@ import functools
 import math
 import re
 import shutil
-import socket
-from concurrent.futures import ThreadPoolExecutor
 
 import peft
 import pytest
@@ -17,8 +15,7 @@ from accelerate import Accelerator
 import bdl
 from bdl.diagnostics import check_chain, scores
 from bdl.huggingface import CollectSamples
-from tests.distributed.test_distributed import LOOPBACK
-from tests.helpers import ROOT, python
+from tests.distributed.support import on_ranks
 from tests.lightning.support import scalars
 
 IDS = torch.randint(1, 30, (32, 6), generator=torch.Generator().manual_seed(0))
@@ -161,17 +158,20 @@ def test_the_scale_of_the_loss_under_accumulation(make, rows, num_data, expected
     assert ("scale" in verdict.problems) == (expected != 1)
 
 
+def run_and_resume_from_halfway(folder, rank):
+    results = []
+    for resume in (None, str(folder / "run/checkpoint-4")):
+        collect = CollectSamples(1, 1)
+        trainer = train(folder / "run", collect, resume=resume, ddp_backend="gloo", max_steps=8)
+        torch.distributed.barrier()
+        results.append(collect.ensemble.predict(IDS))
+        torch.distributed.barrier()
+    return [*results, trainer.state.log_history[0]["loss"]]
+
+
 def test_two_processes(tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        shared = {"MASTER_PORT": str(server.getsockname()[1]), "WORLD_SIZE": "2"}
-
-    def run(rank):
-        own = {"RANK": rank, "LOCAL_RANK": rank, "LOCAL_WORLD_SIZE": "2"}
-        python("-m", "tests.huggingface.ranks", tmp_path, cwd=ROOT, env=LOOPBACK | shared | own)
-        return torch.load(tmp_path / f"{rank}.pt", weights_only=True)
-
-    with ThreadPoolExecutor(2) as pool:
-        (unbroken, resumed, loss), (other_unbroken, other_resumed, _) = pool.map(run, "01")
+    first, second = on_ranks(run_and_resume_from_halfway, tmp_path, 2)
+    (unbroken, resumed, loss), (other_unbroken, other_resumed, _) = first, second
     assert len(unbroken) == 7
     assert all(map(unbroken.equal, (resumed, other_unbroken, other_resumed)))
     assert loss == pytest.approx(math.log(2), abs=0.1)  # the mean over both, and not their sum
