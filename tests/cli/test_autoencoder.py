@@ -17,6 +17,7 @@ trainer: {max_epochs: 2, log_every_n_steps: 5, limit_test_batches: 2, limit_val_
 """
 
 
+@pytest.mark.paints
 def test_fit_resume_and_test(tmp_path, capsys):
     _, whole = bdl_run(tmp_path, config=CONFIG)
     assert "the published VIS score, not a bound" in capsys.readouterr().out

@@ -104,6 +104,7 @@ def test_every_shipped_config_trains(path, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.paints
 def test_half_precision_weights_and_a_verdict(tmp_path, capsys):
     flags = ["--trainer.precision=bf16-true", "--collect.thin=1", "--optimizer.lr=0.5"]
     status, folder = bdl_run(tmp_path, *flags)

@@ -77,6 +77,7 @@ def test_only_settings_that_were_given_carry_over_from_the_built_in_class():
     assert (batch_size(), batch_size("--config=fashion_sgd")) == (20, 200)
 
 
+@pytest.mark.paints
 def test_a_run_is_sampled_scored_and_tested_again(capsys):
     folder = run()
     assert sampler_settings(folder)["num_data"] == 60

@@ -14,7 +14,7 @@ from tests.helpers import ROOT, python
 
 @pytest.fixture(scope="module")
 def installed(tmp_path_factory):
-    """The environment of a process that imports bdl from the unpacked wheel."""
+    """The folder into which the wheel is unpacked."""
     source, site = tmp_path_factory.mktemp("source"), tmp_path_factory.mktemp("site")
     shutil.copytree(ROOT / "bdl", source / "bdl", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
@@ -24,14 +24,25 @@ def installed(tmp_path_factory):
         configs = {f"bdl/configs/{path.name}" for path in (ROOT / "configs").iterdir()}
         assert {"bdl/py.typed", "bdl/data/sample/LICENSE", *configs} <= set(wheel.namelist())
         wheel.extractall(site)
-    env = os.environ | {"PYTHONPATH": str(site)}
-    found = python("-c", "import bdl; print(bdl.__file__)", env=env, cwd=site.parent).stdout
-    assert found.startswith(str(site))
-    return env
+    return site
 
 
-def test_demo_runs_from_the_wheel(installed, tmp_path):
-    result = python("-m", "bdl", "demo", "--out", "my runs", env=installed, cwd=tmp_path)
+# One process runs both commands, since its imports take longer than the second does.
+COMMANDS = """
+import contextlib, sys, bdl.cli
+
+assert bdl.__file__.startswith(sys.argv[1])
+assert bdl.cli.main(["demo", "--out", "my runs"]) == 0
+flags = ["--data.dataset=fashion_sample", "--data.val_size=0", "--trainer.max_steps=2"]
+with contextlib.redirect_stderr(sys.stdout):
+    assert bdl.cli.main(["fit", "--config", "fashion_sgd", *flags]) == 0
+"""
+
+
+def test_the_demo_and_a_shipped_config_run_from_the_wheel(installed, tmp_path):
+    env = os.environ | {"PYTHONPATH": str(installed)}
+    result = python("-c", COMMANDS, installed, env=env, cwd=tmp_path)
+    assert metrics(tmp_path / "runs/fashion_sgd_0")["dataset"] == "fashion_sample"
     assert result.stderr == ""
     for words in (
         "sample inside the package",
@@ -52,9 +63,3 @@ def test_demo_runs_from_the_wheel(installed, tmp_path):
     typical = sum(F.cross_entropy(one, labels) for one in logits) / len(logits)
     assert metrics(folder)["nll"] < min(typical - 0.03, 0.44)
     assert metrics(folder)["accuracy"] >= 0.84
-
-
-def test_a_shipped_config_runs_by_name_from_the_wheel(installed, tmp_path):
-    flags = ["--data.dataset=fashion_sample", "--data.val_size=0", "--trainer.max_steps=2"]
-    python("-m", "bdl", "fit", "--config", "fashion_sgd", *flags, env=installed, cwd=tmp_path)
-    assert metrics(tmp_path / "runs/fashion_sgd_0")["dataset"] == "fashion_sample"

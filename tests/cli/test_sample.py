@@ -53,6 +53,7 @@ def load(folder, name):
     return bdl.Ensemble.load(folder / "ensemble.safetensors", model)
 
 
+@pytest.mark.paints
 def test_a_run_leaves_the_usual_folder_and_bdl_test_opens_it(capsys):
     folder = run("--chains=3")
     ensemble, found, printed = load(folder, "Bare"), metrics(folder), capsys.readouterr()
