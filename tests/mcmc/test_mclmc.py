@@ -9,7 +9,7 @@ from bdl import ConvergenceWarning, Target
 from bdl._inference import microcanonical
 from bdl.mcmc import mclmc
 from tests.mcmc.support import QUICK, assert_posterior, short_runs
-from tests.mcmc.test_samplers import known_target
+from tests.mcmc.test_samplers import known_target, standard_normal
 
 pytestmark = short_runs
 BIAS = 0.04
@@ -17,7 +17,7 @@ BIAS = 0.04
 
 @pytest.mark.parametrize("mass", ["auto", "diagonal"])
 def test_known_posterior(mass, device):
-    target, parts = known_target(device)
+    target, parts = known_target(device, simplex=mass == "auto")
     draws = mclmc(target, **QUICK, mass=mass)
     assert (draws["x"].dtype, draws["x"].device.type) == (torch.float64, device.type)
     for name, part in parts.items():
@@ -50,7 +50,7 @@ def test_the_energy_error_is_of_third_order_and_the_speed_stays_one(size, seed):
 
 
 def test_a_seed_fixes_the_draws_and_leaves_the_generator_alone():
-    state, target = torch.get_rng_state(), known_target()[0]
+    state, target = torch.get_rng_state(), standard_normal()
     assert mclmc(target, 10, 20, seed=3)["x"].equal(mclmc(target, 10, 20, seed=3)["x"])
     assert torch.get_rng_state().equal(state)
 

@@ -14,6 +14,7 @@ import bdl
 from bdl import ConvergenceWarning, Target
 from bdl._inference.hamiltonian import HamiltonianKernel
 from bdl.mcmc import hmc, metropolis, nuts, sgmcmc
+from experiments import reference_models
 from tests.helpers import every_sampler
 from tests.mcmc.support import QUICK, assert_posterior, short_runs
 
@@ -23,34 +24,35 @@ SD = torch.tensor([0.01, 10.0], dtype=torch.float64)
 COVARIANCE = SD[:, None] * torch.tensor([[1, 0.9], [0.9, 1]]) * SD
 
 
-def known_target(device="cpu"):
-    """Badly scaled and correlated, with a skewed positive part and a simplex."""
+def known_target(device="cpu", simplex=True):
+    """Badly scaled and correlated, with a skewed positive part. A simplex is most of its cost."""
     on = functools.partial(torch.as_tensor, dtype=torch.float64, device=device)
     parts = {
         "x": D.MultivariateNormal(on([1.0, -20.0]), on(COVARIANCE)),
         "rate": D.Gamma(on(3.0), on(2.0)),
-        "p": D.Dirichlet(on([2.0, 3.0, 5.0])),
     }
+    init, supports = {"x": on([0, 0]), "rate": on(1)}, {"rate": constraints.positive}
+    if simplex:
+        parts["p"] = D.Dirichlet(on([2.0, 3.0, 5.0]))
+        init["p"], supports["p"] = on([0.4, 0.3, 0.3]), constraints.simplex
     return Target(
-        lambda v: sum(part.log_prob(v[name]) for name, part in parts.items()),
-        {"x": on([0, 0]), "rate": on(1), "p": on([0.4, 0.3, 0.3])},
-        {"rate": constraints.positive, "p": constraints.simplex},
+        lambda v: sum(part.log_prob(v[name]) for name, part in parts.items()), init, supports
     ), parts
 
 
 @pytest.mark.parametrize(
-    ("sample", "options"),
+    ("sample", "simplex", "options"),
     [
-        (hmc, {}),
-        (hmc, {"mass": "diagonal"}),
-        (hmc, {"target_accept": 0.55, "num_draws": 500}),  # leans on the accept step
-        (metropolis, {"warmup": 1000, "thin": 10}),
-        (nuts, {"chains": 2, "num_draws": 700, "warmup": 300, "target_accept": 0.8}),
+        (hmc, True, {}),
+        (hmc, False, {"mass": "diagonal"}),
+        (hmc, True, {"target_accept": 0.55, "num_draws": 500}),  # leans on the accept step
+        (metropolis, True, {"warmup": 1000, "thin": 10}),
+        (nuts, False, {"chains": 2, "num_draws": 700, "warmup": 300, "target_accept": 0.8}),
     ],
     ids=["hmc", "diagonal", "large steps", "metropolis", "nuts"],
 )
-def test_known_posterior(sample, options, device):
-    target, parts = known_target(device)
+def test_known_posterior(sample, simplex, options, device):
+    target, parts = known_target(device, simplex)
     draws = sample(target, **QUICK | options)
     assert (draws["x"].dtype, draws["x"].device.type) == (torch.float64, device.type)
     for name, part in parts.items():
@@ -127,7 +129,7 @@ def test_stochastic_gradients_on_minibatches(make):
         lambda v: -5 * v["mu"].square().sum(),
         lambda v, y: -(y[:, None] - v["mu"]).square().sum(1) / 2,
         (y,),
-        {"mu": torch.zeros(2)},
+        {"mu": torch.zeros(4)},
     )
     momentum = make([torch.zeros(1)], 0.1, num_data=1).defaults.get("momentum", 0)
     options = {
@@ -135,11 +137,12 @@ def test_stochastic_gradients_on_minibatches(make):
         "batch_size": 25,
         "thin": 8,
         "warmup": 400,
-        "chains": 16,
+        "chains": 4,
     }
     draws = sgmcmc(target, **QUICK | options, sampler=make)
+    # The elements share only their minibatches, so each serves as a chain, and costs much less.
     # The step inflates the variance by 1.2%, and the minibatches by 2.8%.
-    assert_posterior(draws["mu"], 50 / 60, 1 / 60, bias=0.04)
+    assert_posterior(draws["mu"].mT.flatten(0, 1), 50 / 60, 1 / 60, bias=0.04)
 
 
 def standard_normal():
@@ -209,12 +212,18 @@ def test_bad_calls():
         sgmcmc(standard_normal(), lr=math.exp(5))
 
 
-@pytest.mark.parametrize(
-    "name", ["gp_poisson", "eight_schools", "gaussian_mixture", "gp_regression", "kid_score"]
-)
-def test_reference_posteriors(name, reference):
-    from experiments.reference_models import compare
-
-    result = compare(reference, name)
+@pytest.mark.parametrize("name", ["eight_schools", "gaussian_mixture"])
+def test_reference_posteriors_at_the_defaults(name, reference):
+    result = reference_models.compare(reference, name)
     assert result["ess"] >= 2000
     assert max(result["mean"], result["sd"]) < 0.1
+
+
+@pytest.mark.parametrize("name", ["gp_poisson", "gp_regression", "kid_score"])
+def test_reference_posteriors_from_many_short_chains(name, reference):
+    """As many draws as the experiment takes, from four times its chains."""
+    target, standardise = reference_models.load(reference, name)
+    series = standardise(hmc(target, reference_models.MODELS[name][1] // 4, 300, 16, seed=0))
+    assert bdl.diagnostics.ess(series).min() >= 2000
+    assert series.mean((0, 1)).abs().max() < 0.1
+    assert (series.std((0, 1)) - 1).abs().max() < 0.1

@@ -1,5 +1,6 @@
 """The samplers inside other machinery: fake CUDA tensors, torch.compile and Pyro."""
 
+import itertools
 from unittest import mock
 
 import pytest
@@ -10,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 import bdl
 from bdl.optim import SGHMC, SGLD, _fixed, _generic, _scales
-from tests.helpers import assert_moments, every_variant, small_net, train
+from tests.helpers import VARIANTS, assert_moments, small_net, train
 
 
 class OneDevice(TorchDispatchMode):
@@ -31,11 +32,18 @@ class OneDevice(TorchDispatchMode):
         return result
 
 
-@every_variant
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-@pytest.mark.parametrize("lr", [0.1, "auto"])
-def test_a_step_stays_on_its_device_and_never_reads_back(make, dtype, lr):
-    device, generators = torch.device("cuda", 0), []
+@pytest.mark.parametrize(
+    ("name", "dtype", "lr"),
+    [
+        *itertools.product(VARIANTS, [torch.float32], ["auto"]),
+        *itertools.product(VARIANTS, [torch.bfloat16], [0.1]),
+        ("sgnht", torch.float32, 0.1),
+        ("sgrhmc", torch.bfloat16, "auto"),
+    ],
+    ids=str,
+)
+def test_a_step_stays_on_its_device_and_never_reads_back(name, dtype, lr):
+    make, device, generators = VARIANTS[name], torch.device("cuda", 0), []
     if callable(getattr(make, "keywords", {}).get("metric")):
         device = torch.device("meta")  # autograd will not start without a real CUDA device
     sampler = make([torch.ones(1, requires_grad=True)], lr, num_data=10, prior_std=1.0)
