@@ -46,6 +46,11 @@ class Checkpoint:
     def seed(self) -> int | None:
         return None if self._saved is None else int(self._saved["request"]["seed"])
 
+    @property
+    def may_be_local(self) -> bool:
+        """A file without this field ran as if from scratch whatever its prior, and goes on so."""
+        return self._saved is None or "is_local" in self._saved["request"]
+
     def _refuse(self, difference: str) -> ValueError:
         return ValueError(
             f"{self.path} belongs to a run with {difference}: to resume it, repeat that call; to "

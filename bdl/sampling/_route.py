@@ -21,6 +21,7 @@ class Request:
     seed: int = 0  # the same on all ranks
     rank: int = 0
     ranks: int = 1
+    is_local: bool = False  # the run has the budget and the search of a trained network
 
     def own_chains(self, default: int) -> range:
         """The numbers of this rank's chains. Every rank has at least one."""

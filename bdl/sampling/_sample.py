@@ -15,7 +15,7 @@ from bdl._files import StrPath
 from bdl._outputs import LikelihoodLike
 from bdl._seeds import derive_seed, resolve_seed, seeded
 from bdl.ensemble import Ensemble
-from bdl.sampling import _full_batch, _minibatch, _report, _running
+from bdl.sampling import _full_batch, _local, _minibatch, _report, _running
 from bdl.sampling._checkpoint import Checkpoint
 from bdl.sampling._problem import Problem, borrowed_problem
 from bdl.sampling._ranks import Ranks
@@ -57,7 +57,8 @@ def sample(
         chains: The number of chains, over all ranks.
         epochs: The budget: each chain's passes over the data, warm-up and any search included.
         prior_std: The standard deviation of a Gaussian prior on every weight.
-        prior_mean: `"initial"` centres the prior on the weights as they are now, not on zero.
+        prior_mean: `"initial"` centres the prior on the weights as they are now, not on zero. It
+            is for a trained network, and takes about ten epochs. Give it `validation` too.
         temperature: 1 is the posterior. Full batches use that; minibatches may choose less.
         validation: Held-out data, which is never trained on. Minibatches choose the prior and the
             temperature by it, and without it they hold out some of `data`.
@@ -76,16 +77,18 @@ def sample(
     saved = None if checkpoint is None else Checkpoint(checkpoint, ranks.rank)
     if seed is None and saved is not None:
         seed = saved.seed
+    prior_mean = _checked_prior_mean(prior_mean)
     request = Request(
         chains=None if chains is None else _checks.integer("chains", chains, ranks.count),
         epochs=_checks.optional_count("epochs", epochs),
         prior_std=_optional_positive("prior_std", prior_std),
-        prior_mean=_checked_prior_mean(prior_mean),
+        prior_mean=prior_mean,
         temperature=_optional_positive("temperature", temperature),
         batch_size=_checks.optional_count("batch_size", batch_size),
         seed=ranks.gather(resolve_seed(seed))[0],
         rank=ranks.rank,
         ranks=ranks.count,
+        is_local=prior_mean is not None and (saved is None or saved.may_be_local),
     )
     with contextlib.ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))  # which also turns gradients on
@@ -104,7 +107,8 @@ def sample(
         if facts.wild_scale and not (facts.is_linear and prior_std):
             warnings.warn(facts.wild_scale, stacklevel=2)
 
-        method = _full_batch.choose_method(problem, facts, request, method)
+        choose_method = _local.choose_method if request.is_local else _full_batch.choose_method
+        method = choose_method(problem, facts, request, method)
         if saved is not None:
             saved.check(problem, facts, request, method)
         stack.enter_context(seeded(derive_seed(request.seed, ranks.rank), problem.device))
@@ -139,6 +143,8 @@ def _device_of(model: Any) -> torch.device:
 
 
 def _route(method: str, problem: Problem, facts: Survey, request: Request) -> Route:
+    if request.is_local:
+        return _local.local_route(method, problem, facts, request)
     if method == "full_batch":
         return _full_batch.FullBatchRoute(problem, facts, request)
     return _minibatch.minibatch_route(problem, facts, request)
@@ -163,7 +169,7 @@ def _warn_of_doubts(ensemble: Ensemble, request: Request) -> None:
     if request.temperature is None and (
         tempered := _report.tempering(ensemble.settings.temperature)
     ):
-        advice = "That predicted best on held-out rows; for the posterior, pass temperature=1"
+        advice = "That was chosen to predict well; for the posterior, pass temperature=1"
         warnings.warn(f"the ensemble was {tempered}. {advice}.", stacklevel=3)
     if not ensemble.verdict:
         warnings.warn(str(ensemble.verdict), ConvergenceWarning, stacklevel=3)

@@ -36,6 +36,10 @@ def _obstacle(problem: Problem, survey: Survey) -> str | None:
     return None
 
 
+def is_costly(problem: Problem, survey: Survey) -> bool:
+    return survey.flops > _MOST_FLOPS or _size(problem) > _MOST_WEIGHTS
+
+
 def choose_method(problem: Problem, survey: Survey, request: Request, method: str) -> str:
     obstacle, rows = _obstacle(problem, survey), len(problem.rows)
     if (request.batch_size or rows) < rows:
@@ -44,9 +48,8 @@ def choose_method(problem: Problem, survey: Survey, request: Request, method: st
         raise ValueError(f'method="full_batch" cannot be used, since {obstacle}: use "minibatch"')
     if method != "auto":
         return method
-    is_costly = survey.flops > _MOST_FLOPS or _size(problem) > _MOST_WEIGHTS
     is_short = (request.epochs or _FEW_EPOCHS) < _FEW_EPOCHS and rows > _MANY_ROWS
-    return "minibatch" if obstacle or is_costly or is_short else "full_batch"
+    return "minibatch" if obstacle or is_costly(problem, survey) or is_short else "full_batch"
 
 
 def is_dense(problem: Problem, survey: Survey) -> bool:

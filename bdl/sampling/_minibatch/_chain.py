@@ -61,7 +61,10 @@ class Chain:
         course: Course,
         start: dict[str, Any],
         record: Record | None = None,
+        *,
+        is_trained: bool = False,
     ) -> None:
+        self._is_trained = is_trained
         self._problem, self._metrics, self._record = problem, metrics, record
         self.course, self.steps, self.recoveries, self.recovered_at = course, 0, 0, 0
         self.losses: list[float] = []  # of the last call of `advance`
@@ -207,6 +210,8 @@ class Chain:
         if len(self.losses) < _WINDOW // 2:  # too few to tell a smaller change from chance
             return True
         self._best_loss, progress = min(best, loss), self._first_loss - best
+        if self._is_trained:  # its first loss is no sign of failure
+            return True
         return not (ends_cycle and progress > _SOME_PROGRESS and loss > best + 0.9 * progress)
 
     def state_dict(self) -> dict[str, Any]:

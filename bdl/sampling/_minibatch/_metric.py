@@ -128,11 +128,15 @@ def _size_of(param: Tensor) -> float:
     return sizes[sizes > 0].float().median().nan_to_num().item() if param.ndim > 1 else 0.0
 
 
-def metrics_of(problem: Problem, is_centred: bool) -> tuple[dict[str, Metric], float]:
+def metrics_of(
+    problem: Problem, is_centred: bool, *, is_trained: bool = False
+) -> tuple[dict[str, Metric], float]:
     """A metric for each parameter, and the usual size of the model's initial weights."""
     sizes = {name: _size_of(param) for name, param in problem.weights.items()}
     known = sorted(size for size in sizes.values() if size)
     usual, padding = known[len(known) // 2] if known else _USUAL_WEIGHT, padding_rows(problem.model)
+    if is_trained:  # a tensor that began at zero, as half of an adapter does, may still be tiny
+        sizes = {name: size and max(size, usual / 2) for name, size in sizes.items()}
     metrics = {
         name: Metric(param, sizes[name] or usual, is_centred, padding.get(param))
         for name, param in problem.weights.items()

@@ -19,7 +19,7 @@ from bdl.sampling._minibatch._batches import batch_size, budget
 from bdl.sampling._minibatch._chain import Chain, Course, Setting, origin_of
 from bdl.sampling._minibatch._cycles import Cycles
 from bdl.sampling._minibatch._metric import metrics_of
-from bdl.sampling._minibatch._plan import plan_for
+from bdl.sampling._minibatch._plan import Preset, plan_for
 from bdl.sampling._minibatch._record import Record
 from bdl.sampling._problem import Problem
 from bdl.sampling._route import Outcome, Request
@@ -44,16 +44,21 @@ class _Progress:
 
 
 class NetworkRoute:
-    def __init__(self, problem: Problem, request: Request) -> None:
+    """Given a `preset`, it only samples."""
+
+    def __init__(self, problem: Problem, request: Request, preset: Preset | None = None) -> None:
         self._problem, self._request = problem, request
         self._batch_size = batch_size(problem, request)
         self._batches = problem.rows.num_batches(self._batch_size)
         self.epochs, self._chains = budget(problem, request), request.own_chains(1)
+        is_centred, self._is_trained = request.prior_mean == "initial", preset is not None
+        self._metrics, usual_weight = metrics_of(problem, is_centred, is_trained=self._is_trained)
         can_hold_out = problem.validation is not None or problem.rows.num_batches(1) > 1
-        self._plan = plan_for(request, self.epochs * self._batches, can_hold_out)
-        self._metrics, usual_weight = metrics_of(problem, request.prior_mean == "initial")
-        setting = _search.first_setting(problem, request, usual_weight)
-        self._progress = _Progress(origin_of(self._metrics), setting, self._plan.stages)
+        plan = plan_for(request, self.epochs * self._batches, can_hold_out)
+        self._plan, self._lengths = preset or plan, plan.lengths
+        setting = preset.setting if preset else _search.first_setting(problem, request, usual_weight)
+        stages = ["sample"] if preset else plan.stages
+        self._progress = _Progress(origin_of(self._metrics), setting, stages)
         self._training, self._held_out = self._split()
         steps = self.epochs * self._batches // 4
         self._record = Record(problem, self._batch_size, len(self._chains), steps)
@@ -63,7 +68,7 @@ class NetworkRoute:
     def _split(self) -> tuple[Rows, Rows]:
         """The rows to train on until the choice is made, and those to make it by."""
         rows, given, seed = self._problem.rows, self._problem.validation, self._request.seed
-        if "search" not in self._plan.stages:
+        if "search" not in self._progress.stages:
             return rows, rows
         if given is None:
             return rows.split(min(_HELD_OUT_SHARE, _MOST_HELD_OUT / len(rows)), seed)
@@ -100,13 +105,14 @@ class NetworkRoute:
             cycles = self._plan.sampling(steps, self._record.most_samples)
             rows, number, record = self._problem.rows, self._chains[progress.chains], self._record
         else:
-            cycles = Cycles(self._plan.lengths[self._stage])
+            cycles = Cycles(self._lengths[self._stage])
             rows, number = self._training, progress.rounds
         # The entries of a contest get the same batches and noise, which sharpens the comparison.
         seed = derive_seed(self._request.seed, self._stage, number)
         setting = self._candidates()[self._contest.entries]
         course = Course(rows, self._batch_size, setting, cycles, seed)
-        return Chain(self._problem, self._metrics, course, progress.point, record)
+        start, is_trained = progress.point, self._is_trained
+        return Chain(self._problem, self._metrics, course, start, record, is_trained=is_trained)
 
     @torch.no_grad()
     def advance(self) -> dict[str, float]:
@@ -206,7 +212,8 @@ class NetworkRoute:
                 metric.load_state_dict(progress.point["metrics"][name])
         settings = {"epochs": self.epochs} | setting._asdict()
         outcome = self._record.outcome(settings, progress.recoveries + late, late)
-        outcome.notes.insert(0, self._describe())
+        if not self._is_trained:
+            outcome.notes.insert(0, self._describe())
         outcome.problems.update(self._plan.problems() | outcome.problems)
         return outcome
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from bdl.sampling._minibatch._chain import Setting
 from bdl.sampling._minibatch._cycles import Cycles
 from bdl.sampling._route import Request
 
@@ -13,6 +14,13 @@ _FEWEST_CYCLES, _MOST_CYCLES, _GOOD_CYCLE = 5, 20, 600
 _FAITHFUL_CYCLES, _FAITHFUL_SAMPLES = 5, 40
 
 
+def faithful_cycles(steps: int, most_samples: int) -> Cycles:
+    count = max(min(_FAITHFUL_CYCLES, steps // _GOOD_CYCLE), 1)
+    length = max(steps // count, 1)
+    samples = min(_FAITHFUL_SAMPLES, most_samples // count, length // 20)
+    return Cycles(length, count, True, max(samples, 1))
+
+
 @dataclass(frozen=True)
 class Plan:
     stages: list[str]
@@ -22,10 +30,7 @@ class Plan:
     def sampling(self, steps: int, most_samples: int) -> Cycles:
         """The cycles of the last stage, which gets the `steps` that are left."""
         if self.is_faithful:
-            count = max(min(_FAITHFUL_CYCLES, steps // _GOOD_CYCLE), 1)
-            length = max(steps // count, 1)
-            samples = min(_FAITHFUL_SAMPLES, most_samples // count, length // 20)
-            return Cycles(length, count, True, max(samples, 1))
+            return faithful_cycles(steps, most_samples)
         count = min(max(steps // _GOOD_CYCLE, _FEWEST_CYCLES), _MOST_CYCLES)
         count = max(min(count, steps // _SHORTEST_TRIAL), 1)
         return Cycles(max(steps // count, 1), count)
@@ -34,6 +39,22 @@ class Plan:
         if (steps := self.lengths["warm_up"]) >= _SHORT_WARM_UP:
             return {}
         return {"burn_in": f"the budget leaves only {steps} steps to burn in: raise epochs"}
+
+
+@dataclass(frozen=True)
+class Preset:
+    """Takes a plan's place for a trained network, whose setting is known and needs no warm-up."""
+
+    setting: Setting
+    cycles: Cycles
+
+    def sampling(self, steps: int, most_samples: int) -> Cycles:
+        return self.cycles
+
+    def problems(self) -> dict[str, str]:
+        if (steps := self.cycles.steps) >= _SHORT_WARM_UP:
+            return {}
+        return {"burn_in": f"the budget leaves only {steps} steps to sample: raise epochs"}
 
 
 def plan_for(request: Request, steps: int, can_hold_out: bool) -> Plan:

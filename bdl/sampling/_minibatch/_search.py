@@ -1,6 +1,8 @@
 """Contests between settings, each of which runs one cycle from the same point."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -20,11 +22,15 @@ _STANDARD_ERRORS = 2.0
 _STRIDE_MARGIN, _COLDER_MARGIN, _WIDER_MARGIN = 0.05, 0.01, 0.003  # nats for each target
 
 
-def first_setting(problem: Problem, request: Request, usual_weight: float) -> Setting:
-    """The guess that stands unless a trial clearly beats it."""
+def bearable_temperature(problem: Problem) -> float:
     # At temperature T, each weight that the data constrain adds T / 2 to the summed loss.
     weights = sum(param.numel() for param in problem.weights.values())
-    wanted = 2 * _THERMAL_LOSS * len(problem.rows) / weights
+    return 2 * _THERMAL_LOSS * len(problem.rows) / weights
+
+
+def first_setting(problem: Problem, request: Request, usual_weight: float) -> Setting:
+    """The guess that stands unless a trial clearly beats it."""
+    wanted = bearable_temperature(problem)
     temperature = min(_TEMPERATURES[2:], key=lambda value: abs(math.log(value / wanted)))
     prior_std = float(f"{_PRIOR_OVER_WEIGHTS * usual_weight:.2g}")
     return Setting(request.prior_std or prior_std, request.temperature or temperature, _STRIDE)
@@ -55,16 +61,22 @@ def margin(challenger: Setting, holder: Setting) -> float:
     return _WIDER_MARGIN if challenger.prior_std > holder.prior_std else 0.0
 
 
-def held_out_log_probs(problem: Problem, rows: Rows, batch_size: int) -> Tensor:
-    """Of each target under the present weights, as a stored sample would predict it."""
+@contextlib.contextmanager
+def as_a_sample(problem: Problem, batch_size: int) -> Iterator[None]:
+    """For a while, the model predicts as a stored sample of its present weights would."""
     refresh_norms(problem, batch_size)
     try:
         for norm in problem.norms:
             norm.training = False
-        parts = [problem.log_probs(batch).flatten() for batch in rows.batches(batch_size)]
+        yield
     finally:
         for norm in problem.norms:
             norm.training = True
+
+
+def held_out_log_probs(problem: Problem, rows: Rows, batch_size: int) -> Tensor:
+    with as_a_sample(problem, batch_size):
+        parts = [problem.log_probs(batch).flatten() for batch in rows.batches(batch_size)]
     return torch.cat(parts).cpu().double()
 
 

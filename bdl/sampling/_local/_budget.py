@@ -1,0 +1,80 @@
+"""How the few epochs of a run around trained weights are shared out."""
+
+import math
+from dataclasses import dataclass, replace
+
+from bdl.sampling._full_batch import is_costly
+from bdl.sampling._minibatch._cycles import Cycles
+from bdl.sampling._minibatch._plan import faithful_cycles
+from bdl.sampling._problem import Problem
+from bdl.sampling._route import Request
+from bdl._rows import Rows
+from bdl.sampling._survey import Survey
+
+TRIAL_CYCLES = 2
+_EPOCHS, _BATCHES, _LEAST_BATCH_SIZE, _MOST_BATCH_SIZE = 10, 50, 16, 200
+_ENOUGH_STEPS = 400  # which a model that costs little gets, whatever its rows
+_SAMPLES, _FAITHFUL_SAMPLES_PER_EPOCH = 12, 2
+_TRIAL_CYCLE_SHARE, _SHORTEST_CYCLE = 0.05, 5
+_MOST_TRIALS, _MOST_SEARCH_SHARE, _MOST_REPORT_SHARE = 4, 0.5, 0.3
+_FEWEST_JUDGES, _MOST_JUDGES = 200, 2000  # rows
+_FORWARD_COST = 1 / 3  # of a gradient
+
+
+def with_defaults(problem: Problem, facts: Survey, request: Request) -> Request:
+    """The request with a batch size and a number of epochs."""
+    usual = min(max(len(problem.rows) // _BATCHES, _LEAST_BATCH_SIZE), _MOST_BATCH_SIZE)
+    size = request.batch_size or problem.rows.batch_size or usual
+    enough = math.ceil(_ENOUGH_STEPS / problem.rows.num_batches(size))
+    epochs = _EPOCHS if is_costly(problem, facts) else max(_EPOCHS, enough)
+    return replace(request, batch_size=size, epochs=request.epochs or epochs)
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Costs are counted in steps. A pass without gradients counts as a third."""
+
+    problem: Problem
+    epochs: int
+    batch_size: int
+    is_faithful: bool
+
+    @property
+    def steps(self) -> int:
+        return self.epochs * self.problem.rows.num_batches(self.batch_size)
+
+    def cost_of_pass(self, rows: Rows) -> float:
+        return _FORWARD_COST * len(rows) / len(self.problem.rows) * self.steps / self.epochs
+
+    @property
+    def trial(self) -> Cycles:
+        share = _TRIAL_CYCLE_SHARE * (self.steps - self._cost_of_report)
+        return Cycles(max(int(share), _SHORTEST_CYCLE), TRIAL_CYCLES, self.is_faithful, samples=1)
+
+    def judges(self, seed: int) -> Rows:
+        """The rows that score a trial: so few that a pass over them costs at most a cycle."""
+        rows = self.problem.validation or self.problem.rows
+        affordable = len(rows) * self.trial.length / self.cost_of_pass(rows)
+        wanted = min(max(affordable, _FEWEST_JUDGES), _MOST_JUDGES)
+        is_too_many = len(rows) > wanted and rows.num_batches(1) > 1
+        return rows.split(wanted / len(rows), seed)[1] if is_too_many else rows
+
+    def most_trials(self, judges: Rows) -> int:
+        scoring = self.cost_of_pass(judges)
+        room = _MOST_SEARCH_SHARE * (self.steps - self._cost_of_report) - scoring
+        return min(max(int(room / (self.trial.steps + TRIAL_CYCLES * scoring)), 0), _MOST_TRIALS)
+
+    @property
+    def _cost_of_report(self) -> float:
+        """Each sample predicts the validation rows at the end."""
+        rows = self.problem.validation
+        cost = 0.0 if rows is None else _SAMPLES * self.cost_of_pass(rows)
+        return min(cost, _MOST_REPORT_SHARE * self.steps)
+
+    def sampling(self, spent: float) -> Cycles:
+        """The cycles of each chain, once the search has `spent` some steps."""
+        steps = max(int(self.steps - self._cost_of_report - spent), 1)
+        if self.is_faithful:
+            return faithful_cycles(steps, max(_FAITHFUL_SAMPLES_PER_EPOCH * self.epochs, _SAMPLES))
+        count = max(min(_SAMPLES, steps // _SHORTEST_CYCLE), 1)
+        return Cycles(steps // count, count, samples=1)
