@@ -11,10 +11,10 @@ from bdl.sampling._route import Request
 from bdl._rows import Rows
 from bdl.sampling._survey import Survey
 
-TRIAL_CYCLES = 2
+_TRIAL_CYCLES = 2
 _EPOCHS, _BATCHES, _LEAST_BATCH_SIZE, _MOST_BATCH_SIZE = 10, 50, 16, 200
 _ENOUGH_STEPS = 400  # which a model that costs little gets, whatever its rows
-_SAMPLES, _FAITHFUL_SAMPLES_PER_EPOCH = 12, 2
+_FEWEST_SAMPLES, _MOST_SAMPLES, _GOOD_CYCLE = 12, 200, 100
 _TRIAL_CYCLE_SHARE, _SHORTEST_CYCLE = 0.05, 5
 _MOST_TRIALS, _MOST_SEARCH_SHARE, _MOST_REPORT_SHARE = 4, 0.5, 0.3
 _FEWEST_JUDGES, _MOST_JUDGES = 200, 2000  # rows
@@ -49,7 +49,7 @@ class Budget:
     @property
     def trial(self) -> Cycles:
         share = _TRIAL_CYCLE_SHARE * (self.steps - self._cost_of_report)
-        return Cycles(max(int(share), _SHORTEST_CYCLE), TRIAL_CYCLES, self.is_faithful, samples=1)
+        return Cycles(max(int(share), _SHORTEST_CYCLE), _TRIAL_CYCLES, self.is_faithful, samples=1)
 
     def judges(self, seed: int) -> Rows:
         """The rows that score a trial: so few that a pass over them costs at most a cycle."""
@@ -62,19 +62,24 @@ class Budget:
     def most_trials(self, judges: Rows) -> int:
         scoring = self.cost_of_pass(judges)
         room = _MOST_SEARCH_SHARE * (self.steps - self._cost_of_report) - scoring
-        return min(max(int(room / (self.trial.steps + TRIAL_CYCLES * scoring)), 0), _MOST_TRIALS)
+        return min(max(int(room / (self.trial.steps + _TRIAL_CYCLES * scoring)), 0), _MOST_TRIALS)
+
+    @property
+    def _samples(self) -> int:
+        """Each costs a pass in every prediction, so only a long run keeps many."""
+        return min(max(min(self.epochs, self.steps // _GOOD_CYCLE), _FEWEST_SAMPLES), _MOST_SAMPLES)
 
     @property
     def _cost_of_report(self) -> float:
         """Each sample predicts the validation rows at the end."""
         rows = self.problem.validation
-        cost = 0.0 if rows is None else _SAMPLES * self.cost_of_pass(rows)
+        cost = 0.0 if rows is None else self._samples * self.cost_of_pass(rows)
         return min(cost, _MOST_REPORT_SHARE * self.steps)
 
     def sampling(self, spent: float) -> Cycles:
         """The cycles of each chain, once the search has `spent` some steps."""
         steps = max(int(self.steps - self._cost_of_report - spent), 1)
         if self.is_faithful:
-            return faithful_cycles(steps, max(_FAITHFUL_SAMPLES_PER_EPOCH * self.epochs, _SAMPLES))
-        count = max(min(_SAMPLES, steps // _SHORTEST_CYCLE), 1)
+            return faithful_cycles(steps, max(self.epochs, self._samples))
+        count = max(min(self._samples, steps // _SHORTEST_CYCLE), 1)
         return Cycles(steps // count, count, samples=1)

@@ -5,19 +5,16 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
-import torch
-
-from bdl import likelihoods
-from bdl._seeds import seeded
 from bdl.sampling import _full_batch
 from bdl.sampling._local._budget import Budget, with_defaults
-from bdl.sampling._local._search import Search
+from bdl.sampling._local._noise import with_fitted_noise
+from bdl.sampling._local._search import Search, is_needed
 from bdl.sampling._minibatch import _linear
 from bdl.sampling._minibatch._network import NetworkRoute
 from bdl.sampling._minibatch._plan import Preset
 from bdl.sampling._problem import Problem
 from bdl.sampling._route import Outcome, Request, Route
-from bdl.sampling._survey import Survey, batches_of
+from bdl.sampling._survey import Survey
 
 _FEWEST_FULL_EPOCHS = 100
 _LOCAL = "The prior is centred on the given weights, so this is a local posterior."
@@ -43,34 +40,18 @@ def local_route(method: str, problem: Problem, facts: Survey, request: Request) 
         epochs = with_defaults(problem, facts, request).epochs
         is_costly = _full_batch.is_costly(problem, facts)
         return _linear.LinearRoute(problem, replace(request, epochs=epochs) if is_costly else request)
-    if problem.validation is None and not (request.prior_std and request.temperature):
+    if problem.validation is None and is_needed(request):
         warnings.warn(_SEEN, stacklevel=4)
-    with seeded(request.seed, problem.device):
-        _fit_noise(problem)
     return LocalRoute(method, problem, facts, request)
-
-
-@torch.no_grad()
-def _fit_noise(problem: Problem) -> None:
-    """A network comes without its noise level, and a few short steps could not reach it."""
-    likelihood = problem.likelihood
-    if not (isinstance(likelihood, likelihoods.Gaussian) and problem.noise):
-        return
-    squares = []
-    for batch in batches_of(problem.rows):
-        output, targets = problem.reader(batch)
-        mean = likelihood(output, targets).mean
-        squares.append((mean - targets).square().reshape(-1, likelihood.outputs).mean(0))
-    log_std = torch.stack(squares).mean(0).log().view_as(likelihood.log_std) / 2
-    likelihood.log_std.copy_(log_std.where(log_std.isfinite(), likelihood.log_std))
 
 
 class LocalRoute:
     """A search with minibatches, and then another route at the setting that it found."""
 
     def __init__(self, method: str, problem: Problem, facts: Survey, request: Request) -> None:
-        self._problem, self._facts, self._is_full = problem, facts, method == "full_batch"
         self._request = short = with_defaults(problem, facts, request)
+        problem, self._notes = with_fitted_noise(problem, short)
+        self._problem, self._facts, self._is_full = problem, facts, method == "full_batch"
         assert short.epochs and short.batch_size
         self.epochs = epochs = short.epochs
         if self._is_full:
@@ -123,6 +104,6 @@ class LocalRoute:
     def finish(self) -> Outcome:
         outcome = (self._sampling or self._start_sampling()).finish()
         outcome.settings["epochs"] = self.epochs
-        outcome.notes[:0] = [_LOCAL, *self._search.describe()]
+        outcome.notes[:0] = [_LOCAL, *self._search.describe(), *self._notes]
         outcome.problems.update(self._search.problems())
         return outcome

@@ -15,14 +15,20 @@ from bdl.sampling._survey import batches_of
 
 _MOST_VALUES = 10**7  # kept of one prediction, which for pixels or tokens may be huge
 _SCALES = [2 ** (step / 8) for step in range(-16, 17)]
-# In nats for each target. A trial pools two samples, and the whole ensemble does better.
-_LEAST_ALLOWED, _MOST_ALLOWED, _ALLOWED_SHARE = 0.001, 0.01, 0.04
-_UNSCALED_TIMES, _ALLOWED_FOR_VALUES, _ALLOWED_IF_SEEN = 4.0, 0.02, 0.05
+# What a trial may lose, in nats for each target. It pools two samples, and the whole ensemble does
+# better. Classes that are easy to predict may lose only a share of their small NLL.
+_ALLOWED, _SHARE, _UNSCALED_TIMES, _ALLOWED_FOR_VALUES = 0.01, 0.04, 4.0, 0.02
+_ALLOWED_IF_SEEN, _SHARE_IF_SEEN = 0.05, 0.3
+_CHANCE = 2.0  # nats in all, which one doubtful row can make
 
 
 class Score(NamedTuple):
     nll: float
     rescaled: float | None  # of classes, with the pooled logits times the best factor
+    targets: int
+
+
+FAILED = Score(math.inf, None, 0)
 
 
 def predict(problem: Problem, rows: Rows, batch_size: int) -> tuple[Tensor, Tensor | None]:
@@ -54,12 +60,12 @@ def _predict_batch(problem: Problem, batch: object) -> tuple[Tensor, Tensor | No
 
 
 def score(log_probs: list[Tensor], labels: Tensor | None) -> Score:
-    """Of the mixture of some samples' predictions. It is infinite where it cannot be computed."""
+    """Of the mixture of some samples' predictions."""
     pooled = mixture(log_probs)
     if labels is None:
-        return Score(_or_infinity(-pooled.mean()), None)
+        return Score(_or_infinity(-pooled.mean()), None, len(pooled))
     rescaled = min(_or_infinity(F.cross_entropy(scale * pooled, labels)) for scale in _SCALES)
-    return Score(_or_infinity(F.nll_loss(pooled, labels)), rescaled)
+    return Score(_or_infinity(F.nll_loss(pooled, labels)), rescaled, len(pooled))
 
 
 def _or_infinity(loss: Tensor) -> float:
@@ -73,12 +79,16 @@ def harm(found: Score, rivals: list[Score], is_held_out: bool) -> float:
     """
     if found.nll == math.inf:
         return math.inf
+    given, chance = rivals[0], _CHANCE / found.targets
     if not is_held_out:  # a better fit to rows that were trained on may be overfitting
-        return abs(found.nll - rivals[0].nll) / _ALLOWED_IF_SEEN
+        allowed = _ALLOWED_IF_SEEN
+        if given.rescaled is not None:
+            allowed = min(_SHARE_IF_SEEN * given.nll + _ALLOWED, allowed)
+        return abs(found.nll - given.nll) / max(allowed, chance)
     lost = found.nll - min(rival.nll for rival in rivals)
     if found.rescaled is None:
-        return lost / _ALLOWED_FOR_VALUES
+        return lost / max(_ALLOWED_FOR_VALUES, chance)
     # Rescaling mends underconfidence later, so that is allowed to cost more.
     best = min(rival.rescaled for rival in rivals if rival.rescaled is not None)
-    allowed = min(max(_ALLOWED_SHARE * best, _LEAST_ALLOWED), _MOST_ALLOWED)
+    allowed = max(min(_SHARE * best, _ALLOWED), chance)
     return max(found.rescaled - best, lost / _UNSCALED_TIMES) / allowed

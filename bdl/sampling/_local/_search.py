@@ -19,14 +19,19 @@ from bdl.sampling._problem import Problem
 from bdl.sampling._route import Request
 
 _WIDEST = 4.0
+_NEARLY = 2.0  # a harm from which a safe width can be extrapolated
 
 
 @dataclass
 class _Progress:
-    scores: list[tuple[float, float | None]] = field(default_factory=list)  # the network's first
+    scores: list[tuple[Any, ...]] = field(default_factory=list)  # the network's first
     widths: list[float] = field(default_factory=list)  # of the finished trials
     predictions: list[Tensor] = field(default_factory=list)  # of the running one
     spent: float = 0.0  # steps
+
+
+def is_needed(request: Request) -> bool:
+    return not (request.prior_std and request.temperature)
 
 
 class Search:
@@ -37,7 +42,7 @@ class Search:
         self._metrics, self._usual_weight = metrics_of(problem, is_centred=True, is_trained=True)
         self._origin = origin_of(self._metrics)
         self._judges = budget.judges(request.seed)
-        self._is_needed = not (request.prior_std and request.temperature)
+        self._is_needed = is_needed(request)
         self._most_trials = budget.most_trials(self._judges) if self._is_needed else 0
         self._is_held_out = problem.validation is not None
         self._progress = _Progress()
@@ -99,7 +104,7 @@ class Search:
             is_at_sample = chain.advance()
             progress.spent += chain.steps - before
             if chain.recoveries:
-                self._conclude(Score(torch.inf, None))
+                self._conclude(_scores.FAILED)
             elif is_at_sample:
                 log_probs, labels = self._predict()
                 progress.predictions.append(log_probs)
@@ -137,7 +142,7 @@ class Search:
         ]
 
     def problems(self) -> dict[str, str]:
-        if not self._is_needed or any(trial.harm <= 1 for trial in self._trials()):
+        if not self._is_needed or any(trial.harm <= _NEARLY for trial in self._trials()):
             return {}
         return {
             "spread": "no trial showed a spread at which the samples predict as well as the given "
