@@ -9,8 +9,8 @@ from bdl.sampling._problem import Problem
 from bdl.sampling._route import Request
 
 # At width 1. The spread is the sd of a weight that the data leave free, over a usual weight.
-_SPREAD, _STRIDE, _LEAST_TEMPERATURE = 2.0, 0.3, 0.1
-_FAITHFUL_STRIDE = 0.12
+_SPREAD, _STRIDE, _LEAST_TEMPERATURE = 1.4, 0.21, 0.1
+_LONGEST_STRIDE, _FAITHFUL_STRIDE = 0.3, 0.12
 _WIDER, _LEAST_NARROWER, _MOST_NARROWER = 2.0, 1.5, 8.0
 _UNTRIED = 1 / 16
 _NEAR = 0.4  # of the allowance. A trial that uses this much would fail at twice the width.
@@ -24,11 +24,11 @@ def setting_at(width: float, problem: Problem, request: Request, usual_weight: f
     if prior_std and request.temperature:
         width = prior_std * math.sqrt(request.temperature) / (_SPREAD * usual_weight)
         return Setting(prior_std, request.temperature, min(_STRIDE * width, _FAITHFUL_STRIDE))
-    temperature *= width**2 if prior_std else width
+    temperature *= width**2 if prior_std else max(width, 1.0)
     temperature = request.temperature or _rounded(min(temperature, 1.0))
     prior_std = prior_std or _rounded(spread / math.sqrt(temperature))
     # Longer strides do lasting damage, such as units that die.
-    return Setting(prior_std, temperature, _rounded(_STRIDE * min(width, 1.0)))
+    return Setting(prior_std, temperature, _rounded(min(_STRIDE * width, _LONGEST_STRIDE)))
 
 
 def _rounded(value: float) -> float:
