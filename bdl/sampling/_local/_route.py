@@ -39,7 +39,9 @@ def local_route(method: str, problem: Problem, facts: Survey, request: Request) 
     if request.prior_std and facts.is_linear and _linear.suits(problem, request):
         epochs = with_defaults(problem, facts, request).epochs
         is_costly = _full_batch.is_costly(problem, facts)
-        return _linear.LinearRoute(problem, replace(request, epochs=epochs) if is_costly else request)
+        return _linear.LinearRoute(
+            problem, replace(request, epochs=epochs) if is_costly else request
+        )
     if problem.validation is None and is_needed(request):
         warnings.warn(_SEEN, stacklevel=4)
     return LocalRoute(method, problem, facts, request)

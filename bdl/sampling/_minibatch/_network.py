@@ -56,7 +56,9 @@ class NetworkRoute:
         can_hold_out = problem.validation is not None or problem.rows.num_batches(1) > 1
         plan = plan_for(request, self.epochs * self._batches, can_hold_out)
         self._plan, self._lengths = preset or plan, plan.lengths
-        setting = preset.setting if preset else _search.first_setting(problem, request, usual_weight)
+        setting = (
+            preset.setting if preset else _search.first_setting(problem, request, usual_weight)
+        )
         stages = ["sample"] if preset else plan.stages
         self._progress = _Progress(origin_of(self._metrics), setting, stages)
         self._training, self._held_out = self._split()
