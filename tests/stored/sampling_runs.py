@@ -16,6 +16,7 @@ RUNS = {
     "full_batch_linear": (lambda: nn.Linear(3, 1), {"epochs": 140}),
     "minibatch": (network, {"epochs": 30, "batch_size": 10, "temperature": 1.0}),
     "minibatch_linear": (lambda: nn.Linear(3, 1), {"epochs": 60, "batch_size": 10}),
+    "trained": (network, {"epochs": 40, "prior_mean": "initial", "validation": (X[:9], Y[:9])}),
 }
 
 

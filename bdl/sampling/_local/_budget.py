@@ -1,33 +1,34 @@
 """How the few epochs of a run around trained weights are shared out."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
+from bdl._rows import Rows
 from bdl.sampling._full_batch import is_costly
 from bdl.sampling._minibatch._cycles import Cycles
 from bdl.sampling._minibatch._plan import faithful_cycles
 from bdl.sampling._problem import Problem
 from bdl.sampling._route import Request
-from bdl._rows import Rows
 from bdl.sampling._survey import Survey
 
-_TRIAL_CYCLES = 2
-_EPOCHS, _BATCHES, _LEAST_BATCH_SIZE, _MOST_BATCH_SIZE = 10, 50, 16, 200
+EPOCHS = 10
+_BATCHES, _LEAST_BATCH_SIZE, _MOST_BATCH_SIZE = 50, 16, 200
 _ENOUGH_STEPS = 400  # which a model that costs little gets, whatever its rows
 _FEWEST_SAMPLES, _MOST_SAMPLES, _GOOD_CYCLE = 12, 200, 100
-_TRIAL_CYCLE_SHARE, _SHORTEST_CYCLE = 0.05, 5
+_TRIAL_CYCLES, _TRIAL_CYCLE_SHARE, _SHORTEST_CYCLE = 2, 0.05, 5
 _MOST_TRIALS, _MOST_SEARCH_SHARE, _MOST_REPORT_SHARE = 4, 0.5, 0.3
 _FEWEST_JUDGES, _MOST_JUDGES = 200, 2000  # rows
 _FORWARD_COST = 1 / 3  # of a gradient
 
 
-def with_defaults(problem: Problem, facts: Survey, request: Request) -> Request:
-    """The request with a batch size and a number of epochs."""
+def batch_size(problem: Problem, request: Request) -> int:
     usual = min(max(len(problem.rows) // _BATCHES, _LEAST_BATCH_SIZE), _MOST_BATCH_SIZE)
-    size = request.batch_size or problem.rows.batch_size or usual
-    enough = math.ceil(_ENOUGH_STEPS / problem.rows.num_batches(size))
-    epochs = _EPOCHS if is_costly(problem, facts) else max(_EPOCHS, enough)
-    return replace(request, batch_size=size, epochs=request.epochs or epochs)
+    return request.batch_size or problem.rows.batch_size or usual
+
+
+def few_epochs(problem: Problem, facts: Survey, batch_size: int) -> int:
+    enough = math.ceil(_ENOUGH_STEPS / problem.rows.num_batches(batch_size))
+    return EPOCHS if is_costly(problem, facts) else max(EPOCHS, enough)
 
 
 @dataclass(frozen=True)

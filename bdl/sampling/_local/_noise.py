@@ -14,7 +14,9 @@ from bdl.sampling._survey import batches_of
 
 
 @torch.no_grad()
-def with_fitted_noise(problem: Problem, request: Request) -> tuple[Problem, list[str]]:
+def with_fitted_noise(
+    problem: Problem, request: Request, batch_size: int
+) -> tuple[Problem, list[str]]:
     """The problem with its noise at the size of the residuals, and any note on that.
 
     A few short steps could not reach that level. Residuals on the training rows may be far too
@@ -24,8 +26,7 @@ def with_fitted_noise(problem: Problem, request: Request) -> tuple[Problem, list
     if not (isinstance(likelihood, Gaussian) and list(problem.noise) == ["likelihood.log_std"]):
         return problem, []
     held_out, squares = problem.validation if is_needed(request) else None, []
-    assert request.batch_size
-    with seeded(request.seed, problem.device), as_a_sample(problem, request.batch_size):
+    with seeded(request.seed, problem.device), as_a_sample(problem, batch_size):
         for batch in batches_of(held_out or problem.rows):
             output, targets = problem.reader(batch)
             residuals = likelihood(output, targets).mean - targets

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from bdl.sampling import _full_batch
-from bdl.sampling._local._budget import Budget, with_defaults
+from bdl.sampling._local._budget import EPOCHS, Budget, batch_size, few_epochs
 from bdl.sampling._local._noise import with_fitted_noise
 from bdl.sampling._local._search import Search, is_needed
 from bdl.sampling._minibatch import _linear
@@ -37,11 +37,9 @@ def local_route(method: str, problem: Problem, facts: Survey, request: Request) 
     if request.prior_std and method == "full_batch":
         return _full_batch.FullBatchRoute(problem, facts, request)
     if request.prior_std and facts.is_linear and _linear.suits(problem, request):
-        epochs = with_defaults(problem, facts, request).epochs
-        is_costly = _full_batch.is_costly(problem, facts)
-        return _linear.LinearRoute(
-            problem, replace(request, epochs=epochs) if is_costly else request
-        )
+        if _full_batch.is_costly(problem, facts):
+            request = replace(request, epochs=request.epochs or EPOCHS)
+        return _linear.LinearRoute(problem, request)
     if problem.validation is None and is_needed(request):
         warnings.warn(_SEEN, stacklevel=4)
     return LocalRoute(method, problem, facts, request)
@@ -51,18 +49,18 @@ class LocalRoute:
     """A search with minibatches, and then another route at the setting that it found."""
 
     def __init__(self, method: str, problem: Problem, facts: Survey, request: Request) -> None:
-        self._request = short = with_defaults(problem, facts, request)
-        problem, self._notes = with_fitted_noise(problem, short)
-        self._problem, self._facts, self._is_full = problem, facts, method == "full_batch"
-        assert short.epochs and short.batch_size
-        self.epochs = epochs = short.epochs
-        if self._is_full:
-            self._request = short = replace(short, temperature=request.temperature or 1.0)
+        self._facts, self._is_full = facts, method == "full_batch"
+        size = batch_size(problem, request)
+        usual = few_epochs(problem, facts, size)
+        self.epochs = epochs = request.epochs or usual
+        if self._is_full:  # whose search is as short as any other
+            request = replace(request, temperature=request.temperature or 1.0)
             self.epochs = request.epochs or _full_batch.default_epochs(problem, facts, "vmap")
-            usual = with_defaults(problem, facts, replace(request, epochs=None)).epochs
-            epochs = min(self.epochs, usual or self.epochs)
-        self._budget = Budget(problem, epochs, short.batch_size, short.temperature is not None)
-        self._search = Search(problem, short, self._budget)
+            epochs = min(epochs, usual)
+        self._request = replace(request, batch_size=size, epochs=self.epochs)
+        self._problem, self._notes = with_fitted_noise(problem, request, size)
+        self._budget = Budget(self._problem, epochs, size, request.temperature is not None)
+        self._search = Search(self._problem, request, self._budget)
         self._sampling: Route | None = None
 
     @property

@@ -8,9 +8,9 @@ from torch import Tensor, distributions
 from torch.nn import functional as F
 
 from bdl import _outputs
+from bdl._rows import Rows
 from bdl.sampling._minibatch._search import as_a_sample, mixture
 from bdl.sampling._problem import Problem
-from bdl._rows import Rows
 from bdl.sampling._survey import batches_of
 
 _MOST_VALUES = 10**7  # kept of one prediction, which for pixels or tokens may be huge

@@ -17,7 +17,7 @@ _NEAR = 0.4  # of the allowance. A trial that uses this much would fail at twice
 
 
 def setting_at(width: float, problem: Problem, request: Request, usual_weight: float) -> Setting:
-    """The spread, prior_std · √temperature, grows as the width does, and up to 1 the stride too."""
+    """The spread, prior_std · √temperature, grows as the width does, and so does the stride."""
     spread = _SPREAD * width * usual_weight
     temperature = max(bearable_temperature(problem), _LEAST_TEMPERATURE)
     prior_std = request.prior_std
