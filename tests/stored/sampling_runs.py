@@ -1,4 +1,4 @@
-"""The runs in tests/stored/sampling, from `python -m tests.stored.sampling_runs FOLDER`."""
+"""The runs in tests/stored/sampling, from `python -m tests.stored.sampling_runs FOLDER [NAME]`."""
 
 import signal
 import sys
@@ -17,7 +17,16 @@ RUNS = {
     "minibatch": (network, {"epochs": 30, "batch_size": 10, "temperature": 1.0}),
     "minibatch_linear": (lambda: nn.Linear(3, 1), {"epochs": 60, "batch_size": 10}),
     "trained": (network, {"epochs": 40, "prior_mean": "initial", "validation": (X[:9], Y[:9])}),
+    # Stored when this prior still had the search of a run from scratch, which it must go on with.
+    "centred": (network, {"epochs": 30, "batch_size": 10, "prior_mean": "initial"}),
 }
+
+
+def model_of(name):
+    """A prior that is centred on the weights needs the same ones in every run."""
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        return RUNS[name][0]()
 
 
 def run(name, checkpoint, stop_at=None):
@@ -30,14 +39,16 @@ def run(name, checkpoint, stop_at=None):
             signal.raise_signal(signal.SIGINT)
         return model(batch[0]), batch[1]
 
-    make, options = RUNS[name]
-    ensemble = quick(make(), (X, Y), forward=forward, checkpoint=checkpoint, chains=1, **options)
+    options = RUNS[name][1]
+    ensemble = quick(
+        model_of(name), (X, Y), forward=forward, checkpoint=checkpoint, chains=1, **options
+    )
     return ensemble, len(calls)
 
 
-def write(folder):
+def write(folder, names):
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    for name in RUNS:
+    for name in names or RUNS:
         whole, calls = run(name, None)
         part, _ = run(name, folder / f"{name}.pt", int(0.7 * (calls - len(whole))))
         assert part.settings.interrupted
@@ -45,4 +56,4 @@ def write(folder):
 
 
 if __name__ == "__main__":
-    write(Path(sys.argv[1]))
+    write(Path(sys.argv[1]), sys.argv[2:])
