@@ -130,7 +130,7 @@ def read_rows(data: Any, reader: Reader, device: torch.device, name: str) -> Row
     else:
         is_flat = is_sequence(data) and all(isinstance(part, Tensor) for part in data)
         batches = [data] if is_flat else batches_in(data, reader)
-        if isinstance(batches, list) and batches and batches[0] is data and is_divisible(data):
+        if isinstance(batches, list) and batches and batches[0] is data and _is_divisible(data):
             rows = _TensorRows(data, torch.arange(_length(data, name), device="cpu"), device)
         else:
             rows = _rows_of_stream(batches, reader, device, name)
@@ -139,7 +139,7 @@ def read_rows(data: Any, reader: Reader, device: torch.device, name: str) -> Row
     return rows
 
 
-def is_divisible(batch: Any) -> bool:
+def _is_divisible(batch: Any) -> bool:
     others: list[Any] = []
     map_tensors(lambda tensor: None, batch, others.append)
     dense = all(t.ndim and t.layout is torch.strided for t in tensors_in(batch))
@@ -201,3 +201,19 @@ def _rows_of_stream(stream: Iterable[Any], reader: Reader, device: torch.device,
                 targets = reader(to_device(own_copy(batch), device))[1]
         sizes.append(1 if targets is None or not targets.ndim else len(targets))
     return _WholeBatches(batches, sizes, device)
+
+
+def length_of(batch: Any) -> int | None:
+    """The number of rows, if all the batch's tensors have them first."""
+    lengths = {len(tensor) for tensor in tensors_in(batch)} if _is_divisible(batch) else set()
+    return lengths.pop() if len(lengths) == 1 else None
+
+
+def pieces(batch: Any, size: int) -> Iterator[Any]:
+    """A batch in parts of at most `size` rows, or whole if it has no rows to be seen."""
+    if (length := length_of(batch)) is None or length <= size:
+        yield batch
+        return
+    for start in range(0, length, size):
+        rows = slice(start, start + size)
+        yield map_tensors(lambda tensor, rows=rows: tensor[rows], batch)  # type: ignore[misc]

@@ -1,7 +1,9 @@
 """Which parameters the approximation covers."""
 
 import fnmatch
-from collections.abc import Callable, Iterable
+import itertools
+import operator
+from collections.abc import Callable, Container, Iterable, Iterator
 from typing import Any
 
 from torch import Tensor, nn
@@ -9,10 +11,11 @@ from torch import Tensor, nn
 from bdl._nested import tensors_in
 from bdl.laplace.weights._graph import differentiating, parameters_of
 from bdl.laplace.weights._layers import is_linear
-from bdl.laplace.weights._problem import Problem
+from bdl.laplace.weights._problem import Pass, Problem
 
 Choice = str | nn.Module | Tensor
 Parameters = dict[str, nn.Parameter]
+_BATCHES_SEARCHED = 32  # of four rows, for layers that the first has not called
 
 
 def choose(
@@ -100,21 +103,47 @@ def _last(problem: Problem, candidates: list[nn.Parameter]) -> list[nn.Parameter
         module: [param for param in _own_parameters(module) if param in usable]
         for module in problem.model.modules()
     }
-    owned = {module: params for module, params in owned.items() if params}
-    with differentiating(problem.model, candidates):
-        found = problem.run(problem.first_batch(), filter(is_linear, owned))
-    ends = {call.output.grad_fn: m for m, calls in found.calls.items() for call in calls}
-    waiting = [tensor.grad_fn for tensor in tensors_in(found.distribution)]
-    heads, seen = set(), set()
+    linear = [module for module, params in owned.items() if params and is_linear(module)]
+    unseen, last = set(linear), list[nn.Parameter]()
+    # A head may serve only some rows, such as those of one task.
+    others = itertools.islice(problem.small_batches(seed=0), _BATCHES_SEARCHED)
+    for batch in itertools.chain([problem.first_batch], others):
+        with differentiating(problem.model, candidates):
+            found = problem.run(batch, linear)
+        heads = [param for module in _heads(found) for param in owned[module]]
+        # A weight may be used with no call of its layer, or inside TorchScript.
+        if (latest := _latest_matrix(found, usable)) is not None and latest not in set(heads):
+            heads = next(params for params in owned.values() if latest in set(params))
+        last += heads
+        unseen -= {module for module, calls in found.calls.items() if calls}
+        if not unseen:
+            break
+    return last or candidates
+
+
+def _nodes(found: Pass, stops: Container[Any] = ()) -> Iterator[Any]:
+    """The autograd graph behind the distribution, as far back as `stops`."""
+    waiting, seen = [tensor.grad_fn for tensor in tensors_in(found.distribution)], set()
     while waiting:
-        if (node := waiting.pop()) is None or node in seen:
-            continue
-        seen.add(node)
-        if node in ends:
-            heads.add(ends[node])
-        else:
-            waiting += [earlier for earlier, _ in node.next_functions]
-    return [param for module in heads or list(owned)[-1:] for param in owned[module]]
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen.add(node)
+            yield node
+            waiting += [] if node in stops else [earlier for earlier, _ in node.next_functions]
+
+
+def _heads(found: Pass) -> set[nn.Module]:
+    ends = {call.output.grad_fn: m for m, calls in found.calls.items() for call in calls}
+    return {ends[node] for node in _nodes(found, ends) if node in ends}
+
+
+def _latest_matrix(found: Pass, usable: set[nn.Parameter]) -> nn.Parameter | None:
+    uses = [
+        (node._sequence_nr(), weight)
+        for node in _nodes(found)
+        for earlier, _ in node.next_functions
+        if (weight := getattr(earlier, "variable", None)) in usable and weight.ndim > 1
+    ]
+    return max(uses, key=operator.itemgetter(0))[1] if uses else None
 
 
 def _own_parameters(module: nn.Module) -> Iterable[nn.Parameter]:

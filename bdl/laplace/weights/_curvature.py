@@ -6,16 +6,23 @@ from typing import Any
 from torch import Tensor, nn
 
 from bdl._progress import progress_bar
+from bdl._rows import pieces
 from bdl.laplace.weights._blocks import Block
 from bdl.laplace.weights._fisher import Probe
 from bdl.laplace.weights._graph import own_precision
 from bdl.laplace.weights._layers import Layer
 from bdl.laplace.weights._plan import plan
 from bdl.laplace.weights._problem import Pass, Problem
-from bdl.laplace.weights._sums import Diagonal, Full, Kronecker
-from bdl.laplace.weights._survey import Survey, pieces
+from bdl.laplace.weights._sums import ByExample, ByPosition, Diagonal, Full, Kronecker
+from bdl.laplace.weights._survey import Survey
 
 _GRADIENT_VALUES = 2**24  # of single examples, held at once
+
+
+def _factors(layer: Layer, facts: Survey) -> Kronecker:
+    if layer in facts.local:
+        return ByPosition(layer)
+    return ByExample(layer, is_separable=layer in facts.separable)
 
 
 class Curvature:
@@ -40,14 +47,16 @@ class Curvature:
             self._layers = []  # the two kinds of gradient cannot be multiplied together
         covered = {name for layer in self._layers for name in layer.parameters}
         self._others = {name: param for name, param in chosen.items() if name not in covered}
-        self._factors = {layer: Kronecker(layer) for layer in self._layers if kind == "kron"}
+        self._factors = {layer: _factors(layer, facts) for layer in self._layers if kind == "kron"}
+        mixed = set(self._factors) - {*facts.local, *facts.separable}
+        self._squares_sums = bool(self._others or mixed)
         rest = self._others if kind == "kron" else chosen
         self._rest = Full(rest) if kind == "full" else Diagonal(rest)
         self.exact = True  # so far
         self._plan = plan(
             facts,
             problem.rows,
-            has_others=bool(self._others),
+            squares_sums=self._squares_sums,
             full_size=size if kind == "full" else 0,
             exact=exact,
         )
@@ -74,18 +83,20 @@ class Curvature:
                 self._rest.add({n: g[None] for n, g in zip(self._others, in_others, strict=True)})
             if self._factors:
                 for layer, gradients in at_outputs.items():
-                    self._factors[layer].add_gradients(gradients)
+                    self._factors[layer].add(inputs[layer], gradients)
             elif at_outputs:
                 self._add_examples(inputs, at_outputs, examples)
         for layer in inputs if self._factors else ():
-            self._factors[layer].add_inputs(inputs[layer], examples)
+            self._factors[layer].end_batch(inputs[layer], examples)
 
     def _probes(self, found: Pass) -> Iterator[Probe]:
         examples, size = found.fisher.examples, self._plan.group_size
-        is_grouped = bool(self._others) and min(examples, size) > 1
+        is_grouped = self._squares_sums and min(examples, size) > 1
         self.exact = self.exact and found.fisher.rank <= self._plan.probes and not is_grouped
         for probe in found.fisher.probes(self._plan.probes):
-            if self._others and examples > size:  # a batch that could not be cut, such as a graph
+            if (
+                self._squares_sums and examples > size
+            ):  # a batch that could not be cut, such as a graph
                 yield from (probe.of_examples(i, i + size) for i in range(0, examples, size))
             else:
                 yield probe

@@ -23,6 +23,7 @@ class Summary:
     samples: int
     seed: int
     store: str
+    divisible: bool  # whether a row is predicted the same in any batch
 
 
 def write(path: StrPath, mode: dict[str, Any], blocks: list[Block], summary: Summary) -> None:

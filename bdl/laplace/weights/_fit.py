@@ -15,6 +15,7 @@ from bdl._loaders import batches_in
 from bdl._outputs import LikelihoodLike
 from bdl._padding import padding_rows
 from bdl._progress import progress_bar
+from bdl._rows import pieces
 from bdl._seeds import resolve_seed
 from bdl.ensemble import Ensemble, Predictive
 from bdl.laplace.weights import _file
@@ -23,6 +24,8 @@ from bdl.laplace.weights._draws import Draws
 from bdl.laplace.weights._graph import parameters_of
 from bdl.laplace.weights._linearised import Linearised
 from bdl.likelihoods import Likelihood
+
+_MOST_ROWS = 1024  # at once, since every draw of their outputs may be held
 
 
 class NetworkFit:
@@ -123,6 +126,8 @@ class NetworkFit:
             self._latest = key, self._draws(*key[:2], matched=True)
         reader = Reader(self.model, self._mode.forward, self.likelihood.ignore_index)
         batches = batches_in(data, reader)
+        if self._summary.divisible and isinstance(batches, list):
+            batches = [piece for batch in batches for piece in pieces(batch, _MOST_ROWS)]
         ticks = progress_bar(itertools.count(), "predicting", progress, total=_length(batches))
         forward = Linearised(reader, self.likelihood, self.names, self._latest[1], iter(ticks))
         return iter(batches), forward

@@ -1,6 +1,7 @@
 """Runs a network so that its output can be differentiated in some of its parameters."""
 
 import contextlib
+import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -22,6 +23,10 @@ def differentiating(model: nn.Module, chosen: Iterable[Tensor]) -> Iterator[None
     with contextlib.ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.enable_grad())
+        # A compiled graph hides its layers, and has no second derivative.
+        stack.enter_context(torch.jit.optimized_execution(False))
+        if "torch._dynamo" in sys.modules:
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
         for param, required in before.items():
             if required != (param in chosen):
                 param.requires_grad_(not required)

@@ -4,15 +4,16 @@ The backward pass u → Jᵀu is linear in u, so its own backward pass is offset
 offset costs one sweep from the chosen layers to the output, and no Jacobian is formed.
 """
 
-import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd import forward_ad
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from bdl._batches import Reader
+from bdl._modules import substituted, tensor_slots
 from bdl._nested import own_copy, tensors_in, with_tensors
 from bdl._outputs import Several
 from bdl._seeds import make_generator
@@ -20,6 +21,7 @@ from bdl._tensors import widened
 from bdl.laplace.weights._draws import Draws, Offsets
 from bdl.laplace.weights._graph import differentiating, parameters_of, recordable
 from bdl.laplace.weights._logits import MOST_CLASSES, logit_draws
+from bdl.laplace.weights._ranges import checked
 from bdl.likelihoods import Categorical, Likelihood
 
 _ADVICE = (
@@ -84,7 +86,7 @@ class _Expansion:
         is_classifier = type(likelihood) is Categorical and likelihood.dim in (None, 1, -1)
         is_table = isinstance(output, Tensor) and output.ndim == 2 and output.requires_grad
         if not (is_classifier and is_table and 1 < output.shape[1] <= MOST_CLASSES):
-            return Several(self._in_turn(draws))
+            return Several(checked(one, likelihood, self.targets) for one in self._in_turn(draws))
         changes = widened(torch.stack([self.change(offsets)[0] for offsets in draws]))
         return Several(logit_draws(widened(output), changes, draws.seed), stacked=True)
 
@@ -101,6 +103,33 @@ class _Expansion:
                     for tensor in self._tensors
                 )
                 yield with_tensors(self._output, tensors)
+
+
+class _ForwardMode(_Expansion):
+    """For an operation with no second derivative. It runs the whole network for each offset."""
+
+    def __init__(self, reader: Reader, chosen: dict[str, nn.Parameter], batch: Any) -> None:
+        super().__init__(reader, chosen, batch)
+        self._reader, self._chosen, self._batch = reader, chosen, batch
+
+    def change(self, offsets: Offsets) -> list[Tensor]:
+        model = self._reader.model
+        with differentiating(model, ()), sdpa_kernel(SDPBackend.MATH), forward_ad.dual_level():
+            duals = {
+                id(param): forward_ad.make_dual(param.detach(), offsets[name].to(param))
+                for name, param in self._chosen.items()
+            }
+            with substituted(tensor_slots(model), duals):
+                output, _ = self._reader(own_copy(recordable(self._batch)))
+            pairs = zip(self._tensors, tensors_in(output), strict=True)
+            found = [forward_ad.unpack_dual(dual) for plain, dual in pairs if plain.requires_grad]
+        return [torch.zeros_like(value) if change is None else change for value, change in found]
+
+
+def _with_plain_attention(*arguments: Any) -> _Expansion:
+    """The fused attention kernels have no second derivative."""
+    with sdpa_kernel(SDPBackend.MATH):
+        return _Expansion(*arguments)
 
 
 def _random_like(tensor: Tensor) -> Tensor:
@@ -122,30 +151,28 @@ class Linearised:
         parameters = parameters_of(reader.model)
         self._reader, self._chosen = reader, {name: parameters[name] for name in names}
         self._likelihood, self._draws, self._ticks = likelihood, draws, ticks
-        self._attention: Any = None  # a context manager, once the first batch has shown which
+        self._expand: Callable[..., _Expansion] | None = None
 
     def __call__(self, model: nn.Module, batch: Any) -> tuple[Several, Tensor | None]:
         next(self._ticks, None)
-        if self._attention is None:
+        if self._expand is None:
             expansion = self._first_expansion(batch)
         else:
-            with self._attention():
-                expansion = _Expansion(self._reader, self._chosen, batch)
+            expansion = self._expand(self._reader, self._chosen, batch)
         return expansion.outputs(self._draws, self._likelihood), expansion.targets
 
     def _first_expansion(self, batch: Any) -> _Expansion:
-        """The fused attention kernels have no second derivative, and the plain one is slower."""
-        offsets = next(iter(self._draws))
-        for attention in (contextlib.nullcontext, lambda: sdpa_kernel(SDPBackend.MATH)):
-            with attention():
-                expansion = _Expansion(self._reader, self._chosen, batch)
+        """Find the quickest way that is right for this network."""
+        offsets, causes = next(iter(self._draws)), []
+        for expand in (_Expansion, _with_plain_attention, _ForwardMode):
+            expansion = expand(self._reader, self._chosen, batch)
             try:
                 expansion.check(offsets)
             except torch.OutOfMemoryError:
                 raise
             except RuntimeError as error:
-                cause = str(error)
+                causes.append(str(error))
             else:
-                self._attention = attention
+                self._expand = expand
                 return expansion
-        raise RuntimeError(f"this network cannot be linearised: {cause}. {_ADVICE}")
+        raise RuntimeError(f"this network cannot be linearised: {causes[1]}. {_ADVICE}")

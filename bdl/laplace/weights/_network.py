@@ -2,12 +2,14 @@
 
 import contextlib
 import functools
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import nn
+from torch.utils.data import DataLoader
 
 from bdl import _checks, likelihoods
 from bdl._batches import Forward, Reader, check_forward
@@ -85,8 +87,11 @@ def network(
     with contextlib.ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(seeded(seed, device))
-        for module in (model, stated):
+        # A Categorical has no mode, and may remember where it found the classes.
+        for module in [model] if type(stated) is likelihoods.Categorical else [model, stated]:
             stack.enter_context(borrow(module)).load({})
+        if isinstance(data, DataLoader) and data.batch_size is None:
+            data = iter(data)  # its own batches may be the only ones that can be collated
         reader = Reader(model, forward, stated.ignore_index)
         # A stream is read whole, so that waits until the choice needs it or has been accepted.
         read = functools.cache(
@@ -107,7 +112,14 @@ def network(
             residuals.add(found)
         log_likelihood, blocks = residuals.log_likelihood(), sums.blocks()
 
-    evidence = _evidence(blocks, chosen)
+    _check_reached(blocks)
+    if curvature == "kron" and not facts.layers:
+        warnings.warn(
+            "none of the chosen weights belongs to a plain linear or convolutional layer, so the "
+            'curvature is diagonal. For tied or scripted ones, pass curvature="diagonal".',
+            stacklevel=2,
+        )
+    evidence = Evidence([b.eigenvalues for b in blocks], total(chosen.values(), torch.square))
     if scales_noise:
         factor = evidence.best_noise(residuals.squares, residuals.count, prior_std)
         stated = _with_scaled_noise(problem.likelihood, factor)
@@ -124,6 +136,7 @@ def network(
         samples=default_samples(facts),
         seed=seed,
         store=store,
+        divisible=facts.is_divisible,
     )
     mode = Ensemble(model, likelihood=stated, forward=forward, store=store)
     mode.add()
@@ -138,14 +151,17 @@ def _check_full_size(chosen: Parameters) -> None:
         )
 
 
-def _evidence(blocks: list[Block], chosen: Parameters) -> Evidence:
-    if not any(block.eigenvalues.any() for block in blocks):
-        raise ValueError(
-            f"the likelihood does not depend on these weights, such as {next(iter(chosen))!r}: "
-            "choose layers that the model uses in eval mode, outside torch.no_grad(), and check "
-            "that the targets are not all ignored"
-        )
-    return Evidence([block.eigenvalues for block in blocks], total(chosen.values(), torch.square))
+def _check_reached(blocks: list[Block]) -> None:
+    if not (flat := [next(iter(block.shapes)) for block in blocks if not block.eigenvalues.any()]):
+        return
+    message = (
+        f"the likelihood of the data does not depend on some chosen weights, such as {flat[0]!r}. "
+        "Choose layers that the model uses in eval mode, outside torch.no_grad() and reentrant "
+        "checkpoints, and check that the targets are not all ignored."
+    )
+    if len(flat) == len(blocks):
+        raise ValueError(message)
+    warnings.warn(message, stacklevel=3)
 
 
 def _with_scaled_noise(guess: Any, factor: float) -> likelihoods.Gaussian:

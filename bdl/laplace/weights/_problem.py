@@ -1,6 +1,7 @@
 """The model, the likelihood and the data of one fit."""
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -59,8 +60,19 @@ class Problem:
     def model(self) -> nn.Module:
         return self.reader.model
 
+    def small_batches(self, *, seed: int | None = None) -> Iterator[Any]:
+        size = min(self.rows.batch_size or _FIRST_ROWS, _FIRST_ROWS)
+        return self.rows.batches(size, seed=seed)
+
+    @functools.cached_property
     def first_batch(self) -> Any:
-        return next(self.rows.batches(min(self.rows.batch_size or _FIRST_ROWS, _FIRST_ROWS)))
+        """A few rows with a target that counts. Without a gradient, every check would pass."""
+        if (ignored := self.likelihood.ignore_index) is not None:
+            with torch.no_grad():
+                for batch in self.small_batches():
+                    if (self.run(batch).targets != ignored).any():
+                        return batch
+        return next(self.small_batches())
 
     def run(self, batch: Any, watched: Iterable[nn.Module] = ()) -> Pass:
         with recording(watched) as calls:

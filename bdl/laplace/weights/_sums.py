@@ -32,8 +32,10 @@ class _Moments:
         self._most = most
         self.total: Tensor | None = None
 
-    def add(self, rows: Tensor) -> None:
-        term = rows.mT @ rows if rows.shape[-1] <= self._most else rows.square().sum(1)
+    def add(self, rows: Tensor, partners: Tensor | None = None) -> None:
+        """With `partners` y, the terms are x yᵀ, and their sum must be symmetric."""
+        partners = rows if partners is None else partners
+        term = rows.mT @ partners if rows.shape[-1] <= self._most else (rows * partners).sum(1)
         self.total = precise(term) if self.total is None else self.total.add_(term)
 
     def spectrum(self, name: str, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
@@ -58,40 +60,93 @@ def _dtype(params: dict[str, nn.Parameter]) -> torch.dtype:
 
 
 class Kronecker:
-    """The mean of a layer's squared inputs, times the sum of its squared output gradients."""
+    """A layer's block as the product of one matrix over its outputs and one over its inputs."""
 
     def __init__(self, layer: Layer) -> None:
-        self._layer, self._positions = layer, list[Tensor]()
+        self._layer = layer
         self._inputs, self._outputs = _Moments(MOST_INPUTS), _Moments(MOST_OUTPUTS)
+
+    def add(self, inputs: Tensor, gradients: Tensor) -> None:
+        """One probe of a batch."""
+        raise NotImplementedError
+
+    def end_batch(self, inputs: Tensor, examples: int) -> None:
+        pass
+
+    def _divisor(self, columns: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def blocks(self) -> list[Block]:
+        params = self._layer.parameters
+        if self._inputs.total is None:  # it was never called
+            return Diagonal(params).blocks()
+        columns, column_basis = self._inputs.spectrum(next(iter(params)), _dtype(params))
+        rows, row_basis = self._outputs.spectrum(next(iter(params)), _dtype(params))
+        values = rows[:, :, None] * (columns / self._divisor(columns))[:, None, :]
+        return [Block(_shapes(params), values, row_basis, column_basis, self._layer.transposed)]
+
+
+class ByPosition(Kronecker):
+    """The mean of the squared inputs, times the sum of the squared output gradients.
+
+    It is for a layer at which each of the network's outputs depends on one position alone.
+    """
+
+    def __init__(self, layer: Layer) -> None:
+        super().__init__(layer)
+        self._positions: list[Tensor] = []
         self._reached: Tensor | None = None
 
-    def add_gradients(self, gradients: Tensor) -> None:
+    def add(self, inputs: Tensor, gradients: Tensor) -> None:
         self._outputs.add(gradients.flatten(1, 2))
-        reached = gradients[0].any(-1)
+        reached = gradients.any(-1).any(0)
         self._reached = reached if self._reached is None else self._reached | reached
 
-    def add_inputs(self, inputs: Tensor, examples: int) -> None:
-        """Call it after the batch's gradients, which show where a sequence is only padding."""
+    def end_batch(self, inputs: Tensor, examples: int) -> None:
         counted, self._reached = self._reached, None
         if counted is None:
             return
-        if self._layer.is_convolution or counted.numel() == examples:
+        if counted.numel() == examples:
             counted = torch.ones_like(counted)
-        else:
+        else:  # a position that no gradient reaches is padding
             inputs = inputs.where(counted[..., None], 0)
         # Inputs that are far from zero, such as years, cancel in float32.
         self._inputs.add(precise(inputs.flatten(1, 2)))
         self._positions.append(counted.sum())
 
-    def blocks(self) -> list[Block]:
-        params = self._layer.parameters
-        if not self._positions:  # it was never called
-            return Diagonal(params).blocks()
-        columns, column_basis = self._inputs.spectrum(next(iter(params)), _dtype(params))
-        rows, row_basis = self._outputs.spectrum(next(iter(params)), _dtype(params))
-        columns = columns / torch.stack(self._positions).sum().clamp(min=1)
-        values = rows[:, :, None] * columns[:, None, :]
-        return [Block(_shapes(params), values, row_basis, column_basis, self._layer.transposed)]
+    def _divisor(self, columns: Tensor) -> Tensor:
+        return torch.stack(self._positions).sum().clamp(min=1)
+
+
+class ByExample(Kronecker):
+    """Σ DDᵀ ⊗ Σ DᵀD / Σ|D|², where D is an example's whole gradient, [outputs, inputs].
+
+    It is for a layer whose positions add up in an output, as they do before pooling. Taken one by
+    one, n like positions would give n times too little curvature. It is exact wherever the block
+    is a Kronecker product.
+    """
+
+    def __init__(self, layer: Layer, *, is_separable: bool) -> None:
+        super().__init__(layer)
+        self._is_separable = is_separable
+
+    def add(self, inputs: Tensor, gradients: Tensor) -> None:
+        if not self._is_separable:  # the examples' random signs let their sum stand for them
+            inputs, gradients = inputs.flatten(1, 2)[:, None], gradients.flatten(1, 2)[:, None]
+        positions, sizes = inputs.shape[2], (inputs.shape[3], gradients.shape[3])
+        if positions < min(sizes):  # D is larger than its parts, so it is not formed
+            for sums, x, y in (
+                (self._inputs, inputs, gradients),
+                (self._outputs, gradients, inputs),
+            ):
+                sums.add(x.flatten(1, 2), (y @ y.mT @ x).flatten(1, 2))
+        else:
+            whole = gradients.mT @ inputs
+            self._inputs.add(whole.flatten(1, 2))
+            self._outputs.add(whole.mT.flatten(1, 2))
+
+    def _divisor(self, columns: Tensor) -> Tensor:
+        return columns.sum(1, keepdim=True).clamp(min=torch.finfo(columns.dtype).tiny)
 
 
 class Diagonal:

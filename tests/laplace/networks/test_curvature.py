@@ -284,3 +284,45 @@ def test_tokens_that_the_model_lists_as_rows():
     fit = fit_all(model, (x, y), "categorical", "full", forward=forward, exact=True)
     close(curvature_of(fit), gauss_newton(model, fit.names, Categorical(dim=-1), x, y))
     assert not fit_all(model, (x, y), "categorical", "full", forward=forward).exact
+
+
+class Pooled(nn.Module):
+    def __init__(self, time_first):
+        super().__init__()
+        self.layer, self.time_first = nn.Linear(4, 5), time_first
+
+    def forward(self, x):
+        return self.layer(x.transpose(0, 1)).mean(0) if self.time_first else self.layer(x).mean(1)
+
+
+@pytest.mark.parametrize("time_first", [False, True])
+@pytest.mark.parametrize(("tokens", "batch_size"), [(3, 4), (9, 4), (3, 1)])
+def test_kronecker_factors_are_exact_for_positions_that_are_averaged(
+    tokens, batch_size, time_first
+):
+    model, x = Pooled(time_first).double(), randn(6, 1, 4) + 0.3 * randn(6, tokens, 4)
+    loader = DataLoader(TensorDataset(x, randn(6, 5)), batch_size)
+    whole = dense.jacobian(model, ["layer.weight", "layer.bias"], x)
+    close(curvature_of(network(model, loader, Gaussian(1))), whole.T @ whole)
+    diagonal = network(model, loader, Gaussian(1), curvature="diagonal")
+    close(curvature_of(diagonal).diag(), whole.square().sum(0))
+
+
+def test_a_loader_keeps_its_batches_where_the_rows_depend_on_each_other():
+    norm = nn.BatchNorm1d(3, track_running_stats=False)
+    model = nn.Sequential(nn.Linear(2, 3), norm, nn.Linear(3, 3)).double()
+    x, y = randn(10, 2), torch.randint(3, (10,))
+    fit = fit_all(model, DataLoader(TensorDataset(x, y), 5), "categorical", "full")
+    halves = zip(x.split(5), y.split(5), strict=True)
+    close(curvature_of(fit), sum(gauss_newton(model, fit.names, "categorical", *h) for h in halves))
+
+
+def test_first_rows_without_targets_hide_no_second_use_of_a_weight():
+    class Reused(nn.Linear):
+        def forward(self, x):
+            return super().forward(self.weight[x].cumsum(1))
+
+    model, (x, y), likelihood = Reused(3, 4).double(), tokens(), Categorical(dim=-1)
+    y[0] = -100
+    fit = fit_all(model, DataLoader(TensorDataset(x, y), 1), likelihood, "full")
+    close(curvature_of(fit), gauss_newton(model, fit.names, likelihood, x, y))

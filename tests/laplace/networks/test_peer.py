@@ -25,9 +25,10 @@ def peer():
 @pytest.mark.parametrize("task", ["classification", "regression"])
 def test_evidence_and_covariance_agree_with_laplace_torch(peer, task, curvature, layers):
     bias = curvature != "kron"  # laplace-torch gives a bias a block of its own
-    model = nn.Sequential(
-        nn.Conv2d(2, 3, 2, bias=bias), nn.Tanh(), nn.Flatten(), *mlp(6, 4, 3, bias=bias)
-    )
+    # Its Kronecker factors take a convolution's positions to be independent, and ours do not.
+    kernel = (3, 2) if curvature == "kron" else 2
+    first = nn.Conv2d(2, 3, kernel, bias=bias), nn.Tanh(), nn.Flatten()
+    model = nn.Sequential(*first, *mlp(3 if curvature == "kron" else 6, 4, 3, bias=bias))
     is_regression = task == "regression"
     x, y = randn(16, 2, 3, 2), randn(16, 3) if is_regression else torch.randint(3, (16,))
     loader = DataLoader(TensorDataset(x, y), 8)

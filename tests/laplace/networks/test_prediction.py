@@ -236,3 +236,30 @@ def test_the_shrunk_covariance_keeps_what_is_not_noise(count):
     traces = [matrix.diagonal(dim1=1, dim2=2).sum(1) for matrix in (found, plain)]
     assert_close(*traces)
     assert (found - right).norm() < 1.25 * (plain - right).norm()
+
+
+def test_an_activation_with_no_second_derivative():
+    model = nn.Sequential(nn.Linear(2, 3), nn.Hardsigmoid(), nn.Linear(3, 1)).double()
+    x = randn(6, 2)
+    fit = network(model, (x, randn(6)), Gaussian(0.5), layers="all", prior_std=1.0)
+    found = fit.predictive(x, samples=26).std.flatten() ** 2
+    assert_close(found, output_covariance(fit, x).diag() + 0.25)
+
+
+def test_a_scale_that_the_line_makes_negative_is_refused():
+    model, x = nn.Sequential(nn.Linear(2, 2), nn.Softplus()), torch.randn(4, 2)
+
+    def likelihood(output):
+        return torch.distributions.Normal(*output.unbind(1))
+
+    fit = network(model, (x, torch.randn(4)), likelihood, prior_std=10.0)
+    with pytest.raises(ValueError, match=r"impossible scale\. Move the last softplus"):
+        fit.predictive(10 * x)
+
+
+def test_a_large_batch_is_predicted_in_pieces():
+    fit, _, _ = classifier()
+    x = randn(1100, 3)
+    found = fit.predictive(x, samples=4)
+    assert [len(part.probs) for part in found.batches()] == [1024, 76]
+    assert_close(found.probs[-3:], fit.predictive(x[-3:], samples=4).probs)

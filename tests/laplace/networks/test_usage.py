@@ -14,6 +14,8 @@ from bdl.laplace import NetworkFit, network
 from tests.helpers import ROOT
 from tests.laplace.networks.dense import mlp, randn
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*does not depend on some chosen weights")
+
 
 class TwoHeads(nn.Module):
     """The heads are defined first, so their place says nothing."""
@@ -101,7 +103,7 @@ def test_every_form_of_the_data_gives_the_same_fit():
         ({"layers": []}, "layers is empty"),
         ({"layers": nn.Linear(1, 1)}, "none of the model's weights"),
         ({"layers": 3}, "names, patterns or modules"),
-        ({"layers": "unused"}, "does not depend on these weights, such as 'unused.weight'"),
+        ({"layers": "unused"}, "does not depend on some chosen weights, such as 'unused.weight'"),
         ({"curvature": "lowrank"}, "curvature must be one of"),
         ({"prior_std": 0}, "prior_std must be positive"),
     ],
@@ -193,3 +195,51 @@ def test_the_stored_fit_keeps_opening():
     assert fit.log_evidence == expected["log_evidence"]
     assert found.mean.flatten().tolist() == pytest.approx(expected["mean"], rel=1e-4)
     assert found.std.flatten().tolist() == pytest.approx(expected["std"], rel=1e-4)
+
+
+class Cosine(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.head, self.body = nn.Linear(4, 3, bias=False), nn.Linear(3, 4)
+
+    def forward(self, x):
+        return nn.functional.linear(self.body(x), nn.functional.normalize(self.head.weight))
+
+
+@pytest.mark.filterwarnings("ignore:.*deprecated")
+@pytest.mark.parametrize("traced", [False, True])
+def test_a_last_layer_that_is_never_called_is_found(traced):
+    data = torch.randn(9, 3), torch.randint(3, (9,))
+    model = torch.jit.trace(Cosine(), data[0]) if traced else Cosine()
+    with pytest.warns(UserWarning, match="so the curvature is diagonal"):
+        fit = network(model, data, "categorical")
+    assert fit.names == ["head.weight"]
+    assert fit.predictive(data, samples=4).mutual_information.all()
+
+
+def test_the_heads_of_all_tasks_are_last_layers_and_a_head_without_data_is_named():
+    class Tasks(nn.ModuleList):
+        def forward(self, x, task):
+            return torch.stack([self[t](row) for row, t in zip(x, task.tolist(), strict=True)])
+
+    model = Tasks(nn.Linear(3, 2) for _ in range(4))
+    data = torch.randn(30, 3), torch.arange(30) // 10, torch.randint(2, (30,))
+    assert owners(network(model, data, "categorical")) == ["0", "1", "2"]
+    with pytest.warns(UserWarning, match=r"such as '3\.weight'"):
+        network(model, data, "categorical", layers="all")
+
+
+def test_a_loader_with_its_own_batches_keeps_them():
+    rows = [(torch.randn(length, 3), torch.randint(2, (length,))) for length in (3, 4, 3, 4)]
+    loader, model = DataLoader(rows, batch_sampler=[[0, 2], [1, 3]]), nn.Linear(3, 2)
+    found = [network(model, data, "categorical").log_evidence for data in (loader, list(loader))]
+    assert found[0] == pytest.approx(found[1])
+
+
+def test_a_model_that_was_compiled_in_place_gives_the_same():
+    model, data = mlp(3, 4, 2), (randn(9, 3), torch.randint(2, (9,)))
+    plain = network(model, data, "categorical", layers="all", seed=0)
+    expected = plain.predictive(data, samples=4).probs
+    model.compile(backend="aot_eager")
+    fit = network(model, data, "categorical", layers="all", seed=0)
+    assert_close(fit.predictive(data, samples=4).probs, expected)
