@@ -76,7 +76,7 @@ class LocalRoute:
         return self.epochs - left * (self.epochs - self._searched)
 
     def _start_sampling(self) -> Route:
-        self._search.go_back()
+        self._search.close()
         setting = self._search.setting
         if self._is_full:
             epochs = max(self.epochs - math.ceil(self._searched), 1)

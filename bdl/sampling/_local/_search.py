@@ -118,10 +118,15 @@ class Search:
         progress.widths.append(width)
         progress.scores.append((*score,))
         progress.predictions = []
-        self.go_back()
+        self._go_back()
+
+    def close(self) -> None:
+        """End the search, and free its copies of the weights."""
+        self._go_back()
+        self._metrics, self._origin = {}, {}
 
     @torch.no_grad()
-    def go_back(self) -> None:
+    def _go_back(self) -> None:
         """Drop any running trial, and give the model its trained weights again."""
         self._chain = None
         for name, metric in self._metrics.items():
