@@ -5,6 +5,7 @@ network, at their defaults. The weights and the data are random, which does not 
 """
 
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -85,6 +86,7 @@ def measure(case: Case, x: Tensor) -> dict[str, tuple[float, float]]:
 def main() -> None:
     torch.set_num_threads(1)
     torch.manual_seed(0)
+    warnings.filterwarnings("ignore", "By default `link_approx`")
     print_machine()
     for curvature in THEIR_NAMES:  # both import and set up some things at first use
         measure(Case(perceptron(2, 2, 2), (4, 2), "all", curvature, 4), torch.randn(4, 2))

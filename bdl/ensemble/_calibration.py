@@ -20,7 +20,7 @@ _VERSION = 1
 def _uncalibrated(result: Any) -> Predictive:
     if not isinstance(result, Predictive):
         raise TypeError(f"expected a bdl.Predictive, got {type(result).__name__}")
-    return result._plain if isinstance(result, CalibratedPredictive) else result
+    return result.uncalibrated
 
 
 def _family(result: Predictive) -> str:
@@ -115,6 +115,10 @@ class CalibratedPredictive(Predictive):
         parts = parts or [rule.rescaled(part) for part in plain._parts]
         super().__init__(parts, plain._targets, plain._samples)
         self._plain, self._rule = plain, rule
+
+    @property
+    def uncalibrated(self) -> Predictive:
+        return self._plain
 
     def batches(self) -> list[Predictive]:
         pairs = zip(self._plain.batches(), self._parts, strict=True)

@@ -98,6 +98,11 @@ class Predictive:
         pairs = zip(self._parts, self._targets, strict=True)
         return [Predictive([part], [targets], self._samples) for part, targets in pairs]
 
+    @property
+    def uncalibrated(self) -> "Predictive":
+        """The prediction as it was before `bdl.calibrate`, or this one if it is not calibrated."""
+        return self
+
     @functools.cached_property
     def targets(self) -> Tensor | None:
         """The data's targets, in the order that they came, or `None` if they had none."""

@@ -77,7 +77,7 @@ def sample(
     saved = None if checkpoint is None else Checkpoint(checkpoint, ranks.rank)
     if seed is None and saved is not None:
         seed = saved.seed
-    prior_mean = _checked_prior_mean(prior_mean)
+    prior_mean = _checks.prior_mean("prior_mean", prior_mean)
     request = Request(
         chains=None if chains is None else _checks.integer("chains", chains, ranks.count),
         epochs=_checks.optional_count("epochs", epochs),
@@ -127,14 +127,6 @@ def sample(
 
 def _optional_positive(name: str, value: Any) -> float | None:
     return None if value is None else _checks.positive(name, value)
-
-
-def _checked_prior_mean(value: Any) -> str | None:
-    if value is None or (isinstance(value, int | float) and value == 0):
-        return None
-    if not (isinstance(value, str) and value == "initial"):
-        raise ValueError(f'prior_mean must be "initial", or None for zero, got {value!r}')
-    return value
 
 
 def _device_of(model: Any) -> torch.device:
