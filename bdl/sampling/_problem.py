@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +38,7 @@ class Problem:
     norms: list[BatchNorm]
     rows: Rows
     validation: Rows | None
+    given_statistics: Sequence[tuple[Tensor, Tensor]] = ()  # the norms' buffers, and their values
 
     noise_prior_std = 10.0  # a prior meant for weights would be far too narrow for a log sd
 
@@ -64,6 +65,19 @@ class Problem:
         for batch in batches if self.norms else ():
             self.reader(batch)
 
+    @contextlib.contextmanager
+    def with_given_statistics(self) -> Iterator[None]:
+        """For a while, the norms predict as they did when the model was handed over."""
+        for buffer, value in self.given_statistics:
+            buffer.copy_(value)
+        try:
+            for norm in self.norms:
+                norm.training = False
+            yield
+        finally:
+            for norm in self.norms:
+                norm.training = True
+
     def new_ensemble(self, max_samples: int | None = None) -> Ensemble:
         return Ensemble(
             self.model, max_samples, likelihood=self.likelihood, forward=self.reader.forward
@@ -86,6 +100,7 @@ def borrowed_problem(
         likelihood = copy.deepcopy(likelihood).to(first.device, wide)
     noise = {f"likelihood.{n}": p for n, p in likelihood.named_parameters() if p.requires_grad}
     norms = training_norms(model)
+    given = [(buffer, buffer.clone()) for norm in norms for buffer in norm.buffers()]
     with _lent(model), _lent(likelihood):
         enter_sampling_mode(model, norms)
         reader = Reader(model, forward, likelihood.ignore_index)
@@ -95,7 +110,7 @@ def borrowed_problem(
         for part in filter(None, (rows, validation)):
             if norms and (part.batch_size or _FEWEST_NORMED_ROWS) < _FEWEST_NORMED_ROWS:
                 part.batch_size = _FEWEST_NORMED_ROWS
-        yield Problem(model, likelihood, reader, weights, noise, norms, rows, validation)
+        yield Problem(model, likelihood, reader, weights, noise, norms, rows, validation, given)
 
 
 def _weights_of(model: nn.Module, likelihood: Likelihood) -> dict[str, nn.Parameter]:

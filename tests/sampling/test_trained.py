@@ -218,3 +218,54 @@ def test_the_search_finds_the_width_at_which_harm_reaches_its_allowance(limit):
     while len(trials) < 4 and (width := _spread.next_width(trials, 4.0)):
         trials.append(Trial(width, (width / limit) ** 2))
     assert 0.6 * limit < _spread.best_width(trials) < 1.001 * limit
+
+
+def least_squares(noise):
+    x, model = torch.randn(300, 3), nn.Linear(3, 1)
+    model.load_state_dict({"weight": torch.ones(1, 3), "bias": torch.zeros(1)})
+    return model, x, x.sum(1) + noise * torch.randn(300)
+
+
+@pytest.mark.filterwarnings("ignore::bdl.ConvergenceWarning")
+@pytest.mark.parametrize("options", [{"epochs": 10}, {"epochs": 100, "method": "full_batch"}])
+def test_a_given_prior_starts_the_noise_at_the_residuals(options):
+    model, x, y = least_squares(100.0)
+    ensemble = around(model, (x, y), prior_std=0.1, **options)
+    error = 1 / math.sqrt(2 * 300)  # of a log sd
+    assert abs(math.log(ensemble.predictive(x).std.mean() / 100)) < 6 * error
+
+
+@pytest.mark.filterwarnings("ignore::bdl.ConvergenceWarning")
+def test_the_noise_counts_each_held_out_row_once():
+    model, x, y = least_squares(1.0)
+    y[-1] = x[-1].sum()
+    held_out = [(x[100:-1], y[100:-1]), (x[-1:], y[-1:])]
+    ensemble = around(model, (x[:100], y[:100]), validation=held_out, epochs=2)
+    residual = (y - x.sum(1))[100:].square().mean().sqrt().item()
+    assert ensemble.predictive(x).std.min().item() == pytest.approx(residual, rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::bdl.ConvergenceWarning", "ignore:with no validation")
+def test_a_network_that_was_never_fitted_learns_and_is_named():
+    model, (data, test) = nn.Linear(3, 3), classes(300, 300)
+    model.weight.data = -torch.eye(3)
+    ensemble = around(model, data, "categorical")
+    assert "fine-tune it first" in ensemble.verdict.problems["unfitted"]
+    assert nll(ensemble, test) < math.log(3) < F.cross_entropy(model(test[0]), test[1])
+
+
+@pytest.mark.filterwarnings("ignore::bdl.ConvergenceWarning")
+def test_the_given_network_is_scored_with_its_own_batch_statistics():
+    data, held_out = classes(200, 200)
+    model = trained(nn.Sequential(nn.BatchNorm1d(3), nn.Linear(3, 3)), data)
+    given_nll = F.cross_entropy(model(held_out[0]), held_out[1]).item()
+    one_side = [part[data[0][:, 0] > 0.5] for part in data]
+    ensemble = around(model.train(), tuple(one_side), "categorical", validation=held_out)
+    assert f"an NLL of {given_nll:.4g} " in str(ensemble.settings)
+    assert "model.eval()" in ensemble.verdict.problems["spread"]
+
+
+def test_held_out_rows_with_no_target_are_refused():
+    data, (x, y) = classes(50, 20)
+    with pytest.raises(ValueError, match="give validation rows with targets"):
+        around(nn.Linear(3, 3), data, "categorical", validation=(x, torch.full_like(y, -100)))

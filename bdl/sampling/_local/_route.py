@@ -7,7 +7,7 @@ from typing import Any
 
 from bdl.sampling import _full_batch
 from bdl.sampling._local._budget import EPOCHS, Budget, batch_size, few_epochs
-from bdl.sampling._local._noise import with_fitted_noise
+from bdl.sampling._local._noise import fit_noise, with_fitted_noise
 from bdl.sampling._local._search import Search, is_needed
 from bdl.sampling._minibatch import _linear
 from bdl.sampling._minibatch._network import NetworkRoute
@@ -35,10 +35,12 @@ def choose_method(problem: Problem, facts: Survey, request: Request, method: str
 def local_route(method: str, problem: Problem, facts: Survey, request: Request) -> Route:
     # Without prior_std these would learn it from the data, to which the centre is already fitted.
     if request.prior_std and method == "full_batch":
+        fit_noise(problem, problem.rows, request.seed)
         return _full_batch.FullBatchRoute(problem, facts, request)
     if request.prior_std and facts.is_linear and _linear.suits(problem, request):
         if _full_batch.is_costly(problem, facts):
             request = replace(request, epochs=request.epochs or EPOCHS)
+        fit_noise(problem, problem.rows, request.seed)
         return _linear.LinearRoute(problem, request)
     if problem.validation is None and is_needed(request):
         warnings.warn(_SEEN, stacklevel=4)
@@ -58,7 +60,7 @@ class LocalRoute:
             self.epochs = request.epochs or _full_batch.default_epochs(problem, facts, "vmap")
             epochs = min(epochs, usual)
         self._request = replace(request, batch_size=size, epochs=self.epochs)
-        self._problem, self._notes = with_fitted_noise(problem, request, size)
+        self._problem, self._notes = with_fitted_noise(problem, request)
         self._budget = Budget(self._problem, epochs, size, request.temperature is not None)
         self._search = Search(self._problem, request, self._budget)
         self._sampling: Route | None = None

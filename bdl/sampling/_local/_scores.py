@@ -9,7 +9,7 @@ from torch.nn import functional as F
 
 from bdl import _outputs
 from bdl._rows import Rows
-from bdl.sampling._minibatch._search import as_a_sample, mixture
+from bdl.sampling._minibatch._search import mixture
 from bdl.sampling._problem import Problem
 from bdl.sampling._survey import batches_of
 
@@ -20,6 +20,7 @@ _SCALES = [2 ** (step / 8) for step in range(-16, 17)]
 _ALLOWED, _SHARE, _UNSCALED_TIMES, _ALLOWED_FOR_VALUES = 0.01, 0.04, 4.0, 0.02
 _ALLOWED_IF_SEEN, _SHARE_IF_SEEN = 0.05, 0.3
 _CHANCE = 2.0  # nats in all, which one doubtful row can make
+_UNFITTED_GAIN = 0.2  # nats for each target
 
 
 class Score(NamedTuple):
@@ -31,16 +32,20 @@ class Score(NamedTuple):
 FAILED = Score(math.inf, None, 0)
 
 
-def predict(problem: Problem, rows: Rows, batch_size: int) -> tuple[Tensor, Tensor | None]:
+def predict(problem: Problem, rows: Rows) -> tuple[Tensor, Tensor | None]:
     """The log probabilities [target, class] and the labels, or else those of the targets alone."""
     log_probs, labels, values = [], [], 0
-    with as_a_sample(problem, batch_size):
-        for batch in batches_of(rows):
-            part, classes = _predict_batch(problem, batch)
-            log_probs.append(part.cpu())
-            labels += [] if classes is None else [classes.cpu()]
-            if (values := values + part.numel()) > _MOST_VALUES:
-                break
+    for batch in batches_of(rows):
+        part, classes = _predict_batch(problem, batch)
+        log_probs.append(part.cpu())
+        labels += [] if classes is None else [classes.cpu()]
+        if (values := values + part.numel()) > _MOST_VALUES:
+            break
+    if not values:
+        raise ValueError(
+            "every target of the rows that choose the spread is ignored: give validation rows "
+            "with targets"
+        )
     return torch.cat(log_probs), torch.cat(labels) if labels else None
 
 
@@ -72,6 +77,11 @@ def _or_infinity(loss: Tensor) -> float:
     return loss.item() if loss.isfinite() else math.inf
 
 
+def shows_unfitted(found: Score, given: Score) -> bool:
+    """Whether a trial gained so much that the network cannot have been fitted to these data."""
+    return found.nll < math.inf and given.nll - found.nll > _UNFITTED_GAIN + _CHANCE / found.targets
+
+
 def harm(found: Score, rivals: list[Score], is_held_out: bool) -> float:
     """What a trial loses to the best of its rivals, over what it may lose.
 
@@ -81,6 +91,8 @@ def harm(found: Score, rivals: list[Score], is_held_out: bool) -> float:
         return math.inf
     given, chance = rivals[0], _CHANCE / found.targets
     if not is_held_out:  # a better fit to rows that were trained on may be overfitting
+        if shows_unfitted(found, given):
+            return 0.0
         allowed = _ALLOWED_IF_SEEN
         if given.rescaled is not None:
             allowed = min(_SHARE_IF_SEEN * given.nll + _ALLOWED, allowed)

@@ -15,10 +15,11 @@ from bdl.sampling._local._scores import Score
 from bdl.sampling._local._spread import Trial
 from bdl.sampling._minibatch._chain import Chain, Course, Setting, origin_of
 from bdl.sampling._minibatch._metric import metrics_of
+from bdl.sampling._minibatch._search import as_a_sample
 from bdl.sampling._problem import Problem
 from bdl.sampling._route import Request
 
-_WIDEST = 4.0
+_WIDEST, _FEWEST_TO_WIDEN = 4.0, 100
 _NEARLY = 2.0  # a harm from which a safe width can be extrapolated
 
 
@@ -62,8 +63,11 @@ class Search:
     def _next_width(self) -> float | None:
         if len(self._progress.widths) >= self._most_trials:
             return None
-        # Rows that were trained on can show that a width is too great, but not that it is safe.
-        return _spread.next_width(self._trials(), _WIDEST if self._is_held_out else 1.0)
+        # Few rows, or rows that were trained on, can show that a width is too great, but not that
+        # it is safe.
+        targets = min((Score(*score).targets for score in self._progress.scores[:1]), default=0)
+        may_widen = self._is_held_out and targets >= _FEWEST_TO_WIDEN
+        return _spread.next_width(self._trials(), _WIDEST if may_widen else 1.0)
 
     @property
     def is_finished(self) -> bool:
@@ -85,16 +89,18 @@ class Search:
         course = Course(rows, budget.batch_size, self._setting_at(width), budget.trial, seed)
         return Chain(self._problem, self._metrics, course, self._origin, is_trained=True)
 
-    def _predict(self) -> tuple[Tensor, Tensor | None]:
+    def _predict(self, *, as_given: bool = False) -> tuple[Tensor, Tensor | None]:
+        problem, size = self._problem, self._budget.batch_size
         self._progress.spent += self._budget.cost_of_pass(self._judges)
-        with seeded(self._request.seed, self._problem.device):  # the same augmentation each time
-            return _scores.predict(self._problem, self._judges, self._budget.batch_size)
+        norms = problem.with_given_statistics() if as_given else as_a_sample(problem, size)
+        with seeded(self._request.seed, problem.device), norms:  # the same augmentation each time
+            return _scores.predict(problem, self._judges)
 
     @torch.no_grad()
     def advance(self) -> dict[str, float]:
         progress = self._progress
         if not progress.scores:
-            log_probs, labels = self._predict()
+            log_probs, labels = self._predict(as_given=True)
             progress.scores.append((*_scores.score([log_probs], labels),))
             return {}
         chain = self._chain = self._chain or self._next_chain()
@@ -147,11 +153,20 @@ class Search:
         ]
 
     def problems(self) -> dict[str, str]:
+        scores = [Score(*score) for score in self._progress.scores]
+        if any(_scores.shows_unfitted(found, scores[0]) for found in scores[1:]):
+            return {
+                "unfitted": "a few steps made the given network much better, so it was not fitted "
+                "to these data, and this short run underfits them: fine-tune it first"
+            }
         if not self._is_needed or any(trial.harm <= _NEARLY for trial in self._trials()):
             return {}
+        advice = "compare the two on held-out rows, or raise epochs"
+        if self._problem.norms:
+            advice = "call model.eval() to keep BatchNorm's statistics, or raise epochs"
         return {
             "spread": "no trial showed a spread at which the samples predict as well as the given "
-            "network: compare the two on held-out rows, or raise epochs"
+            f"network: {advice}"
         }
 
     def state_dict(self) -> dict[str, Any]:
