@@ -94,9 +94,7 @@ class Curvature:
         is_grouped = self._squares_sums and min(examples, size) > 1
         self.exact = self.exact and found.fisher.rank <= self._plan.probes and not is_grouped
         for probe in found.fisher.probes(self._plan.probes):
-            if (
-                self._squares_sums and examples > size
-            ):  # a batch that could not be cut, such as a graph
+            if self._squares_sums and examples > size:  # as in a graph, which cannot be cut
                 yield from (probe.of_examples(i, i + size) for i in range(0, examples, size))
             else:
                 yield probe

@@ -30,9 +30,7 @@ class Survey:
     work: float  # multiplications for one row, from the chosen layers to the output
     probing_work: float  # what a probe of one row adds to that
     targets: float  # in one row
-    examples: (
-        int  # in one row: more than one where the model lists tokens along the first dimension
-    )
+    examples: int  # in one row: several if the model lists its tokens as rows
     rank: float  # probes that give one example's curvature exactly
     is_divisible: bool  # whether a batch can be cut along its first dimension
 
