@@ -1,5 +1,6 @@
 """Data as users give them: tensors, NumPy arrays, lists and numbers."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -71,3 +72,10 @@ def device_of_distribution(distribution: Any) -> torch.device:
         if isinstance(value, torch.distributions.Distribution):
             return device_of_distribution(value)
     return torch.device("cpu")
+
+
+def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """The user's autocast is meant for the network, and not for bdl's own arithmetic."""
+    if not torch.amp.is_autocast_available(device.type):
+        return contextlib.nullcontext()
+    return torch.autocast(device.type, enabled=False)

@@ -66,10 +66,8 @@ class Problem:
             self.reader(batch)
 
     @contextlib.contextmanager
-    def with_given_statistics(self) -> Iterator[None]:
-        """For a while, the norms predict as they did when the model was handed over."""
-        for buffer, value in self.given_statistics:
-            buffer.copy_(value)
+    def with_stored_statistics(self) -> Iterator[None]:
+        """For a while, the norms use their stored statistics, and not each batch's."""
         try:
             for norm in self.norms:
                 norm.training = False
@@ -77,6 +75,12 @@ class Problem:
         finally:
             for norm in self.norms:
                 norm.training = True
+
+    def with_given_statistics(self) -> contextlib.AbstractContextManager[None]:
+        """For a while, the norms predict as they did when the model was handed over."""
+        for buffer, value in self.given_statistics:
+            buffer.copy_(value)
+        return self.with_stored_statistics()
 
     def new_ensemble(self, max_samples: int | None = None) -> Ensemble:
         return Ensemble(

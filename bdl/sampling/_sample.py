@@ -14,6 +14,7 @@ from bdl._errors import ConvergenceWarning
 from bdl._files import StrPath
 from bdl._outputs import LikelihoodLike
 from bdl._seeds import derive_seed, resolve_seed, seeded
+from bdl._tensors import without_autocast
 from bdl.ensemble import Ensemble
 from bdl.sampling import _full_batch, _local, _minibatch, _report, _running
 from bdl.sampling._checkpoint import Checkpoint
@@ -94,8 +95,7 @@ def sample(
         stack.enter_context(torch.inference_mode(False))  # which also turns gradients on
         device = _device_of(model)
         stack.enter_context(seeded(request.seed, device))
-        if torch.amp.is_autocast_available(device.type):  # it would cache casts of old weights
-            stack.enter_context(torch.autocast(device.type, enabled=False))
+        stack.enter_context(without_autocast(device))  # it would cache casts of old weights
         problem = stack.enter_context(
             borrowed_problem(model, data, likelihood, validation, forward)
         )

@@ -9,6 +9,18 @@ from torch import Tensor
 _TENSORS = ("eigenvalues", "row_basis", "column_basis")
 
 
+def split_columns(
+    matrices: Tensor, shapes: dict[str, torch.Size], transposed: bool
+) -> dict[str, Tensor]:
+    """Matrices [n, groups, rows, columns] as n values of each parameter that stands in them."""
+    rows = matrices.shape[1:3].numel()
+    parts = list(matrices.split([shape.numel() // rows for shape in shapes.values()], -1))
+    if transposed:
+        parts[0] = parts[0].mT
+    pairs = zip(shapes.items(), parts, strict=True)
+    return {name: part.reshape(len(part), *shape) for (name, shape), part in pairs}
+
+
 @dataclass(frozen=True)
 class Block:
     """The curvature of some parameters, which stand side by side as [groups, rows, columns].
@@ -30,12 +42,7 @@ class Block:
             offsets = torch.einsum("grs,ngsc->ngrc", self.row_basis, offsets)
         if self.column_basis is not None:
             offsets = torch.einsum("gcd,ngrd->ngrc", self.column_basis, offsets)
-        rows = self.eigenvalues.shape[:2].numel()
-        parts = list(offsets.split([shape.numel() // rows for shape in self.shapes.values()], -1))
-        if self.transposed:
-            parts[0] = parts[0].mT
-        pairs = zip(self.shapes.items(), parts, strict=True)
-        return {name: part.reshape(len(noise), *shape) for (name, shape), part in pairs}
+        return split_columns(offsets, self.shapes, self.transposed)
 
     def tensors(self) -> dict[str, Tensor]:
         return {name: t for name in _TENSORS if (t := getattr(self, name)) is not None}

@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from bdl._progress import progress_bar
 from bdl._rows import pieces
+from bdl._tensors import without_autocast
 from bdl.laplace.weights._blocks import Block
 from bdl.laplace.weights._fisher import Probe
-from bdl.laplace.weights._graph import own_precision
 from bdl.laplace.weights._layers import Layer
 from bdl.laplace.weights._plan import plan
 from bdl.laplace.weights._problem import Pass, Problem
@@ -65,7 +65,7 @@ class Curvature:
         """Add each batch, and yield it for whatever else is wanted from it."""
         for batch in self._batches(progress):
             found = self._problem.run(batch, [layer.module for layer in self._layers])
-            with own_precision(found.targets.device):
+            with without_autocast(found.targets.device):
                 self._add(found)
             yield found
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from bdl._seeds import make_generator
+from bdl._tensors import without_autocast
 from bdl.laplace.weights._blocks import Block
-from bdl.laplace.weights._graph import own_precision
 
 Offsets = dict[str, Tensor]
 _VALUES_AT_ONCE, _KEPT_VALUES = 2**22, 2**27
@@ -42,7 +42,7 @@ class Draws:
         step = self._count if self._matched else max(_VALUES_AT_ONCE // sum(self._sizes), 1)
         for start in range(0, self._count, step):
             count = min(step, self._count - start)
-            with torch.inference_mode(False), own_precision(like.device):
+            with torch.inference_mode(False), without_autocast(like.device):
                 shape = count, sum(self._sizes)
                 noise = torch.randn(shape, generator=generator, dtype=like.dtype, device=source)
                 if self._matched:

@@ -42,10 +42,3 @@ def differentiating(model: nn.Module, chosen: Iterable[Tensor]) -> Iterator[None
 def recordable(batch: Any) -> Any:
     """A graph cannot keep the tensors that were made in inference mode."""
     return map_tensors(lambda tensor: tensor.clone() if tensor.is_inference() else tensor, batch)
-
-
-def own_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    """The user's autocast is meant for the network, and not for sums over its gradients."""
-    if not torch.amp.is_autocast_available(device.type):
-        return contextlib.nullcontext()
-    return torch.autocast(device.type, enabled=False)

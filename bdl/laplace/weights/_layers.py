@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from bdl._tensors import widened
+from bdl.laplace.weights._blocks import split_columns
 
 _CONVOLUTIONS = nn.Conv1d | nn.Conv2d | nn.Conv3d
 _TRANSPOSED = nn.ConvTranspose1d | nn.ConvTranspose2d | nn.ConvTranspose3d
@@ -140,9 +141,5 @@ class Layer:
 
     def as_parameters(self, matrices: Tensor) -> dict[str, Tensor]:
         """Matrices [groups, n, outputs, inputs] as n values of each parameter."""
-        matrices = matrices.movedim(1, 0)
-        parts = [matrices[..., :-1], matrices[..., -1]] if len(self.parameters) > 1 else [matrices]
-        if self.transposed:
-            parts[0] = parts[0].mT
-        pairs = zip(self.parameters.items(), parts, strict=True)
-        return {name: part.reshape(len(part), *param.shape) for (name, param), part in pairs}
+        shapes = {name: param.shape for name, param in self.parameters.items()}
+        return split_columns(matrices.movedim(1, 0), shapes, self.transposed)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from bdl._seeds import make_generator
-from bdl.laplace.weights._graph import own_precision
+from bdl._tensors import without_autocast
 
 MOST_CLASSES = 4096
 _ENOUGH_FOR_A_CLASS = 16  # pairs of draws
@@ -42,10 +42,10 @@ def _redrawn(changes: Tensor, wanted: int, step: int, seed: int) -> Iterator[Ten
     options: dict[str, Any] = {"dtype": changes.dtype, "device": "cpu"}
     noise = torch.randn(pairs, count + classes, generator=make_generator(seed, "logits"), **options)
     noise = (noise / noise.square().mean(0).sqrt()).to(changes.device)
-    with own_precision(changes.device):
+    with without_autocast(changes.device):
         shared, own = shrunk_covariance(changes)
     for part in noise.split(step):
-        with own_precision(changes.device):
+        with without_autocast(changes.device):
             correlated = torch.tensordot(part[:, :count], shared, 1)
         yield torch.addcmul(correlated, part[:, None, count:], own)
 

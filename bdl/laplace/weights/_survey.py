@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from bdl._nested import tensors_in
 from bdl._rows import length_of, pieces
+from bdl._tensors import without_autocast
 from bdl._vmap import trying
 from bdl.laplace.weights._checking import giving_their_gradients, local, separable, tolerance
 from bdl.laplace.weights._fisher import Probe
-from bdl.laplace.weights._graph import own_precision
 from bdl.laplace.weights._layers import Layer, is_linear
 from bdl.laplace.weights._problem import Pass, Problem
 from bdl.laplace.weights._sums import MOST_OUTPUTS
@@ -49,7 +49,7 @@ def survey(problem: Problem, chosen: dict[str, nn.Parameter]) -> Survey:
             handle.remove()
 
     probe = found.fisher.random()
-    with own_precision(found.targets.device):
+    with without_autocast(found.targets.device):
         layers = giving_their_gradients(layers, found, probe)
     rows = max(length_of(batch) or found.fisher.examples, 1)
     patches = sum(inputs.numel() for inputs in found.inputs(layers).values())

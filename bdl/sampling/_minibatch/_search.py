@@ -65,13 +65,8 @@ def margin(challenger: Setting, holder: Setting) -> float:
 def as_a_sample(problem: Problem, batch_size: int) -> Iterator[None]:
     """For a while, the model predicts as a stored sample of its present weights would."""
     refresh_norms(problem, batch_size)
-    try:
-        for norm in problem.norms:
-            norm.training = False
+    with problem.with_stored_statistics():
         yield
-    finally:
-        for norm in problem.norms:
-            norm.training = True
 
 
 def held_out_log_probs(problem: Problem, rows: Rows, batch_size: int) -> Tensor:
