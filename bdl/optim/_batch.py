@@ -1,21 +1,25 @@
-"""The unit of work that a sampler hands to a path, and what a path does with it."""
+"""The unit of work that a sampler hands to a back end, and what a back end does with it."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
-from bdl.optim._layout import PLAIN_TYPES
+from bdl.optim import _layout
 from bdl.optim._options import Group, Settings
 from bdl.optim._rules import Coefficients, Rule
 
 
 @dataclass(slots=True)
 class Batch:
-    """Tensors of one device and dtype that take the same update.
+    """Tensors of one device and working dtype that take the same update.
 
     The lists run in parallel, or are empty where the rule has no use for them. Every weight is
-    dense, and its companions have its shape and strides.
+    dense, and its companions lie in memory as it does. A half-precision weight has a gradient of
+    its own dtype and a rounding error; everything else has the working dtype.
     """
 
     rule: Rule
@@ -30,15 +34,54 @@ class Batch:
     metrics: list[Tensor] = field(default_factory=list)
     metric_slopes: list[Tensor] = field(default_factory=list)
     previous_grads: list[Tensor] = field(default_factory=list)  # the prior's included
-    scales: Any = None  # of a scaled rule: a contiguous vector, in the weights' dtype
-    # One value for each tensor: floats on the fused path, a tensor on the generic one.
+    rounding_errors: list[Any] = field(default_factory=list)  # None beside a full-precision weight
+    states: list[dict[str, Any]] = field(default_factory=list)
+    # Contiguous vectors with one value for each tensor.
+    scales: Any = None  # of a scaled rule
     damping: Any = None  # the thermostat's
     energy: Any = None  # result: the mean squared momentum
+    whole_draws: bool = False  # see `_state.has_earlier_noise`
+    backend: Any = None
+    job: Any = None  # what the back end keeps between steps, while the tensors keep their sizes
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The working dtype: float32 or float64."""
+        return _layout.state_dtype(self.weights[0])
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the weights are ordinary tensors, whose memory a kernel can be pointed at."""
+        return all(type(weight) in _layout.PLAIN_TYPES for weight in self.weights)
 
     @property
     def on_cpu(self) -> bool:
         """Whether the host can read the weights directly, without waiting."""
-        return all(weight.is_cpu and type(weight) in PLAIN_TYPES for weight in self.weights)
+        return self.weights[0].is_cpu and self.is_plain
+
+    def exact_weight(self, index: int) -> Tensor:
+        """A weight in the working dtype. It is a copy only if the weight has half precision."""
+        error = self.rounding_errors[index] if self.rounding_errors else None
+        return self.weights[index] if error is None else error + self.weights[index]
+
+    @contextlib.contextmanager
+    def widened(self, *, write_back: bool) -> Iterator[None]:
+        """For a while, put copies in the working dtype in place of half-precision tensors."""
+        weights, grads, errors = self.weights, self.grads, self.rounding_errors
+        if errors:
+            self.weights = [self.exact_weight(index) for index in range(len(weights))]
+            self.grads, self.rounding_errors = [grad.to(self.dtype) for grad in grads], []
+        yield
+        for weight, exact, error in zip(weights, self.weights, errors, strict=False):
+            if write_back and error is not None:
+                _layout.store(exact, weight, error)
+        self.weights, self.grads, self.rounding_errors = weights, grads, errors
+
+    def release(self) -> None:
+        """Let go of all that is as large as a weight, so that its owner can free or move it."""
+        self.weights, self.grads, self.prior_means, self.momenta = [], [], [], []
+        self.metrics, self.metric_slopes = [], []
+        self.previous_grads, self.rounding_errors = [], []
 
 
 class Move(NamedTuple):
@@ -49,8 +92,8 @@ class Move(NamedTuple):
     batches: list[Batch]
 
 
-class Path(Protocol):
-    """A back end: the two passes over a batch's elements. All else is arithmetic on their sums."""
+class Backend(Protocol):
+    """The passes over a batch's elements. All else is arithmetic on their sums."""
 
     def reduce(self, batch: Batch, metrics: list[Tensor]) -> Tensor:
         """A row for each tensor: Σ m·g², Σ m·(g - previous)² and Σ x². Then g becomes `previous`.

@@ -36,24 +36,29 @@ def _holding_row(batch: Batch, index: int, whole_row: Row) -> Iterator[None]:
     else:
         weight, grad = batch.weights[index].select(*row), batch.grads[index].select(*row)
         momentum = batch.momenta[index].select(*row) if batch.momenta else None
+        error = batch.rounding_errors[index] if batch.rounding_errors else None
         start = _layout.local(param).select(*row).to(weight.dtype, copy=True)
         if momentum is not None and batch.rule.thermostat:
             scale = batch.scales[index] if batch.rule.scaled else 1.0
             mean = batch.prior_means[index].select(*row) if batch.rule.centred else 0.0
-            kicked = momentum * k.carry + grad * scale + (weight - mean) * k.weight_decay * scale
+            exact = weight if error is None else error.select(*row) + weight
+            kicked = momentum * k.carry + grad.to(batch.dtype) * scale
+            kicked += (exact - mean) * k.weight_decay * scale
         yield
         # A table may also be used outside its layer, as in `hidden @ embedding.weight.T`. The row
         # then gets a gradient, and is a weight like any other.
         unused = (grad == 0).all()
         weight.copy_(torch.where(unused, start, weight))
+        if error is not None:
+            error.select(*row).masked_fill_(unused, 0)
         if momentum is not None:
             if batch.rule.thermostat:
                 kinetic = (kicked.square().sum() + momentum.square().sum()) / 2
             momentum.masked_fill_(unused, 0)
     if batch.rule.thermostat and (rows := param.shape[whole_row.dim]) > 1:
         # The thermostat must see the mean energy of the free rows alone.
-        energy = (batch.energy[index] - kinetic / batch.weights[index].numel()) * rows / (rows - 1)
-        batch.energy[index] = energy if isinstance(batch.energy, Tensor) else float(energy)
+        energy = batch.energy[index] - kinetic / batch.weights[index].numel()
+        batch.energy[index] = energy * rows / (rows - 1)
 
 
 @contextlib.contextmanager

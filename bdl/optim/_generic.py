@@ -81,6 +81,11 @@ def _with_prior(batch: Batch, part: slice) -> Any:
 
 
 def reduce(batch: Batch, metrics: list[Tensor]) -> Tensor:
+    with batch.widened(write_back=False):
+        return _reduce(batch, metrics)
+
+
+def _reduce(batch: Batch, metrics: list[Tensor]) -> Tensor:
     rows = []
     for part in _slices(batch):
         grads, previous = _Tensors(_with_prior(batch, part)), _Tensors(batch.previous_grads[part])
@@ -110,6 +115,11 @@ def _updated(batch: Batch, part: slice) -> Results:
 
 
 def apply(batch: Batch) -> list[Tensor]:
+    with batch.widened(write_back=True):
+        return _apply(batch)
+
+
+def _apply(batch: Batch) -> list[Tensor]:
     energies = []
     for part in _slices(batch):
         x, u, kicked = _updated(batch, part)

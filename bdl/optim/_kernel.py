@@ -144,15 +144,19 @@ def compile_rule(rule: Rule, dtype_name: str) -> Any:
                 row[DIVERGED] = 1
                 _atomic_increment(header, NUM_DIVERGED)
 
+    compiler = functools.partial(numba.cfunc, types.void(types.CPointer(types.int64)))
+    if rule.update is not getattr(_rules, rule.update.__name__, None):
+        # Nothing can tell when a rule from elsewhere, or anything that it calls, has been edited.
+        return compiler(error_model="numpy")(work)
     # numba names cache files after the function and watches this file alone for changes.
-    variant = f"{has_thermostat:d}{is_scaled:d}{is_centred:d}_{dtype_name}"
+    variant = f"{has_momentum:d}{has_thermostat:d}{is_scaled:d}{is_centred:d}_{dtype_name}"
     work.__qualname__ = f"{update.__name__}_{variant}_{_source_digest()}"
-    return cached(functools.partial(numba.cfunc, types.void(types.CPointer(types.int64))), work)
+    return cached(compiler, work)
 
 
 @functools.cache
 def compile_sums(is_centred: bool) -> Any:
-    """`Path.reduce` for a table that holds five addresses and the size of each tensor."""
+    """`Backend.reduce` for a table that holds five addresses and the size of each tensor."""
 
     def add_sums(table: Any, weight_decay: Any, sums: Any) -> None:
         zeros, ones = np.zeros(BLOCK, sums.dtype), np.ones(BLOCK, sums.dtype)

@@ -1,4 +1,4 @@
-"""Brings parameters and their companions into the form that both paths work on."""
+"""Brings parameters and their companions into the form that every back end works on."""
 
 import sys
 from typing import Any
@@ -72,47 +72,76 @@ def is_dense(tensor: Tensor) -> bool:
     return True
 
 
-def matching(tensor: Tensor, weight: Tensor) -> Tensor:
-    """`tensor` itself if it is laid out like `weight`, otherwise a copy that is."""
+def _is_laid_out_like(tensor: Tensor, weight: Tensor) -> bool:
+    if not ((tensor.is_cpu and weight.is_cpu) or tensor.device == weight.device):
+        return False
+    if tensor.stride() == weight.stride():
+        return True
+    dims = zip(weight.shape, tensor.stride(), weight.stride(), strict=True)
+    return all(size == 1 or stride == wanted for size, stride, wanted in dims)
+
+
+def matching(tensor: Tensor, weight: Tensor, dtype: torch.dtype) -> Tensor:
+    """`tensor` itself if it has `dtype` and is laid out like `weight`, otherwise such a copy."""
     if tensor.shape != weight.shape:
         raise ValueError(
             f"a parameter of shape {list(weight.shape)} has sampler state or a gradient of shape "
             f"{list(tensor.shape)}; make a new sampler after resizing a model"
         )
-    if (
-        tensor.dtype is weight.dtype
-        and tensor.stride() == weight.stride()
-        and ((tensor.is_cpu and weight.is_cpu) or tensor.device == weight.device)
-    ):
+    if tensor.dtype is dtype and _is_laid_out_like(tensor, weight):
         return tensor
-    return torch.empty_like(weight).copy_(tensor)
+    return torch.empty_like(weight, dtype=dtype).copy_(tensor)
 
 
 def state_buffer(state: dict[str, Any], name: str, param: Tensor, weight: Tensor) -> Tensor:
     """The buffer `state[name]` laid out like `weight`. It starts at zero and follows the model."""
-    buffer = state.get(name)
+    buffer, dtype = state.get(name), state_dtype(weight)
     if buffer is None:
-        buffer = state[name] = torch.zeros_like(param, dtype=weight.dtype)
+        buffer = state[name] = torch.zeros_like(param, dtype=dtype)
     part = local(buffer)
-    matched = matching(part, weight)
+    matched = matching(part, weight, dtype)
     if matched is not part:
-        state[name] = torch.empty_like(param, dtype=weight.dtype)
+        state[name] = torch.empty_like(param, dtype=dtype)
         matched = local(state[name]).copy_(matched)
     return matched
 
 
-def working_weight(param: Tensor, state: dict[str, Any]) -> Tensor:
-    """The dense, full-precision tensor to update: the parameter's own memory where possible."""
-    weight = local(param)
-    if weight.dtype in FULL_PRECISION:
-        return weight if is_dense(weight) else torch.empty_like(weight).copy_(weight)
-    weight = weight.to(torch.float32)
-    # Keeping the error, not a master copy, lets the user overwrite the weights between steps.
-    return weight.add_(state_buffer(state, "rounding_error", param, weight))
+def working_tensors(param: Tensor, state: dict[str, Any]) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The dense weight to update, its gradient, and its rounding error if it has half precision.
+
+    The weight is the parameter's own memory where possible. Otherwise it is a full-precision copy.
+    """
+    weight, grad, error = local(param), local(param.grad), None
+    is_half = weight.dtype not in FULL_PRECISION
+    if not is_dense(weight) or (is_half and grad.dtype is not weight.dtype):
+        weight = torch.empty_like(weight, dtype=state_dtype(weight)).copy_(weight)
+    if is_half:
+        # Keeping the error, not a master copy, lets the user overwrite the weights between steps.
+        error = state_buffer(state, "rounding_error", param, weight)
+        if weight.dtype in FULL_PRECISION:
+            weight, error = weight.add_(error), None
+    return weight, matching(grad, weight, weight.dtype), error
+
+
+def rounding_errors(params: list[Tensor], states: list[dict[str, Any]]) -> list[Tensor | None]:
+    return [
+        None if param.dtype in FULL_PRECISION else state.get("rounding_error")
+        for param, state in zip(params, states, strict=True)
+    ]
+
+
+def store(exact: Tensor, weight: Tensor, error: Tensor) -> None:
+    """Round `exact` into a half-precision weight, and keep what was lost."""
+    weight.copy_(exact)
+    torch.sub(exact, weight, out=error)
 
 
 def write_back(param: Tensor, state: dict[str, Any], weight: Tensor) -> None:
+    """Give `param` the value of its weight from `working_tensors`, if that is a copy."""
     target = local(param)
-    target.copy_(weight)
     if target.dtype is not weight.dtype:
-        torch.sub(weight, target, out=local(state["rounding_error"]))
+        store(weight, target, local(state["rounding_error"]))
+    elif not is_dense(target):
+        target.copy_(weight)
+    elif target is not param:  # a shard, whose own version counter has been advanced
+        torch.autograd.graph.increment_version(param)

@@ -9,6 +9,7 @@ from torch import Tensor
 from bdl.optim import _layout, _options
 from bdl.optim._batch import Batch
 from bdl.optim._options import Group
+from bdl.optim._rules import Rule
 from bdl.optim.sampler import Sampler
 
 Metric = Callable[[Tensor], Tensor]
@@ -35,7 +36,8 @@ def _evaluate(metric: Metric, weight: Tensor) -> tuple[Tensor, Tensor]:
             (slope,) = torch.autograd.grad(value.sum(), position, allow_unused=True)
     if slope is None:
         slope = torch.zeros_like(weight)
-    return _layout.matching(value.detach(), weight), _layout.matching(slope, weight)
+    value, slope = (_layout.matching(t.detach(), weight, weight.dtype) for t in (value, slope))
+    return value, slope
 
 
 class RiemannianSampler(Sampler):
@@ -73,19 +75,21 @@ class RiemannianSampler(Sampler):
             start = float(state["metric_frozen"])
             state["metric_buffer"] = torch.full_like(param, start, dtype=_layout.state_dtype(param))
 
+    def _buffers(self, group: Group, rule: Rule) -> dict[str, str]:
+        learned = {"metrics": "metric_buffer"} if group["metric"] is None else {}
+        return super()._buffers(group, rule) | learned
+
     def _prepare(self, group: Group, batch: Batch) -> None:
         if group["metric"] is None:
             self._learn_metric(batch, group["adapt_steps"])
         else:
-            pairs = [_evaluate(group["metric"], weight) for weight in batch.weights]
+            pairs = [
+                _evaluate(group["metric"], batch.exact_weight(i)) for i in range(len(batch.weights))
+            ]
             batch.metrics, batch.metric_slopes = map(list, zip(*pairs, strict=True))
 
     def _learn_metric(self, batch: Batch, adapt_steps: int) -> None:
-        states = [self.state[param] for param in batch.params]
-        batch.metrics = [
-            _layout.state_buffer(state, "metric_buffer", param, weight)
-            for state, param, weight in zip(states, batch.params, batch.weights, strict=True)
-        ]
+        states = batch.states
         adapting = [index for index, state in enumerate(states) if not state["metric_frozen"]]
         if not adapting:
             return

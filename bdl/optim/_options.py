@@ -10,6 +10,7 @@ from bdl import _checks
 
 Group = dict[str, Any]
 StepSize = float | Literal["auto"]
+Fused = bool | Literal["cpu", "triton"]
 
 FEWEST_TUNE_STEPS = 200
 

@@ -22,14 +22,17 @@ def check_has_spread(groups: list[Group]) -> None:
         )
 
 
-def centre(param: Tensor, state: dict[str, Any], weight: Tensor, lr: float) -> Tensor:
-    """The prior's mean, laid out like `weight`, for a step of size `lr`."""
-    mean = _layout.state_buffer(state, "prior_mean", param, weight)
-    if not state.get("prior_mean_fixed"):
-        mean.copy_(weight)
-        # torch.distributed.checkpoint takes a step at lr = 0 before it loads the weights.
-        state["prior_mean_fixed"] = lr > 0
-    return mean
+def centre(
+    param: Tensor, state: dict[str, Any], weight: Tensor, rounding_error: Tensor | None, lr: float
+) -> None:
+    """Set the prior's mean before a step of size `lr`, unless an earlier step has fixed it."""
+    if state.get("prior_mean_fixed"):
+        return
+    mean = _layout.state_buffer(state, "prior_mean", param, weight).copy_(weight)
+    if rounding_error is not None:
+        mean.add_(rounding_error)
+    # torch.distributed.checkpoint takes a step at lr = 0 before it loads the weights.
+    state["prior_mean_fixed"] = lr > 0
 
 
 def peek_centre(param: Tensor, state: dict[str, Any]) -> Tensor:

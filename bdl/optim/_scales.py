@@ -10,25 +10,24 @@ import torch
 from torch import Tensor
 
 from bdl.optim import _layout, _step_control, _tuning
-from bdl.optim._batch import Batch, Move, Path
-from bdl.optim._options import Group
+from bdl.optim._batch import Move
+from bdl.optim._gathering import is_moving
 from bdl.optim._step_control import Facts, Memory, Sums
 from bdl.optim._tuning import States
 
 _LOOK_EVERY = 11  # steps, after the tuning; a prime, so that the looks fall on different batches
 
 Members = dict[Tensor, Move]
-PathOf = Callable[[Group, Batch], Path]
 
 
-def set_scales(moves: list[Move], states: States, step: int, path_of: PathOf) -> None:
+def set_scales(moves: list[Move], states: States, step: int) -> None:
     """Learn from this step's gradients, and fill in the `scales` of the batches."""
     # The same on every rank, which the batches are not: a rank's shard may be empty.
     moving = {
         param: move
         for move in moves
         for param in (move.group["params"] if move.now.lr else ())
-        if param.grad is not None and param.requires_grad and param.numel()
+        if is_moving(param) and param.numel()
     }
     _restart_if_needed(moves, moving, states, step)
     clock = _tuning.clock(moves[0].group, step)
@@ -37,20 +36,22 @@ def set_scales(moves: list[Move], states: States, step: int, path_of: PathOf) ->
     if moving and past_end <= 0:
         for param, move in moving.items():
             states[param]["tuned_tau"] = move.now.tau
-        sums = _table(_reduce(moves, states, path_of), moving, states)
+        sums = _table(_reduce(moves, states), moving, states)
         steps = _revise(functools.partial(_step_control.tune, clock), moving, states, sums)
         taken = dict(zip(moving, steps[:, None], strict=True))
     elif moving and past_end % _LOOK_EVERY == 0:
-        sums = _table(_reduce(moves, states, path_of), moving, states)
+        sums = _table(_reduce(moves, states), moving, states)
         _revise(_step_control.watch, moving, states, sums)
     elif (past_end + 1) % _LOOK_EVERY == 0:
-        _reduce(moves, states, path_of)  # leaves the gradient that the look will compare with
+        _reduce(moves, states)  # leaves the gradient that the look will compare with
     if past_end == 0 and (tuned := _ever_tuned(moves, states)):
         _revise(_step_control.fix, tuned, states)
     for batch in (batch for move in moves for batch in move.batches):
         # The step is the first entry of the stored memory.
-        rows: list[Any] = [taken.get(param, states[param]["tuning"]) for param in batch.params]
-        batch.scales = _side_by_side(rows)[0].to(batch.weights[0]).sqrt()
+        rows: list[Any] = [state["tuning"] for state in batch.states]
+        if taken:
+            rows = [taken.get(param, row) for param, row in zip(batch.params, rows, strict=True)]
+        batch.scales = _side_by_side(rows)[0].to(batch.weights[0].device, batch.dtype).sqrt()
 
 
 def _restart_if_needed(moves: list[Move], moving: Members, states: States, step: int) -> None:
@@ -74,18 +75,18 @@ def _ever_tuned(moves: list[Move], states: States) -> Members:
     return {param: move for param, move in pairs if states[param].get("tuned_tau", -1) >= 0}
 
 
-def _reduce(moves: list[Move], states: States, path_of: PathOf) -> dict[Tensor, Tensor]:
-    """The sums of `Path.reduce` over this process's part of each parameter."""
+def _reduce(moves: list[Move], states: States) -> dict[Tensor, Tensor]:
+    """The sums of `Backend.reduce` over this process's part of each parameter."""
     sums: dict[Tensor, Tensor] = {}
-    for group, _, batches in moves:
-        for batch in batches:
+    for move in moves:
+        for batch in move.batches:
             batch.previous_grads = [
                 _layout.state_buffer(states[param], "previous_gradient", param, weight)
                 for param, weight in zip(batch.params, batch.weights, strict=True)
             ]
             # With momentum, a metric scales friction as it scales noise, and the heat stays.
             metrics = [] if batch.rule.momentum else batch.metrics
-            rows = path_of(group, batch).reduce(batch, metrics)
+            rows = batch.backend.reduce(batch, metrics)
             sums.update(zip(batch.params, rows.unbind(), strict=True))
     return sums
 
@@ -143,6 +144,8 @@ def _revise(
         memory, taken = control(*inputs)
     vectors = [*memory, taken]
     result = torch.from_numpy(np.array(vectors)) if in_numpy else torch.stack(vectors)
-    for param, old, new in zip(members, rows, result[:-1].unbind(1), strict=True):
-        states[param]["tuning"] = new.to(old, copy=True)
+    # Each tensor gets memory of its own, which adding zero to them all does in one launch.
+    copies = torch._foreach_add(result[:-1].T.contiguous().unbind(), 0.0)
+    for param, old, new in zip(members, rows, copies, strict=True):
+        states[param]["tuning"] = new.to(old)
     return result[-1]

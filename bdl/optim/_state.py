@@ -15,6 +15,9 @@ from bdl.optim._scheduling import ScheduleRecord, is_scheduled
 
 # A group has the oldest version that can hold it, so that earlier releases open what they can.
 FORMAT_VERSION, _AUTO_LR_VERSION, _PRIOR_MEAN_VERSION = 1, 2, 3
+# From these on, a chain on a GPU has the noise that it has today. That is told by the version and
+# not by a key, because torch.distributed.checkpoint refuses a checkpoint that lacks a key.
+_DEVICE_VERSION, _DEVICE_PRIOR_MEAN_VERSION = 4, 5
 _NOT_LIKE_WEIGHTS = {"thermostat", "tuning"}
 _GIVEN_METRIC = "given"  # a function cannot go into a weights_only file
 
@@ -26,15 +29,30 @@ def pack_group(group: Group) -> Group:
     return packed
 
 
-def set_version(group: Group) -> None:
-    if is_centred(group):
+def set_version(group: Group, *, on_device: bool = False) -> None:
+    if on_device or not has_earlier_noise(group):
+        version = _DEVICE_PRIOR_MEAN_VERSION if is_centred(group) else _DEVICE_VERSION
+        group["format_version"] = version
+    elif is_centred(group):
         group["format_version"] = _PRIOR_MEAN_VERSION
     elif is_auto(group):
         group["format_version"] = _AUTO_LR_VERSION
 
 
 def check_version(group: Group) -> None:
-    _checks.version("this sampler state", group["format_version"], _PRIOR_MEAN_VERSION)
+    _checks.version("this sampler state", group["format_version"], _DEVICE_PRIOR_MEAN_VERSION)
+
+
+def has_earlier_noise(group: Group) -> bool:
+    """Whether the group's GPU tensors draw as in version 1: from torch, each in one call."""
+    return group["format_version"] < _DEVICE_VERSION
+
+
+def keep_noise(group: Group) -> None:
+    """Keep a loaded chain off the GPU kernel, unless it is known to have run there."""
+    has_run = has_earlier_noise(group) and group["num_steps"] > 0
+    if has_run and group["fused"] and not all(param.is_cpu for param in group["params"]):
+        group["fused"] = "cpu"
 
 
 def _check_prior_mean(saved: Group, live: Group) -> None:
@@ -44,8 +62,9 @@ def _check_prior_mean(saved: Group, live: Group) -> None:
             "leave prior_mean out to continue that chain, or load only the model's weights to "
             "centre a new one on them"
         )
+    was_centred = saved["format_version"] in (_PRIOR_MEAN_VERSION, _DEVICE_PRIOR_MEAN_VERSION)
     # torch.distributed.checkpoint reads only the keys that the live sampler has.
-    if saved["format_version"] == _PRIOR_MEAN_VERSION and "prior_mean" not in saved:
+    if was_centred and "prior_mean" not in saved:
         raise ValueError('to load this state, build the sampler with prior_mean="initial"')
 
 

@@ -64,7 +64,7 @@ class Memory(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """The columns of `Path.reduce`."""
+    """The columns of `Backend.reduce`."""
 
     square: Vector
     change: Vector

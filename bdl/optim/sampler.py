@@ -1,4 +1,4 @@
-"""What the samplers share: options, state, noise and the choice of path."""
+"""What the samplers share: options, state, noise and the order of a step."""
 
 import functools
 from collections import OrderedDict
@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from torch.optim.optimizer import Optimizer, ParamsT
 from torch.utils.hooks import RemovableHandle
 
-from bdl import _checks, _numba, _padding
+from bdl import _checks, _padding
 from bdl._seeds import derive_seed, resolve_seed
 from bdl.optim import (
+    _backends,
     _fixed,
-    _generic,
     _layout,
     _names,
     _options,
@@ -25,22 +25,14 @@ from bdl.optim import (
     _tuning,
     _validation,
 )
-from bdl.optim._batch import Batch, Move, Path
+from bdl.optim._batch import Batch, Move
 from bdl.optim._distortions import Distortions
+from bdl.optim._gathering import Plan, Terms
 from bdl.optim._options import Group, Settings
 from bdl.optim._probe import Probe, probe
 from bdl.optim._replicas import SeedAgreement
 from bdl.optim._rules import Coefficients, Rule
 from bdl.optim._scheduling import ScheduleRecord
-
-
-@functools.cache
-def _fused_path() -> Any:
-    if not _numba.is_enabled():
-        return None
-    from bdl.optim import _fused  # a GPU run never pays for importing numba
-
-    return _fused
 
 
 class Sampler(Optimizer):
@@ -64,7 +56,9 @@ class Sampler(Optimizer):
     - `prior_mean`: `"initial"` centres that prior on the weights that the chain starts from, not on
       zero. Each tensor is copied when it first moves, and the copy is saved with the state.
     - `seed`: fixes the noise. `None` draws one from torch's global generator.
-    - `fused`: use the compiled kernels for CPU tensors. Other devices never use them.
+    - `fused`: `True` uses the compiled kernels, which are numba's on the CPU and Triton's on CUDA,
+      and torch's operations where they cannot run. `False` always uses those operations, and
+      `"cpu"` uses them on every GPU. `"triton"` raises an error where Triton's kernel cannot run.
     """
 
     _agreement: SeedAgreement | None = None
@@ -96,6 +90,7 @@ class Sampler(Optimizer):
     def _set_up(self) -> None:
         self._names: dict[Tensor, str] = {}
         self._fixed_rows: dict[Tensor, _padding.Row] = {}
+        self._plans: dict[int, Plan] = {}  # by the group's number
         self._schedules = ScheduleRecord()
         self._distortions = Distortions()
         self._watchers: OrderedDict[int, Callable[[int], None]] = OrderedDict()
@@ -107,11 +102,10 @@ class Sampler(Optimizer):
         """The rule's coefficients for a tensor last moved under `last`; `None` leaves it be."""
         raise NotImplementedError
 
-    def _is_fused(self, group: Group, batch: Batch) -> bool:
-        return group["fused"] and batch.on_cpu and _fused_path() is not None
-
-    def _path(self, group: Group, batch: Batch) -> Path:
-        return _fused_path() if self._is_fused(group, batch) else _generic
+    def _buffers(self, group: Group, rule: Rule) -> dict[str, str]:
+        """Which lists of a batch are filled from the state, and with which of its entries."""
+        momenta = {"momenta": "momentum_buffer"} if rule.momentum else {}
+        return momenta | ({"prior_means": "prior_mean"} if rule.centred else {})
 
     def _prepare(self, group: Group, batch: Batch) -> None:
         """Add to a gathered batch what its rule needs besides, such as a metric."""
@@ -120,10 +114,10 @@ class Sampler(Optimizer):
         """Apply the rule to one group. A subclass may add its thermostat around this."""
         for batch in batches:
             if not self._fixed_rows:
-                self._diverged += self._path(group, batch).apply(batch)
+                self._diverged += batch.backend.apply(batch)
                 continue
             with _fixed.holding(batch, self._fixed_rows):
-                self._diverged += self._path(group, batch).apply(batch)
+                self._diverged += batch.backend.apply(batch)
 
     @property
     def num_steps(self) -> int:
@@ -200,23 +194,69 @@ class Sampler(Optimizer):
 
     def _move(self, settings: list[Settings], step: int) -> None:
         """Gather every group, reduce, turn the sums into coefficients, and apply the rule."""
-        moves, first_stream = [], self._first_stream
-        for group, now in zip(self.param_groups, settings, strict=True):
-            batches = self._gather(group, now, derive_seed(group["seed"], step), first_stream)
-            for batch in batches:
-                self._prepare(group, batch)
-            moves.append(Move(group, now, batches))
-            first_stream += len(group["params"])
-        if tuned := [move for move in moves if _options.is_auto(move.group)]:
-            _scales.set_scales(tuned, self.state, step, self._path)
         self._diverged: list[Tensor] = []
-        for group, now, batches in moves:
-            self._update(group, now, batches)
-            for batch in batches:
-                for param, weight in zip(batch.params, batch.weights, strict=True):
-                    if weight is not param:
-                        _layout.write_back(param, self.state[param], weight)
-            group["num_steps"] = step
+        try:
+            plans = self._gather(settings)
+            moves = [
+                Move(group, now, self._begin(group, now, plan, derive_seed(group["seed"], step)))
+                for group, now, plan in zip(self.param_groups, settings, plans, strict=True)
+            ]
+            if tuned := [move for move in moves if _options.is_auto(move.group)]:
+                _scales.set_scales(tuned, self.state, step)
+            for (group, now, batches), plan in zip(moves, plans, strict=True):
+                self._update(group, now, batches)
+                for batch in batches:
+                    plan.write_back(batch)
+                group["num_steps"] = step
+        finally:
+            for plan in self._plans.values():
+                plan.release()
+
+    def _gather(self, settings: list[Settings]) -> list[Plan]:
+        """A plan for each group, with this step's tensors in its batches."""
+        first_stream = self._first_stream
+        for number, (group, now) in enumerate(zip(self.param_groups, settings, strict=True)):
+            params, terms = group["params"], self._terms(group, first_stream)
+            plan = self._plans.get(number)
+            if plan is None or not plan.refill(params, self.state, terms):
+                self._plans.pop(number, None)
+                plan = Plan(params, functools.partial(self._state_of, group), terms, now.lr)
+                _backends.assign(group, [lot.batch for lot in plan.lots if lot.batch.weights])
+                self._plans[number] = plan
+            first_stream += len(params)
+        return [self._plans[number] for number in range(len(settings))]
+
+    def _terms(self, group: Group, first_stream: int) -> Terms:
+        rule = self._rule(group)
+        if _options.is_auto(group):
+            rule = rule._replace(scaled=True)
+        if _options.is_centred(group):
+            rule = rule._replace(centred=True)
+            _state.set_version(group)  # the option may have been written into the group later
+        buffers = tuple(self._buffers(group, rule).items())
+        return Terms(rule, buffers, first_stream, group["fused"])
+
+    def _state_of(self, group: Group, param: Tensor) -> dict[str, Any]:
+        state = self.state[param]
+        if not state:
+            state.update(step=0, last_lr=0.0, last_momentum=0.0, last_tau=0.0)
+            self._init_state(group, param, state)
+        return state
+
+    def _begin(self, group: Group, now: Settings, plan: Plan, key: int) -> list[Batch]:
+        """Count the step, and return the batches that move in it, ready for their back ends."""
+        batches = []
+        for lot in plan.lots:
+            if (k := self._coefficients(group, now, lot.last)) is None:
+                continue
+            lot.count_step(now)
+            if (batch := lot.batch).weights:
+                weight_decay = _options.weight_decay(group)
+                batch.coefficients = k._replace(weight_decay=weight_decay, tau=now.tau)
+                batch.key = key
+                self._prepare(group, batch)
+                batches.append(batch)
+        return batches
 
     @functools.cached_property
     def _first_stream(self) -> int:
@@ -261,48 +301,15 @@ class Sampler(Optimizer):
         outgrown = _tuning.findings(self.param_groups, self.state, self._name)
         return self._distortions.current(self.param_groups, self.defaults, outgrown)
 
-    def _gather(self, group: Group, now: Settings, key: int, first_stream: int) -> list[Batch]:
-        rule = self._rule(group)
-        if _options.is_auto(group):
-            rule = rule._replace(scaled=True)
-        if _options.is_centred(group):
-            rule = rule._replace(centred=True)
-            _state.set_version(group)  # the option may have been written into the group later
-        batches: dict[tuple[Any, ...], Batch | None] = {}
-        for stream, param in enumerate(group["params"], first_stream):
-            if (grad := param.grad) is None or not param.requires_grad:
-                continue
-            state = self.state[param]
-            if not state:
-                state.update(step=0, last_lr=0.0, last_momentum=0.0, last_tau=0.0)
-                self._init_state(group, param, state)
-            weight = _layout.working_weight(param, state)
-            mean = _prior.centre(param, state, weight, now.lr) if rule.centred else None
-            last = state["last_lr"], state["last_momentum"], state["last_tau"]
-            kind = weight.get_device(), weight.dtype, last
-            if kind not in batches:
-                k = self._coefficients(group, now, Settings(*last))
-                if k is not None:
-                    k = k._replace(weight_decay=_options.weight_decay(group), tau=now.tau)
-                batches[kind] = None if k is None else Batch(rule, k, key)
-            if (batch := batches[kind]) is None:
-                continue
-            state["step"] += 1
-            state["last_lr"], state["last_momentum"], state["last_tau"] = now
-            if weight.numel() == 0:
-                continue
-            if weight is not param:
-                stream |= _layout.shard_index(param) << 32
-                grad = _layout.local(grad)
-            batch.params.append(param)
-            batch.streams.append(stream)
-            batch.weights.append(weight)
-            batch.grads.append(_layout.matching(grad, weight))
-            if mean is not None:
-                batch.prior_means.append(mean)
-            if rule.momentum:
-                batch.momenta.append(_layout.state_buffer(state, "momentum_buffer", param, weight))
-        return [batch for batch in batches.values() if batch is not None and batch.weights]
+    def backends(self) -> dict[str, str]:
+        """Which back end has each parameter by name, as of the last step.
+
+        `"numba"` is the CPU kernel, `"triton"` the CUDA kernel, and `"generic"` torch's operations.
+        """
+        batches = (lot.batch for plan in self._plans.values() for lot in plan.lots)
+        used = {param: batch.backend for batch in batches for param in batch.params}
+        labelled = _names.labelled(self.param_groups, self._names)
+        return {name: _backends.name(used[param]) for name, param, _ in labelled if param in used}
 
     def _init_state(self, group: Group, param: Tensor, state: dict[str, Any]) -> None:
         # torch.distributed.checkpoint learns which entries to load from one step at lr = 0.
@@ -385,6 +392,7 @@ class Sampler(Optimizer):
         metrics = [group.pop("metric", None) for group in groups]
         super().load_state_dict({"state": {}, "param_groups": groups})
         self.state.update(states)
+        self._plans.clear()
         self._fixed_rows, self._schedules = fixed_rows | self._fixed_rows, schedules
         if "metric" in self.defaults:  # kept out of torch's deep copy of the groups
             for group, metric in zip(self.param_groups, metrics, strict=True):
@@ -412,3 +420,4 @@ class Sampler(Optimizer):
         self.defaults.pop("differentiable", None)
         for group in self.param_groups:
             _state.check_version(group)
+            _state.keep_noise(group)

@@ -3,7 +3,7 @@
 from torch.optim.optimizer import ParamsT
 
 from bdl.optim._momentum import momentum_coefficients
-from bdl.optim._options import Group, Settings, StepSize
+from bdl.optim._options import Fused, Group, Settings, StepSize
 from bdl.optim._rules import Coefficients, Rule, baoab, euler
 from bdl.optim.sampler import Sampler
 
@@ -42,7 +42,7 @@ class SGHMC(Sampler):
         prior_std: float | None = None,
         prior_mean: str | int | None = None,
         seed: int | None = None,
-        fused: bool = True,
+        fused: Fused = True,
     ) -> None:
         super().__init__(
             params,

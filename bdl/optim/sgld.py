@@ -4,7 +4,7 @@ import math
 
 from torch.optim.optimizer import ParamsT
 
-from bdl.optim._options import Group, Settings, StepSize
+from bdl.optim._options import Fused, Group, Settings, StepSize
 from bdl.optim._rules import Coefficients, Rule, langevin
 from bdl.optim.sampler import Sampler
 
@@ -39,7 +39,7 @@ class SGLD(Sampler):
         prior_std: float | None = None,
         prior_mean: str | int | None = None,
         seed: int | None = None,
-        fused: bool = True,
+        fused: Fused = True,
     ) -> None:
         super().__init__(
             params,

@@ -1,16 +1,16 @@
 """The stochastic-gradient Nosé-Hoover thermostat."""
 
-import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from bdl.optim import _layout, _tuning
+from bdl.optim import _backends, _layout, _tuning
 from bdl.optim._batch import Batch
 from bdl.optim._momentum import momentum_coefficients, momentum_variance
-from bdl.optim._options import Group, Settings, StepSize
+from bdl.optim._options import Fused, Group, Settings, StepSize
 from bdl.optim._rules import Coefficients, Rule, baoab
 from bdl.optim.sampler import Sampler
 
@@ -24,16 +24,11 @@ _MAX_EXCESS = 20.0
 _MAX_FRICTION = 3.0
 
 
-def _limited(value: Any, limit: float) -> Any:
-    if isinstance(value, Tensor):
-        return value.clamp(-limit, limit)
-    return min(max(value, -limit), limit)
-
-
 def _regulated(friction: Any, energy: Any, now: Settings) -> Any:
-    """The friction for the next step, from floats or from tensors."""
-    excess = _limited(energy / momentum_variance(now) - 1, _MAX_EXCESS)
-    return _limited(friction + excess * (_RATE * (1 - now.momentum) ** 2), _MAX_FRICTION)
+    """The friction for the next step, from NumPy arrays or from tensors."""
+    excess = (energy / momentum_variance(now) - 1).clip(-_MAX_EXCESS, _MAX_EXCESS)
+    friction = friction + excess * (_RATE * (1 - now.momentum) ** 2)
+    return friction.clip(-_MAX_FRICTION, _MAX_FRICTION)
 
 
 class SGNHT(Sampler):
@@ -62,7 +57,7 @@ class SGNHT(Sampler):
         prior_std: float | None = None,
         prior_mean: str | int | None = None,
         seed: int | None = None,
-        fused: bool = True,
+        fused: Fused = True,
     ) -> None:
         super().__init__(
             params,
@@ -88,20 +83,18 @@ class SGNHT(Sampler):
         super()._init_state(group, param, state)
         state["thermostat"] = torch.zeros((), dtype=_layout.state_dtype(param), device=param.device)
 
-    def _frictions(self, params: list[Tensor]) -> Tensor:
-        frictions = torch.stack([self.state[param]["thermostat"] for param in params])
-        return frictions.to(params[0].device, _layout.state_dtype(params[0]))
-
     def _update(self, group: Group, now: Settings, batches: list[Batch]) -> None:
         sign = -1.0 if now.tau else 0.0
         frictions: list[Any] = []
         for batch in batches:
-            if self._is_fused(group, batch):
-                # In floats: a dozen tiny tensor operations would cost half as much as the kernel.
-                friction: Any = [self.state[param]["thermostat"].item() for param in batch.params]
-                batch.damping = [now.momentum * math.exp(sign * value) for value in friction]
+            friction: Any = torch.stack([state["thermostat"] for state in batch.states])
+            friction = friction.to(batch.weights[0].device, batch.dtype)
+            if _backends.name(batch.backend) == "numba":
+                # In NumPy: a dozen tiny tensor operations would cost a good part of the kernel.
+                friction = friction.numpy().astype(np.float64)
+                damping = torch.from_numpy(now.momentum * np.exp(sign * friction))
+                batch.damping = damping.to(batch.dtype)
             else:
-                friction = self._frictions(batch.params)
                 batch.damping = now.momentum * torch.exp(sign * friction)
             frictions.append(friction)
         super()._update(group, now, batches)
@@ -112,20 +105,22 @@ class SGNHT(Sampler):
             return
         for batch, friction in zip(batches, frictions, strict=True):
             if isinstance(friction, Tensor):
-                values = list(_regulated(friction, batch.energy, now))
+                values = _regulated(friction, batch.energy, now)
             else:
-                parts = zip(batch.weights, friction, batch.energy, strict=True)
-                values = [weight.new_full((), _regulated(f, e, now)) for weight, f, e in parts]
-            for param, value in zip(batch.params, values, strict=True):
-                self.state[param]["thermostat"] = value
+                values = torch.from_numpy(_regulated(friction, batch.energy.numpy(), now))
+            for state, value in zip(batch.states, values.to(batch.dtype).unbind(), strict=True):
+                state["thermostat"] = value
 
     def _regulate_shards(self, sharded: list[Tensor], batches: list[Batch], now: Settings) -> None:
         """Shards share one thermostat, so that every rank holds the same state."""
         own_energy = {
-            param: torch.as_tensor(energy, dtype=weight.dtype, device=weight.device)
+            param: energy
             for batch in batches
-            for param, weight, energy in zip(batch.params, batch.weights, batch.energy, strict=True)
+            for param, energy in zip(batch.params, batch.energy.to(batch.dtype), strict=True)
         }
         for param in dict.fromkeys([*sharded, *own_energy]):
-            energy = _layout.mean_over_shards(param, own_energy.get(param))
-            self.state[param]["thermostat"] = _regulated(self._frictions([param])[0], energy, now)
+            energy, state = (
+                _layout.mean_over_shards(param, own_energy.get(param)),
+                self.state[param],
+            )
+            state["thermostat"] = _regulated(state["thermostat"].to(energy), energy, now)

@@ -6,7 +6,7 @@ from torch.optim.optimizer import ParamsT
 
 from bdl.optim._metric import Metric, RiemannianSampler
 from bdl.optim._momentum import momentum_coefficients
-from bdl.optim._options import Group, Settings, StepSize
+from bdl.optim._options import Fused, Group, Settings, StepSize
 from bdl.optim._rules import Coefficients, Rule, fixed_metric_baoab, riemann_baoab
 
 _GIVEN_METRIC = Rule(riemann_baoab, momentum=True)
@@ -39,7 +39,7 @@ class SGRHMC(RiemannianSampler):
         prior_std: float | None = None,
         prior_mean: str | int | None = None,
         seed: int | None = None,
-        fused: bool = True,
+        fused: Fused = True,
     ) -> None:
         super().__init__(
             params,

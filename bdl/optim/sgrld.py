@@ -3,7 +3,7 @@
 from torch.optim.optimizer import ParamsT
 
 from bdl.optim._metric import Metric, RiemannianSampler
-from bdl.optim._options import Group, Settings, StepSize
+from bdl.optim._options import Fused, Group, Settings, StepSize
 from bdl.optim._rules import Coefficients, Rule, riemann_langevin
 from bdl.optim.sgld import langevin_coefficients
 
@@ -36,7 +36,7 @@ class SGRLD(RiemannianSampler):
         prior_std: float | None = None,
         prior_mean: str | int | None = None,
         seed: int | None = None,
-        fused: bool = True,
+        fused: Fused = True,
     ) -> None:
         super().__init__(
             params,
