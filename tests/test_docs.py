@@ -58,8 +58,8 @@ def test_examples_run_and_commands_parse(page, workplace):
 
 
 def check_parses(command, args):
-    if command == "demo":
-        assert _parser().parse_args([command, *args]).out
+    if command in ("check", "demo"):
+        assert _parser().parse_args([command, *args]).command == command
     else:
         args = [re.sub(r"runs/(\w+)_0/config", r"configs/\1", arg) for arg in args]
         configure(command, [re.sub("^configs/", f"{ROOT.as_posix()}/configs/", a) for a in args])

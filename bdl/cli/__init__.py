@@ -26,6 +26,18 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--out", default="runs", metavar="DIR", help="default: %(default)s")
     commands.add_parser("fit", help="train or sample from a YAML config, then test")
     commands.add_parser("test", help="score a checkpoint's ensemble on the test set")
+    summary = "check the samplers against closed forms on your device, and time their steps"
+    check = commands.add_parser("check", help=summary, description=summary, allow_abbrev=False)
+    check.add_argument("--device", default="auto", help="auto (default), cpu, cuda, cuda:1 or mps")
+    check.add_argument(
+        "--fused",
+        default="true",
+        type=str.lower,
+        choices=("true", "false", "triton"),
+        help="the samplers' option of that name; default: %(default)s",
+    )
+    check.add_argument("--seed", default=0, type=int, metavar="N", help="default: %(default)s")
+    check.add_argument("--json", action="store_true", help="print the report as JSON")
     return parser
 
 
@@ -47,19 +59,24 @@ def _importing() -> Iterator[None]:
         gc.enable()
 
 
-def _dispatch(args: list[str]) -> None:
+def _dispatch(args: list[str]) -> int:
     # Lightning takes seconds to import, so help and typos are answered before it is.
     if args and args[0] in ("fit", "test"):
         with _importing():
             from bdl.cli._commands import fit_or_test
 
         fit_or_test(args[0], args[1:])
+    elif (options := _parser().parse_args(args)).command == "check":
+        with _importing():
+            from bdl.cli._check import check
+
+        return check(options.device, options.fused, options.seed, options.json)
     else:
-        options = _parser().parse_args(args)
         with _importing():
             from bdl.cli._demo import demo
 
         demo(options.out)
+    return 0
 
 
 def main(args: Sequence[str] | None = None) -> int:
@@ -68,7 +85,7 @@ def main(args: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.formatwarning = _format_warning
-            _dispatch(list(sys.argv[1:] if args is None else args))
+            return _dispatch(list(sys.argv[1:] if args is None else args))
     except KeyboardInterrupt:
         return 130
     except Exception as error:
@@ -81,4 +98,3 @@ def main(args: Sequence[str] | None = None) -> int:
         return 1
     finally:
         warnings.formatwarning = original_format
-    return 0

@@ -1,0 +1,60 @@
+"""What every check runs on: a device, the samplers' options, and weights of awkward sizes."""
+
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bdl import optim
+from bdl._seeds import derive_seed, make_generator
+
+_SMALLEST_SIZE = 1500  # it still gives one tensor more than a block of 1,024 weights
+
+
+@dataclass(frozen=True)
+class Setup:
+    device: torch.device
+    fused: bool | str
+    seed: int
+    size: int = 200_000  # about as many weights are in each check
+    backends: set[str] = field(default_factory=set)  # those that have moved any of them
+
+    @property
+    def is_interpreted(self) -> bool:
+        """Whether the steps run in Triton's interpreter, which is far too slow for statistics."""
+        if os.environ.get("TRITON_INTERPRET", "").lower() not in ("1", "true", "on", "yes", "y"):
+            return False
+        if self.device.type == "cuda":
+            return bool(self.fused)
+        return self.device.type == "cpu" and self.fused == "triton"
+
+    def sampler(self, kind: str, params: list[Tensor], label: str, **options: Any) -> optim.Sampler:
+        """A sampler whose noise is independent of that of any other `label`."""
+        seed = derive_seed(self.seed, label)
+        return getattr(optim, kind)(params, seed=seed, fused=self.fused, **options)
+
+    def step(self, sampler: optim.Sampler) -> None:
+        sampler.step()
+        self.backends.update(sampler.backends().values())
+
+    def uniform(self, label: str) -> list[Tensor]:
+        """Numbers between 0 and 1 on the CPU, in shapes that fill no whole number of blocks."""
+        size = _SMALLEST_SIZE if self.is_interpreted else self.size
+        generator = make_generator(self.seed, label, "uniform")
+        rows, length = size // 10 | 1, size * 3 // 10 | 1
+        shapes = (rows, 7), (length,), (5, 7)
+        return [torch.rand(shape, generator=generator) for shape in shapes]
+
+    def weights(self, values: list[Tensor], dtype: torch.dtype) -> list[Tensor]:
+        """`uniform`'s tensors on the device: a plain one, an unaligned view and a transpose."""
+        plain, vector, matrix = (value.to(self.device, dtype, copy=True) for value in values)
+        unaligned = vector.new_empty(len(vector) + 1)[1:].copy_(vector)
+        transposed = matrix.t().contiguous().t()
+        return [weight.detach().requires_grad_() for weight in (plain, unaligned, transposed)]
+
+
+def flat(tensors: list[Tensor]) -> Tensor:
+    """One vector in float64, and on the CPU, since an Apple GPU has no float64."""
+    return torch.cat([tensor.detach().cpu().double().flatten() for tensor in tensors])
