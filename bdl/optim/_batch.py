@@ -40,6 +40,7 @@ class Batch:
     scales: Any = None  # of a scaled rule
     damping: Any = None  # the thermostat's
     energy: Any = None  # result: the mean squared momentum
+    thermostats: tuple[Any, tuple[Tensor, ...]] = (None, ())  # the frictions, and the states' views
     whole_draws: bool = False  # see `_state.has_earlier_noise`
     backend: Any = None
     job: Any = None  # what the back end keeps between steps, while the tensors keep their sizes

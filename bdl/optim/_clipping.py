@@ -7,7 +7,6 @@ the gradient has shrunk since the backward pass.
 
 import functools
 import itertools
-import sys
 import weakref
 from collections import deque
 from collections.abc import Iterator
@@ -19,51 +18,20 @@ from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
 from bdl.optim import _layout
+from bdl.optim._gradient_sizes import ORDERS, PEAK, measure
 from bdl.optim._options import Group
 
 Array = Any  # of NumPy
 
-_ORDERS = np.array([1, 1.5, 2, 3, 4])
-_PEAK = len(_ORDERS)  # the column of the largest magnitude, after the sums of powers
 _LONGEST_PAUSE = 499  # steps between two looks; a prime, so that they fall on different batches
 _WINDOW, _FEWEST_TIES = 32, 4  # looks
 _RECENT = 12  # looks. Clipping that ended before them belongs to the first descent.
 _MANY_TENSORS = 3  # no loss gives so many tensors one ceiling by itself
-_COMPILED_FROM = 2**16  # values; a smaller model does not repay the compiling
-_HOST_CHUNK, _DEVICE_CHUNK = 2**15, 2**22  # bound the temporaries
 
 
 class _Look(NamedTuple):
     sizes: list[Tensor | None]  # of each parameter's gradient, still on its device
     shrunk: list[bool | Tensor]  # whether it became smaller after the backward pass
-
-
-def _sizes(param: Tensor, grad: Tensor) -> Tensor:
-    """Σ|g|ᵖ for each order p, then the largest |g|."""
-    flat: Any = _layout.local(grad).detach().reshape(-1)
-    dtype = _layout.state_dtype(param)
-    rows: list[Any] = []
-    if not len(flat):
-        flat = flat.new_zeros(1)
-    # NumPy is quicker on small tensors, and starts no threads, which hang in a forked worker.
-    on_host = flat.is_cpu and type(flat) is Tensor
-    if on_host and len(flat) >= _COMPILED_FROM and "bdl.optim._fused" in sys.modules:
-        from bdl.optim import _powers  # only where the steps themselves use numba
-
-        with np.errstate(all="ignore"):
-            row = torch.from_numpy(_powers.sums_and_peak(flat.to(dtype).contiguous().numpy()))
-        return torch.cat([_layout.sum_over_shards(param, row[:_PEAK]), row[_PEAK:]])
-    arrays: Any = np if on_host else torch
-    with np.errstate(all="ignore"):
-        for chunk in flat.split(_HOST_CHUNK if on_host else _DEVICE_CHUNK):
-            size = abs(chunk.to(dtype).numpy() if on_host else chunk.to(dtype))
-            square = size * size
-            powers = size, size * arrays.sqrt(size), square, square * size, square * square
-            parts = [*(power.sum() for power in powers), size.max()]
-            rows.append(parts if on_host else torch.stack(parts))
-    table = torch.from_numpy(np.array(rows)) if on_host else torch.stack(rows)
-    sums = _layout.sum_over_shards(param, table[:, :_PEAK].sum(0))
-    return torch.cat([sums, table[:, _PEAK:].amax(0)])
 
 
 def _ties(series: Array, rounding: float) -> Array:
@@ -100,7 +68,7 @@ class _Window:
     def __init__(self, groups: list[Group], sizes: Array, shrunk: Array) -> None:
         self._sizes, self._shrunk = sizes, shrunk  # [look, parameter, column], [parameter]
         self._params = [param for group in groups for param in group["params"]]
-        self._moving: Array = sizes[:, :, _PEAK].any(0)
+        self._moving: Array = sizes[:, :, PEAK].any(0)
         dtypes = {param.dtype for param in itertools.compress(self._params, self._moving)}
         self._rounding = max(torch.finfo(dtype).eps for dtype in {torch.float32, *dtypes})
         ends = itertools.accumulate((len(group["params"]) for group in groups), initial=0)
@@ -110,10 +78,10 @@ class _Window:
         """Each ceiling that clipping explains best, in words, and the looks that touch it."""
         whole = slice(0, len(self._params))
         for scope in [whole, *(group for group in self._groups if group != whole)]:
-            sums = self._sizes[:, scope, :_PEAK]
-            norms = sums.sum(1) ** (1 / _ORDERS)
+            sums = self._sizes[:, scope, :PEAK]
+            norms = sums.sum(1) ** (1 / ORDERS)
             yield from self._norm_ceilings(scope, norms, norms, "norm")
-            largest = sums.max(1) ** (1 / _ORDERS)
+            largest = sums.max(1) ** (1 / ORDERS)
             if self._shrunk[scope].any():
                 yield from self._norm_ceilings(scope, largest, norms, "largest tensor's norm")
             yield from self._value_ceiling(scope, norms)
@@ -137,15 +105,15 @@ class _Window:
     ) -> Iterator[tuple[str, Array]]:
         for column, ties in self._lasting_ties(series):
             # Both must vary, or else one constant element may be all that holds the norm still.
-            tied, peaks = series[ties, column], self._sizes[ties, scope, _PEAK].max(1)
+            tied, peaks = series[ties, column], self._sizes[ties, scope, PEAK].max(1)
             others = norms[ties, 0 if column else 2], peaks
             varies = all(_varies_in_shape(tied, other, self._rounding) for other in others)
             if varies and self._is_imposed(scope, self._moving):
-                yield f"{name} (p={_ORDERS[column]:g}) stops at {tied.max():.3g}", ties
+                yield f"{name} (p={ORDERS[column]:g}) stops at {tied.max():.3g}", ties
 
     def _value_ceiling(self, scope: slice, norms: Array) -> Iterator[tuple[str, Array]]:
-        peaks = np.zeros_like(self._sizes[:, :, _PEAK])
-        peaks[:, scope] = self._sizes[:, scope, _PEAK]
+        peaks = np.zeros_like(self._sizes[:, :, PEAK])
+        peaks[:, scope] = self._sizes[:, scope, PEAK]
         for _, ties in self._lasting_ties(peaks.max(1, keepdims=True)):
             at_ceiling = _ties(peaks.ravel(), self._rounding).reshape(peaks.shape)
             holders, ceiling = at_ceiling.any(0), peaks.max()
@@ -225,13 +193,13 @@ class ClippingDetector:
         if sizes is None:
             return False
         if param in self._peaks:
-            return sizes[_PEAK] < self._peaks[param].to(sizes)
+            return sizes[PEAK] < self._peaks[param].to(sizes)
         # The gradient was assigned. Any write to it counts, and a sharded one keeps no count.
         return _layout.is_sharded(param) or param.grad.is_inference() or param.grad._version > 0
 
     def _look(self, params: list[Tensor]) -> bool:
         self._next_look = self._steps + min(1 + self._steps // 10, _LONGEST_PAUSE)
-        sizes = [None if param.grad is None else _sizes(param, param.grad) for param in params]
+        sizes = measure(params)
         self._unread.append(_Look(sizes, list(map(self._has_shrunk, params, sizes))))
         self._peaks.clear()
         _remove(self._hooks)
@@ -242,7 +210,7 @@ class ClippingDetector:
         if not self._unread:
             return self._finding
         for sizes, shrunk in self._unread:
-            rows = [[0.0] * (_PEAK + 1) if row is None else row.tolist() for row in sizes]
+            rows = [[0.0] * (PEAK + 1) if row is None else row.tolist() for row in sizes]
             self._read.append((np.array(rows), list(map(bool, shrunk))))
         self._unread.clear()
         count = sum(len(group["params"]) for group in groups)  # a group may have been added

@@ -90,6 +90,9 @@ class _Job:
 
 def apply(batch: Batch) -> list[Tensor]:
     job = batch.job = batch.job or _Job(batch)
-    with batch.widened(write_back=True):
+    if batch.rounding_errors:
+        with batch.widened(write_back=True):
+            job.run(batch)
+    else:
         job.run(batch)
     return job.diverged(batch.params)

@@ -5,14 +5,15 @@ the tensors are still as they were.
 """
 
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from bdl.optim import _layout, _prior
 from bdl.optim._batch import Batch
-from bdl.optim._options import Settings
+from bdl.optim._options import Fused, Settings
 from bdl.optim._rules import Coefficients, Rule
 
 State = dict[str, Any]
@@ -24,11 +25,9 @@ class Terms(NamedTuple):
     """All that a plan depends on, besides the tensors."""
 
     rule: Rule
-    buffers: tuple[
-        tuple[str, str], ...
-    ]  # a list of the batch, and the key in the state that fills it
+    buffers: dict[str, str]  # lists of a batch, and the entries of the state that fill them
     first_stream: int
-    fused: bool | str
+    fused: Fused
 
 
 class Lot(NamedTuple):
@@ -45,31 +44,34 @@ class Lot(NamedTuple):
     def count_step(self, now: Settings) -> None:
         for state in self.states:
             state["step"] += 1
-            state["last_lr"], state["last_momentum"], state["last_tau"] = now
+        if now != self.last:
+            for state in self.states:
+                state["last_lr"], state["last_momentum"], state["last_tau"] = now
 
 
 def _last(state: State) -> Settings:
     return Settings(state["last_lr"], state["last_momentum"], state["last_tau"])
 
 
-def _are_same(first: Iterable[Any], second: Iterable[Any]) -> bool:
-    return all(map(operator.is_, first, second))
+def are_same(first: Collection[Any], second: Collection[Any]) -> bool:
+    return len(first) == len(second) and all(map(operator.is_, first, second))
 
 
 def is_moving(param: Tensor) -> bool:
     return param.grad is not None and param.requires_grad
 
 
-def _marks(batch: Batch, terms: Terms) -> list[Any]:
-    """What changes when a tensor of the batch is moved, resized, converted or laid out anew."""
-    marks: list[Any] = [
-        (w.data_ptr(), w.nbytes, w.stride(), g.nbytes, g.stride(), g.dtype, g.get_device())
-        for w, g in zip(batch.weights, batch.grads, strict=True)
-    ]
-    for buffers in (batch.rounding_errors, *(getattr(batch, name) for name, _ in terms.buffers)):
-        marks.append([None if b is None else (b.data_ptr(), b.nbytes) for b in buffers])
-    marks.append(list(map(len, batch.states)))
-    return marks
+def _guard(tensors: list[Any]) -> Any:
+    """Tells whether other tensors have the same type, device, dtype, shape, strides and flags.
+
+    It is the check that `torch.compile` makes of its inputs, and ten times as fast as asking each
+    tensor from Python. Without it, the parameters are sorted at every step.
+    """
+    try:
+        guards: Any = torch._C._dynamo.guards
+        return guards.TensorGuards(*tensors, dynamic_dims_sizes=None, dynamic_dims_strides=None)
+    except (AttributeError, TypeError):
+        return None
 
 
 class Plan:
@@ -78,39 +80,35 @@ class Plan:
     def __init__(
         self, params: list[Tensor], state_of: Callable[[Tensor], State], terms: Terms, lr: float
     ) -> None:
-        self.terms = terms
-        self._params = list(params)
-        self._states = [state_of(param) if is_moving(param) else None for param in params]
-        self._is_direct = True  # whether the batches work on the parameters' own memory
+        self._terms, self._params = terms, list(params)
+        self._resting: list[Tensor] = []
         self._empty: list[Tensor] = []
+        self._halves: list[tuple[Lot, int]] = []  # where the half-precision weights are
+        self._is_direct = True  # whether the batches hold the parameters and gradients themselves
         lots: dict[tuple[Any, ...], Lot] = {}
-        for stream, (param, state) in enumerate(
-            zip(params, self._states, strict=True), terms.first_stream
-        ):
-            if state is not None:
-                kind = _layout.local(param).device, _layout.state_dtype(param), _last(state)
-                if kind not in lots:
-                    lots[kind] = Lot(Batch(terms.rule, _UNSET, 0), [])
-                self._add(lots[kind], param, state, stream, lr)
+        for stream, param in enumerate(params, terms.first_stream):
+            if not is_moving(param):
+                self._resting.append(param)
+                continue
+            state = state_of(param)
+            kind = _layout.local(param).device, _layout.state_dtype(param), _last(state)
+            if kind not in lots:
+                lots[kind] = Lot(Batch(terms.rule, _UNSET, 0), [])
+            self._add(lots[kind], param, state, stream, lr)
         self.lots = list(lots.values())
-        for batch, _ in self.lots:
-            if all(error is None for error in batch.rounding_errors):
-                batch.rounding_errors = []
-        self._has_halves = [bool(batch.rounding_errors) for batch, _ in self.lots]
         # Tensors that last moved under different settings join one batch after this step.
         will_merge = len({kind[:2] for kind in lots}) < len(lots)
         will_centre = terms.rule.centred and not lr
         is_lasting = self._is_direct and not will_merge and not will_centre
-        self._marks = [_marks(batch, terms) for batch, _ in self.lots] if is_lasting else None
+        self._guard = _guard(self._fill()) if is_lasting else None
+        self._state_sizes = self._count_entries()
 
     def _add(self, lot: Lot, param: Tensor, state: State, stream: int, lr: float) -> None:
         weight, grad, error = _layout.working_tensors(param, state)
-        if self.terms.rule.centred:
+        if self._terms.rule.centred:
             _prior.centre(param, state, weight, error, lr)
-        buffers = {
-            name: _layout.state_buffer(state, key, param, weight)
-            for name, key in self.terms.buffers
-        }
+        names = self._terms.buffers.items()
+        buffers = {name: _layout.state_buffer(state, key, param, weight) for name, key in names}
         lot.states.append(state)
         is_own = weight is param and grad is param.grad
         self._is_direct &= is_own and type(param) in _layout.PLAIN_TYPES
@@ -118,33 +116,48 @@ class Plan:
             self._empty.append(param)
             return
         batch = lot.batch
+        if error is not None or batch.rounding_errors:
+            batch.rounding_errors += [None] * (len(batch.params) - len(batch.rounding_errors))
+            batch.rounding_errors.append(error)
+        if error is not None:
+            self._halves.append((lot, len(batch.params)))
         batch.params.append(param)
         batch.states.append(state)
         batch.streams.append(stream | _layout.shard_index(param) << 32)
         batch.weights.append(weight)
         batch.grads.append(grad)
-        batch.rounding_errors.append(error)
         for name, buffer in buffers.items():
             getattr(batch, name).append(buffer)
 
-    def refill(self, params: list[Tensor], states: Mapping[Tensor, State], terms: Terms) -> bool:
-        """Put this step's tensors into the batches. Return whether the plan still holds."""
-        if self._marks is None or terms != self.terms or len(params) != len(self._params):
-            return False
-        # A tensor that has no state yet gets a new dict, which matches nothing.
-        now = [states.get(param, {}) if is_moving(param) else None for param in params]
-        if not (_are_same(params, self._params) and _are_same(now, self._states)):
-            return False
-        if any(param.numel() for param in self._empty):
-            return False
-        for (batch, _), has_halves in zip(self.lots, self._has_halves, strict=True):
-            batch.weights = batch.params
-            batch.grads = [param.grad for param in batch.params]  # type: ignore[misc]
-            for name, key in terms.buffers:
-                setattr(batch, name, [state.get(key) for state in batch.states])
-            if has_halves:
-                batch.rounding_errors = _layout.rounding_errors(batch.params, batch.states)
-        return self._marks == [_marks(batch, terms) for batch, _ in self.lots]
+    def _fill(self) -> list[Any]:
+        """Put this step's tensors into the batches, and return them all."""
+        found: list[Any] = [*self._empty, *(param.grad for param in self._empty)]
+        for batch, _ in self.lots:
+            grads: list[Any] = [param.grad for param in batch.params]
+            batch.weights, batch.grads = batch.params, grads
+            found += batch.params + grads
+            for name, key in self._terms.buffers.items():
+                setattr(batch, name, buffers := [state.get(key) for state in batch.states])
+                found += buffers
+        for (batch, _), index in self._halves:
+            batch.rounding_errors = batch.rounding_errors or [None] * len(batch.params)
+            batch.rounding_errors[index] = error = batch.states[index].get("rounding_error")
+            found.append(error)
+        return found
+
+    def _count_entries(self) -> int:
+        return sum(sum(map(len, lot.states)) for lot in self.lots)
+
+    def refill(self, params: list[Tensor], terms: Terms) -> bool:
+        """Make the batches ready for another step. Return whether the plan still holds."""
+        return (
+            self._guard is not None
+            and terms == self._terms
+            and are_same(params, self._params)
+            and not any(map(is_moving, self._resting))
+            and self._count_entries() == self._state_sizes
+            and self._guard.check(*self._fill())
+        )
 
     def write_back(self, batch: Batch) -> None:
         """Copy the new weights into the parameters that could not be updated where they lie."""

@@ -110,13 +110,13 @@ def compile_rule(rule: Rule, dtype_name: str) -> Any:
             first = (chunk - row[FIRST_CHUNK]) * CHUNK
             energy, diverged = 0.0, False
             for start in range(first, min(first + CHUNK, row[SIZE]), BLOCK):
+                size = min(BLOCK, row[SIZE] - start)
                 if k.noise != 0:
-                    fill_block(noise, header[KEY], row[STREAM], start // BLOCK)
+                    fill_block(noise, header[KEY], row[STREAM], start // BLOCK, size)
                 x, g = _block_of(row[WEIGHT], start, zeros), _block_of(row[GRAD], start, zeros)
                 u, m = _block_of(row[MOMENTUM], start, zeros), _block_of(row[METRIC], start, zeros)
                 dm = _block_of(row[METRIC_SLOPE], start, zeros)
                 mean = _block_of(row[PRIOR_MEAN], start, zeros)
-                size = min(BLOCK, row[SIZE] - start)
                 for i in range(size):
                     offset = x[i] - mean[i] if is_centred else x[i]
                     gradient = g[i] + offset * k.weight_decay

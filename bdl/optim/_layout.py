@@ -123,13 +123,6 @@ def working_tensors(param: Tensor, state: dict[str, Any]) -> tuple[Tensor, Tenso
     return weight, matching(grad, weight, weight.dtype), error
 
 
-def rounding_errors(params: list[Tensor], states: list[dict[str, Any]]) -> list[Tensor | None]:
-    return [
-        None if param.dtype in FULL_PRECISION else state.get("rounding_error")
-        for param, state in zip(params, states, strict=True)
-    ]
-
-
 def store(exact: Tensor, weight: Tensor, error: Tensor) -> None:
     """Round `exact` into a half-precision weight, and keep what was lost."""
     weight.copy_(exact)

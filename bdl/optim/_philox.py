@@ -13,6 +13,7 @@ from numba.extending import register_jitable
 
 BLOCK = 1024
 _PAIRS, _COUNTERS = BLOCK // 2, BLOCK // 4
+_RUN = 64  # pairs are made in whole vectors
 
 f32, i32, u32, u64 = np.float32, np.int32, np.uint32, np.uint64
 _M0, _M1 = u64(0xD2511F53), u64(0xCD9E8D57)
@@ -58,13 +59,19 @@ def normal_pair(radius_bits: Any, angle_bits: Any) -> tuple[Any, Any]:
 
 
 @_inlined
-def fill_block(out: Any, key: int, stream: int, block: int) -> None:
-    """Write the noise of elements `block * BLOCK` onwards into `out[:BLOCK]`."""
+def fill_block(out: Any, key: int, stream: int, block: int, size: int) -> None:
+    """Write the noise of `size` elements, from `block * BLOCK` on, into `out`, which holds a block.
+
+    Elements i and i + BLOCK / 2 are a pair, and pairs 2j and 2j + 1 share counter j.
+    """
     k0, k1 = u32(key), u32(key >> 32)
     first = u32(block * _COUNTERS)
     c1, c2 = u32(stream), u32(stream >> 32)
     words = out.view(np.uint64)
-    for i in range(_COUNTERS):
-        words[i], words[i + _COUNTERS] = philox(u32(first + u32(i)), c1, c2, u32(0), k0, k1)
-    for i in range(_PAIRS):
-        out[i], out[i + _PAIRS] = normal_pair(f32(out[i]).view(u32), f32(out[i + _PAIRS]).view(u32))
+    pairs = u64(min(size + _RUN - 1, _PAIRS) // _RUN * _RUN)  # a small tensor needs only a few
+    for i in range(pairs // u64(2)):
+        counter = u32(first + u32(i))
+        words[i], words[i + u64(_COUNTERS)] = philox(counter, c1, c2, u32(0), k0, k1)
+    for i in range(pairs):
+        partner = i + u64(_PAIRS)
+        out[i], out[partner] = normal_pair(f32(out[i]).view(u32), f32(out[partner]).view(u32))

@@ -27,7 +27,7 @@ from bdl.optim import (
 )
 from bdl.optim._batch import Batch, Move
 from bdl.optim._distortions import Distortions
-from bdl.optim._gathering import Plan, Terms
+from bdl.optim._gathering import Plan, Terms, are_same
 from bdl.optim._options import Group, Settings
 from bdl.optim._probe import Probe, probe
 from bdl.optim._replicas import SeedAgreement
@@ -91,6 +91,7 @@ class Sampler(Optimizer):
         self._names: dict[Tensor, str] = {}
         self._fixed_rows: dict[Tensor, _padding.Row] = {}
         self._plans: dict[int, Plan] = {}  # by the group's number
+        self._planned_states: list[dict[str, Any]] = []
         self._schedules = ScheduleRecord()
         self._distortions = Distortions()
         self._watchers: OrderedDict[int, Callable[[int], None]] = OrderedDict()
@@ -214,16 +215,19 @@ class Sampler(Optimizer):
 
     def _gather(self, settings: list[Settings]) -> list[Plan]:
         """A plan for each group, with this step's tensors in its batches."""
+        if not are_same(self.state.values(), self._planned_states):
+            self._plans.clear()
         first_stream = self._first_stream
         for number, (group, now) in enumerate(zip(self.param_groups, settings, strict=True)):
             params, terms = group["params"], self._terms(group, first_stream)
             plan = self._plans.get(number)
-            if plan is None or not plan.refill(params, self.state, terms):
+            if plan is None or not plan.refill(params, terms):
                 self._plans.pop(number, None)
                 plan = Plan(params, functools.partial(self._state_of, group), terms, now.lr)
                 _backends.assign(group, [lot.batch for lot in plan.lots if lot.batch.weights])
                 self._plans[number] = plan
             first_stream += len(params)
+        self._planned_states = list(self.state.values())
         return [self._plans[number] for number in range(len(settings))]
 
     def _terms(self, group: Group, first_stream: int) -> Terms:
@@ -233,8 +237,7 @@ class Sampler(Optimizer):
         if _options.is_centred(group):
             rule = rule._replace(centred=True)
             _state.set_version(group)  # the option may have been written into the group later
-        buffers = tuple(self._buffers(group, rule).items())
-        return Terms(rule, buffers, first_stream, group["fused"])
+        return Terms(rule, self._buffers(group, rule), first_stream, group["fused"])
 
     def _state_of(self, group: Group, param: Tensor) -> dict[str, Any]:
         state = self.state[param]
@@ -392,7 +395,7 @@ class Sampler(Optimizer):
         metrics = [group.pop("metric", None) for group in groups]
         super().load_state_dict({"state": {}, "param_groups": groups})
         self.state.update(states)
-        self._plans.clear()
+        self._plans, self._planned_states = {}, []
         self._fixed_rows, self._schedules = fixed_rows | self._fixed_rows, schedules
         if "metric" in self.defaults:  # kept out of torch's deep copy of the groups
             for group, metric in zip(self.param_groups, metrics, strict=True):

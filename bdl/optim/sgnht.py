@@ -9,6 +9,7 @@ from torch.optim.optimizer import ParamsT
 
 from bdl.optim import _backends, _layout, _tuning
 from bdl.optim._batch import Batch
+from bdl.optim._gathering import are_same
 from bdl.optim._momentum import momentum_coefficients, momentum_variance
 from bdl.optim._options import Fused, Group, Settings, StepSize
 from bdl.optim._rules import Coefficients, Rule, baoab
@@ -29,6 +30,20 @@ def _regulated(friction: Any, energy: Any, now: Settings) -> Any:
     excess = (energy / momentum_variance(now) - 1).clip(-_MAX_EXCESS, _MAX_EXCESS)
     friction = friction + excess * (_RATE * (1 - now.momentum) ** 2)
     return friction.clip(-_MAX_FRICTION, _MAX_FRICTION)
+
+
+def _frictions(batch: Batch) -> Tensor:
+    vector, views = batch.thermostats
+    stored = [state["thermostat"] for state in batch.states]
+    if are_same(stored, views):
+        return vector
+    return torch.stack(stored).to(batch.weights[0].device, batch.dtype)
+
+
+def _set_frictions(batch: Batch, vector: Tensor) -> None:
+    batch.thermostats = vector, (views := vector.unbind())
+    for state, view in zip(batch.states, views, strict=True):
+        state["thermostat"] = view
 
 
 class SGNHT(Sampler):
@@ -87,8 +102,7 @@ class SGNHT(Sampler):
         sign = -1.0 if now.tau else 0.0
         frictions: list[Any] = []
         for batch in batches:
-            friction: Any = torch.stack([state["thermostat"] for state in batch.states])
-            friction = friction.to(batch.weights[0].device, batch.dtype)
+            friction: Any = _frictions(batch)
             if _backends.name(batch.backend) == "numba":
                 # In NumPy: a dozen tiny tensor operations would cost a good part of the kernel.
                 friction = friction.numpy().astype(np.float64)
@@ -108,8 +122,7 @@ class SGNHT(Sampler):
                 values = _regulated(friction, batch.energy, now)
             else:
                 values = torch.from_numpy(_regulated(friction, batch.energy.numpy(), now))
-            for state, value in zip(batch.states, values.to(batch.dtype).unbind(), strict=True):
-                state["thermostat"] = value
+            _set_frictions(batch, values.to(batch.dtype))
 
     def _regulate_shards(self, sharded: list[Tensor], batches: list[Batch], now: Settings) -> None:
         """Shards share one thermostat, so that every rank holds the same state."""
