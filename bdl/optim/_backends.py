@@ -1,14 +1,21 @@
-"""Chooses the back end of each batch."""
+"""Chooses the back end of each batch, and falls back where a GPU's kernel cannot be trusted."""
 
 import functools
+import warnings
 from typing import Any
 
+import torch
+import torch.distributed as dist
+
 from bdl import _numba
-from bdl.optim import _generic, _state
+from bdl.optim import _generic, _state, _trial
 from bdl.optim._batch import Backend, Batch
 from bdl.optim._options import Group
+from bdl.optim._streams import has_other_ranks
+from bdl.optim._trial import Case
 
 _NAMES = {"bdl.optim._fused": "numba", "bdl.optim._triton": "triton"}
+_has_warned = False
 
 
 def name(backend: Any) -> str:
@@ -24,12 +31,108 @@ def _numba_backend() -> Backend:
     return _fused
 
 
+def _triton_backend() -> Any:
+    from bdl.optim import _triton
+
+    return _triton
+
+
+def _has_gpu_kernel(device: torch.device) -> bool:
+    return device.type == "cuda"
+
+
+@functools.cache
+def _obstacle(case: Case) -> str | None:
+    """Why the Triton kernel cannot serve this case, or `None` if it can."""
+    try:
+        backend = _triton_backend()
+        if backend.is_interpreted() and case.device.type != "cpu":
+            return "Triton's interpreter is on, and cannot reach a GPU: unset TRITON_INTERPRET"
+        if not backend.is_interpreted() and not _has_gpu_kernel(case.device):
+            return "it needs CUDA tensors, or CPU tensors and TRITON_INTERPRET=1"
+        _trial.run(backend, case)
+    except _trial.Disagreement as error:
+        return str(error)
+    except torch.OutOfMemoryError:
+        raise  # no fault of the kernel's, and a smaller batch may follow
+    except Exception as error:
+        if isinstance(error, ModuleNotFoundError) and error.name == "triton":
+            return "Triton is not installed"
+        last_line = (str(error).strip().splitlines() or [""])[-1]
+        return f"it failed with {type(error).__name__}: {last_line}"
+    return None
+
+
+def _cases(group: Group, batch: Batch) -> list[Case]:
+    metrics: list[str | None] = [None]
+    if group.get("metric") is not None:
+        metrics = ["given"]
+    elif batch.metrics:
+        is_frozen = all(state["metric_frozen"] for state in batch.states)
+        metrics = ["learned"] if is_frozen else ["learned", "learning"]
+    dtypes = dict.fromkeys(weight.dtype for weight in batch.weights)
+    device = batch.weights[0].device
+    return [Case(batch.rule, device, dtype, metric) for dtype in dtypes for metric in metrics]
+
+
+def _as_on_other_ranks(obstacle: str | None, batch: Batch) -> str | None:
+    """Replicas need the same noise, so all ranks follow the first that has tried the kernel.
+
+    They meet in the process group's store, where none waits for another.
+    """
+    if not has_other_ranks():
+        return obstacle
+    store = dist.distributed_c10d._get_default_store()
+    own = "works" if obstacle is None else f"on rank {dist.get_rank()}, {obstacle}"
+    first = store.compare_set(f"bdl/triton/{batch.rule.update.__name__}", "", own).decode()
+    if first == "works" and obstacle is not None:
+        raise RuntimeError(
+            f"the sampler's Triton kernel is in use on another rank, but here {obstacle}. Replicas "
+            "would drift apart: mend this rank's installation, or give every rank fused=False"
+        )
+    return None if first == "works" else first
+
+
+def _warn_once(device: torch.device, obstacle: str) -> None:
+    global _has_warned
+    if not _has_warned:
+        _has_warned = True
+        warnings.warn(
+            f"The sampler's Triton kernel is not used on {device}: {obstacle}. Torch's operations "
+            "sample the same posterior more slowly. Run `bdl check` to test this device, or pass "
+            "fused=False to choose them without this warning.",
+            stacklevel=2,
+        )
+
+
+def _may_use_triton(group: Group, batch: Batch) -> bool:
+    device, is_required = batch.weights[0].device, group["fused"] == "triton"
+    is_wanted = group["fused"] not in (False, None, "cpu") and _has_gpu_kernel(device)
+    if not (is_required or (is_wanted and batch.is_plain)):
+        return False
+    if not batch.is_plain:
+        raise RuntimeError('fused="triton" cannot update a subclass of Tensor: pass fused=True')
+    obstacle = next(filter(None, map(_obstacle, _cases(group, batch))), None)
+    if (obstacle := _as_on_other_ranks(obstacle, batch)) is None:
+        return True
+    if is_required:
+        raise RuntimeError(
+            f'fused="triton" cannot be met on {device}: {obstacle}. With fused=True, the sampler '
+            "takes the fastest way that works."
+        )
+    _warn_once(device, obstacle)
+    group["fused"] = "cpu"  # so that the chain keeps this noise wherever it is resumed
+    return False
+
+
 def assign(group: Group, batches: list[Batch]) -> None:
     """Give each batch its back end, and note in the group which noise its chain now has."""
     is_new = not any(state["step"] for batch in batches for state in batch.states)
     for batch in batches:
-        batch.backend = _numba_backend() if group["fused"] and batch.on_cpu else _generic
+        if uses_triton := _may_use_triton(group, batch):
+            batch.backend = _triton_backend()
+        else:
+            batch.backend = _numba_backend() if group["fused"] and batch.on_cpu else _generic
         if not batch.weights[0].is_cpu:
-            if is_new:
-                _state.set_version(group, on_device=True)
+            _state.set_version(group, on_device=is_new or uses_triton)
             batch.whole_draws = _state.has_earlier_noise(group)

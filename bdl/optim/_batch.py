@@ -41,6 +41,8 @@ class Batch:
     damping: Any = None  # the thermostat's
     energy: Any = None  # result: the mean squared momentum
     thermostats: tuple[Any, tuple[Tensor, ...]] = (None, ())  # the frictions, and the states' views
+    # For Triton, while it learns a metric: `metrics` are squares s, and m = 1 / (a·√s + b).
+    learning: Tensor | None = None  # a and b
     whole_draws: bool = False  # see `_state.has_earlier_noise`
     backend: Any = None
     job: Any = None  # what the back end keeps between steps, while the tensors keep their sizes
@@ -82,7 +84,7 @@ class Batch:
         """Let go of all that is as large as a weight, so that its owner can free or move it."""
         self.weights, self.grads, self.prior_means, self.momenta = [], [], [], []
         self.metrics, self.metric_slopes = [], []
-        self.previous_grads, self.rounding_errors = [], []
+        self.previous_grads, self.rounding_errors, self.learning = [], [], None
 
 
 class Move(NamedTuple):

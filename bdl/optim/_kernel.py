@@ -17,8 +17,9 @@ from numba.extending import intrinsic, overload, register_jitable
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from bdl._numba import cached
-from bdl.optim import _philox, _rules
-from bdl.optim._philox import BLOCK, fill_block
+from bdl.optim import _normals, _philox, _rules
+from bdl.optim._normals import BLOCK
+from bdl.optim._philox import fill_block
 from bdl.optim._rules import Coefficients, Rule
 
 CHUNK = 16 * BLOCK
@@ -72,7 +73,7 @@ def _total(values: Any, size: int) -> Any:
 
 @functools.cache
 def _source_digest() -> str:
-    sources = (Path(str(name)).read_bytes() for name in (_philox.__file__, _rules.__file__))
+    sources = (Path(str(module.__file__)).read_bytes() for module in (_normals, _philox, _rules))
     return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
 
 

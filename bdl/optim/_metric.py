@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bdl.optim import _layout, _options
+from bdl.optim import _backends, _layout, _options
 from bdl.optim._batch import Batch
 from bdl.optim._options import Group
 from bdl.optim._rules import Rule
@@ -17,6 +17,7 @@ Metric = Callable[[Tensor], Tensor]
 _DECAY = 0.99
 # A weight that gets no gradient moves this many times faster than a typical one, and no more.
 _MAX_METRIC = 10.0
+_TINY = 1e-30  # added to each RMS gradient, to give a metric of 1 where all of them are zero
 
 
 def _evaluate(metric: Metric, weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -38,6 +39,28 @@ def _evaluate(metric: Metric, weight: Tensor) -> tuple[Tensor, Tensor]:
         slope = torch.zeros_like(weight)
     value, slope = (_layout.matching(t.detach(), weight, weight.dtype) for t in (value, slope))
     return value, slope
+
+
+def _learned_metrics(squares: list[Tensor], grads: list[Tensor], in_place: bool) -> list[Tensor]:
+    """Renew the mean squared gradients. Return the metrics, which may take their place."""
+    torch._foreach_mul_(squares, _DECAY)
+    torch._foreach_addcmul_(squares, grads, grads, value=1 - _DECAY)
+    if in_place:
+        torch._foreach_sqrt_(squares)
+    metrics = squares if in_place else list(torch._foreach_sqrt(squares))
+    torch._foreach_add_(metrics, _TINY)
+    mean = torch.stack(torch._foreach_norm(metrics, 1)).sum() / sum(map(torch.numel, metrics))
+    torch._foreach_mul_(metrics, (1 - 1 / _MAX_METRIC) / mean)
+    torch._foreach_add_(metrics, 1 / _MAX_METRIC)
+    torch._foreach_reciprocal_(metrics)
+    return metrics
+
+
+def _learn_in_kernel(batch: Batch) -> None:
+    """The same, where the kernel can compute each metric from its square when it needs it."""
+    mean = batch.backend.track_squares(batch, _DECAY) / sum(map(torch.numel, batch.metrics))
+    gain = (1 - 1 / _MAX_METRIC) / (mean + _TINY)
+    batch.learning = torch.stack([gain, gain * _TINY + 1 / _MAX_METRIC])
 
 
 class RiemannianSampler(Sampler):
@@ -93,18 +116,15 @@ class RiemannianSampler(Sampler):
         adapting = [index for index, state in enumerate(states) if not state["metric_frozen"]]
         if not adapting:
             return
+        ending = [index for index in adapting if states[index]["step"] >= adapt_steps]
+        is_triton = _backends.name(batch.backend) == "triton"
+        if is_triton and len(adapting) == len(states) and not ending:
+            _learn_in_kernel(batch)
+            return
         squares, grads = (
             [tensors[i] for i in adapting] for tensors in (batch.metrics, batch.grads)
         )
-        torch._foreach_mul_(squares, _DECAY)
-        torch._foreach_addcmul_(squares, grads, grads, value=1 - _DECAY)
-        metrics = torch._foreach_sqrt(squares)
-        # The tiny offset gives a metric of 1 where no weight has had a gradient.
-        torch._foreach_add_(metrics, 1e-30)
-        mean = torch.stack(torch._foreach_norm(metrics, 1)).sum() / sum(map(torch.numel, metrics))
-        torch._foreach_mul_(metrics, (1 - 1 / _MAX_METRIC) / mean)
-        torch._foreach_add_(metrics, 1 / _MAX_METRIC)
-        torch._foreach_reciprocal_(metrics)
+        metrics = _learned_metrics(squares, grads, in_place=ending == adapting)
         for index, metric in zip(adapting, metrics, strict=True):
             if states[index]["step"] >= adapt_steps:
                 batch.metrics[index].copy_(metric)

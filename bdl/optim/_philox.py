@@ -1,9 +1,7 @@
-"""Normal noise as a pure function of (key, stream, element), in a loop that LLVM vectorises.
+"""The noise of `_normals`, in loops that LLVM vectorises.
 
-Philox4x32-7 (Salmon et al. 2011) makes the bits and Box-Muller the normals. Logarithm, sine and
-cosine are minimax polynomials (error under 1e-5), since a call into libm would stop vectorisation.
-The casts keep numba from widening to 64 bits. Values have float32 resolution and reach 6.76
-standard deviations.
+A call into libm would stop that, hence the polynomials. The casts keep numba from widening to 64
+bits.
 """
 
 from typing import Any
@@ -11,23 +9,38 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
-BLOCK = 1024
+from bdl.optim._normals import (
+    BLOCK,
+    COSINE,
+    KEY_INCREMENTS,
+    LOG_FOUR,
+    LOGARITHM,
+    MULTIPLIERS,
+    ROOT_HALF_BITS,
+    ROUNDS,
+    SINE,
+)
+
 _PAIRS, _COUNTERS = BLOCK // 2, BLOCK // 4
 _RUN = 64  # pairs are made in whole vectors
 
 f32, i32, u32, u64 = np.float32, np.int32, np.uint32, np.uint64
-_M0, _M1 = u64(0xD2511F53), u64(0xCD9E8D57)
+_M0, _M1 = map(u64, MULTIPLIERS)
+_W0, _W1 = map(u32, KEY_INCREMENTS)
+_L0, _L1, _L2 = map(f32, LOGARITHM)
+_S0, _S1, _S2, _S3 = map(f32, SINE)
+_C0, _C1, _C2, _C3 = map(f32, COSINE)
 _inlined = register_jitable(error_model="numpy", fastmath={"contract"}, forceinline=True)
 
 
 @_inlined
 def philox(c0: Any, c1: Any, c2: Any, c3: Any, k0: Any, k1: Any) -> tuple[Any, Any]:
     """The four output words as two: (c0 << 32 | c1, c2 << 32 | c3), which saves repacking lanes."""
-    for _ in range(6):
+    for _ in range(ROUNDS - 1):
         first, second = u64(c0) * _M0, u64(c2) * _M1
         c0, c1 = u32(u32(second >> u64(32)) ^ c1 ^ k0), u32(second)
         c2, c3 = u32(u32(first >> u64(32)) ^ c3 ^ k1), u32(first)
-        k0, k1 = u32(k0 + u32(0x9E3779B9)), u32(k1 + u32(0xBB67AE85))
+        k0, k1 = u32(k0 + _W0), u32(k1 + _W1)
     return u64(c2) * _M1 ^ u64(c1 ^ k0) << u64(32), u64(c0) * _M0 ^ u64(c3 ^ k1) << u64(32)
 
 
@@ -36,12 +49,12 @@ def _radius(bits: Any) -> Any:
     """√(-2 log u) for u = (bits + ½) / 2³²."""
     raw = f32(f32(bits) + f32(0.5)).view(i32)
     # Split into 2^exponent · mantissa with the mantissa in [√½, √2), where the series is short.
-    exponent = i32(i32(raw - i32(0x3F3504F3)) >> i32(23))
+    exponent = i32(i32(raw - i32(ROOT_HALF_BITS)) >> i32(23))
     mantissa = i32(raw - i32(exponent << i32(23))).view(f32)
     z = (mantissa - f32(1)) / (mantissa + f32(1))
     zz = z * z
-    series = f32(4.00000047) + zz * (f32(1.33304438) + zz * f32(0.825931648))
-    return np.sqrt(f32(i32(i32(32) - exponent)) * f32(1.3862943611198906) - z * series)
+    series = _L0 + zz * (_L1 + zz * _L2)
+    return np.sqrt(f32(i32(i32(32) - exponent)) * f32(LOG_FOUR) - z * series)
 
 
 @_inlined
@@ -49,10 +62,8 @@ def normal_pair(radius_bits: Any, angle_bits: Any) -> tuple[Any, Any]:
     # The upper 31 bits give an angle in the right half-plane, and the lowest mirrors it.
     t = f32(i32(angle_bits | u32(1))) * f32(1 / 2**31)  # in quarter turns
     tt = t * t
-    sine = f32(-0.645892841) + tt * (f32(0.0794343249) + tt * f32(-0.00433308206))
-    sine = t * (f32(1.57079101) + tt * sine)
-    cosine = f32(-1.23348447) + tt * (f32(0.252580137) + tt * f32(-0.0190956524))
-    cosine = f32(0.999993294) + tt * cosine
+    sine = t * (_S0 + tt * (_S1 + tt * (_S2 + tt * _S3)))
+    cosine = _C0 + tt * (_C1 + tt * (_C2 + tt * _C3))
     mirrored = u32(f32(cosine).view(u32) ^ u32(angle_bits << u32(31))).view(f32)
     radius = _radius(radius_bits)
     return radius * sine, radius * mirrored
@@ -60,10 +71,7 @@ def normal_pair(radius_bits: Any, angle_bits: Any) -> tuple[Any, Any]:
 
 @_inlined
 def fill_block(out: Any, key: int, stream: int, block: int, size: int) -> None:
-    """Write the noise of `size` elements, from `block * BLOCK` on, into `out`, which holds a block.
-
-    Elements i and i + BLOCK / 2 are a pair, and pairs 2j and 2j + 1 share counter j.
-    """
+    """Write the noise of the first `size` elements of a block into `out`, which holds a block."""
     k0, k1 = u32(key), u32(key >> 32)
     first = u32(block * _COUNTERS)
     c1, c2 = u32(stream), u32(stream >> 32)
