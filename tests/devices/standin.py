@@ -80,8 +80,10 @@ def _lightning_patches(place):
         yield mock.patch.object(MPSAccelerator, "is_available", staticmethod(lambda: True))
     else:
         for package in ("fabric", "pytorch"):
-            yield mock.patch(f"lightning.{package}.accelerators.cuda.num_cuda_devices", lambda: 1)
-        yield mock.patch.object(torch.cuda, "set_device", lambda device: None)
+            yield mock.patch(
+                f"lightning.{package}.accelerators.cuda.num_cuda_devices", return_value=1
+            )
+        yield mock.patch.object(torch.cuda, "set_device")
 
 
 @contextlib.contextmanager
