@@ -15,7 +15,6 @@ aten = torch.ops.aten
 _WAITING = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 _INDEXING = {aten.index.Tensor, aten.index_put_.default, aten.index_put.default}
 _NOT_CALLERS = (str(Path(torch.__file__).parent), str(Path(__file__).with_name("_")))
-NO_FLOAT64 = "Cannot convert a MPS Tensor to float64 dtype: the stand-in device has no float64"
 
 
 @dataclasses.dataclass
@@ -52,9 +51,9 @@ def _selects_by_mask(operation, args):
 class Kernels(TorchDispatchMode):
     """Runs every operation on the CPU, and leaves the result where the inputs were."""
 
-    def __init__(self, stream, float64):
+    def __init__(self, stream):
         super().__init__()
-        self.stream, self.float64 = stream, float64
+        self.stream = stream
         self.watchers = []
         self._to_device = None
 
@@ -75,12 +74,12 @@ class Kernels(TorchDispatchMode):
         for activity in self.watchers:
             (activity.uploads if to_device else activity.reads).append(_caller())
 
-    def check_precision(self, dtype):
-        if dtype in (torch.float64, torch.complex128) and not self.float64:
-            raise TypeError(NO_FLOAT64)
-
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        kwargs = kwargs or {}
+        # A backward pass keeps the rules on, and they are not meant for torch's own operations.
+        with torch._C.DisableTorchFunction():
+            return self._run(operation, args, kwargs or {})
+
+    def _run(self, operation, args, kwargs):
         on_device = self._to_device
         if on_device is None:
             on_device = any(map(is_resident, tensors_in(args)))
@@ -92,12 +91,13 @@ class Kernels(TorchDispatchMode):
                 self.note_transfer(to_device=False)
             for activity in self.watchers:
                 activity.operations.append(operation)
-        with self._own_stream() if draws else contextlib.nullcontext():
+        if draws:
+            with self._own_stream():
+                result = operation(*args, **kwargs)
+        else:
             result = operation(*args, **kwargs)
         if not writes:
-            for tensor in tensors_in([result]):
-                self.check_precision(tensor.dtype)
-                make_resident(tensor)
+            make_resident(result)
         return result
 
     @contextlib.contextmanager

@@ -13,7 +13,6 @@ _CONVERSIONS = {torch.as_tensor, torch.asarray, torch.tensor}
 _CONSTRUCTORS = default_device._device_constructors()
 _UNCHECKED = {
     "_has_compatible_shallow_copy_type",
-    "_parse_to",
     "broadcast_tensors",
     "device",
     "expand_as",
@@ -35,7 +34,12 @@ class Rules(TorchFunctionMode):
         self._reports = {"device": device, "is_cpu": False, f"is_{device.type}": True}
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
-        kwargs = kwargs or {}
+        if not torch._C._len_torch_dispatch_stack():  # The caller has stepped out of all modes.
+            with self.kernels:
+                return self._call(function, types, args, kwargs or {})
+        return self._call(function, types, args, kwargs or {})
+
+    def _call(self, function, types, args, kwargs):
         name = getattr(function, "__name__", "")
         if name == "__get__":
             attribute = getattr(function.__self__, "__name__", "")
@@ -57,7 +61,10 @@ class Rules(TorchFunctionMode):
         if on_device:
             self._refuse_host_tensors(name, tensors)
         self._check_generator(kwargs, on_device)
-        return function(*args, **kwargs)
+        result = function(*args, **kwargs)
+        if on_device and isinstance(result, Tensor):
+            self._check_precision(result.dtype)
+        return result
 
     def _is_mine(self, place):
         return isinstance(place, int) or torch.device(place).type == self.device.type
@@ -80,15 +87,18 @@ class Rules(TorchFunctionMode):
         from_host = function in _CONVERSIONS or function.__name__ in ("new", "new_tensor")
         with self.kernels.placing(on_device and not from_host):
             result = function(*args, **kwargs | {"device": "cpu"})
+        if on_device:
+            self._check_precision(result.dtype)
         if on_device and from_host:
-            return self._move(result.detach(), True).requires_grad_(result.requires_grad)
+            uploaded = self._move(result.detach(), True)
+            return uploaded.requires_grad_() if result.requires_grad else uploaded
         return result
 
     def _move(self, tensor, to_device, dtype=None, copy=False, layout=torch.preserve_format):
         from_device, dtype = is_resident(tensor), dtype or tensor.dtype
         if to_device or from_device:
             # An Apple GPU would convert before it copies, so `.to("cpu", float64)` fails too.
-            self.kernels.check_precision(dtype)
+            self._check_precision(dtype)
         if to_device == from_device:
             return tensor.to(dtype, copy=copy, memory_format=layout)
         self.kernels.note_transfer(to_device)
@@ -123,6 +133,10 @@ class Rules(TorchFunctionMode):
             f"Expected all tensors to be on the same device, but {name} got {self.device} and cpu"
         )
 
+    def _check_precision(self, dtype):
+        if dtype in (torch.float64, torch.complex128) and self.device.type == "mps":
+            raise TypeError("Cannot convert a MPS Tensor to float64 dtype: the device has none")
+
     def _check_generator(self, kwargs, on_device):
         generator, wanted = kwargs.get("generator"), self.device.type if on_device else "cpu"
         if generator is not None and generator.device.type != wanted:
@@ -133,11 +147,18 @@ class Rules(TorchFunctionMode):
     def on_to(self, function, tensor, *args, copy=False, **kwargs):
         if args and isinstance(args[0], Tensor):
             return self._move(tensor, is_resident(args[0]), args[0].dtype, copy)
-        place, dtype, _, layout = torch._C._nn._parse_to(*args, **kwargs)
+        place, dtype, non_blocking, layout = torch._C._nn._parse_to(*args, **kwargs)
         if place is not None and place.type not in ("cpu", self.device.type):
             return function(tensor, *args, copy=copy, **kwargs)
         to_device = is_resident(tensor) if place is None else self._is_mine(place)
+        if non_blocking and self.device.type == "mps" and to_device and not is_resident(tensor):
+            raise RuntimeError("a non-blocking copy to an Apple GPU may read freed memory")
         return self._move(tensor, to_device, dtype, copy, layout or torch.preserve_format)
+
+    def on_parse_to(self, function, *args, **kwargs):
+        """How a module reads the arguments of its `to`."""
+        place, *others = function(*args, **kwargs)
+        return (self.device if any(map(is_resident, tensors_in(args))) else place, *others)
 
     def on_cpu(self, function, tensor):
         return self._move(tensor, False)

@@ -94,7 +94,7 @@ def device(*, lightning=False, float64=False):
     """
     place = torch.device("cuda" if float64 else "mps", 0)
     stream = Generator(place).manual_seed(torch.initial_seed())
-    kernels = Kernels(stream, float64)
+    kernels = Kernels(stream)
     patches = [*_torch_patches(place, stream), *(_lightning_patches(place) if lightning else [])]
     with contextlib.ExitStack() as stack:
         for context in (*patches, kernels, Rules(place, kernels)):

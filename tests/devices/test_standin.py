@@ -30,7 +30,10 @@ def gpu():
         lambda x: torch.as_tensor(torch.ones(2), device=x.device),
         lambda x: torch.empty_like(x).copy_(torch.ones(3)),
         lambda x: torch.func.vmap(torch.func.grad(torch.sin))(x),
+        lambda x: torch.vmap(lambda row: row * row.new_tensor([1.0]))(x),
         lambda x: copy.deepcopy(x),
+        lambda x: nn.Linear(1, 1).to(x).weight,
+        lambda x: x.quantile(0.5),
         lambda x: copy.deepcopy(nn.Linear(1, 1).to(x.device)).weight,
     ],
 )
@@ -89,6 +92,16 @@ def test_float64_is_refused_unless_asked_for(widen):
         widen(torch.ones(3, device=device))
     with standin.device(float64=True) as device:
         assert widen(torch.ones(3, device=device)).dtype == torch.float64
+
+
+def test_a_copy_that_could_outlive_its_source_is_refused(gpu):
+    with pytest.raises(RuntimeError, match="non-blocking"):
+        torch.ones(3).to(gpu, non_blocking=True)
+
+
+def test_it_outlasts_code_that_steps_out_of_dispatch_modes(gpu):
+    with torch.utils._python_dispatch._disable_current_modes():
+        assert torch.ones(3, device=gpu).exp().device == gpu
 
 
 def test_generators_of_another_device_are_refused(gpu):
