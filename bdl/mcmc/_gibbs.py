@@ -12,6 +12,7 @@ from torch.distributions import Distribution, constraints
 
 from bdl import _checks
 from bdl._densities import as_scalar, bijection, push_forward
+from bdl._devices import first_accelerator, moved
 from bdl._errors import DivergenceError
 from bdl._inference import driver
 from bdl._inference.acceptance import acceptance_of, best_acceptance
@@ -137,6 +138,8 @@ def gibbs(
     if not init or conditionals.keys() != init.keys():
         raise ValueError(f"conditionals has {list(conditionals)} but init has {list(init)}")
     start = {name: as_tensor(f"init[{name!r}]", value) for name, value in init.items()}
+    if device := first_accelerator(start.values()):  # plain numbers follow the tensors
+        start |= {n: moved(start[n], device) for n in init if not isinstance(init[n], Tensor)}
     for name, block in conditionals.items():
         if isinstance(block, MetropolisStep):
             if getattr(block.constraint, "is_discrete", False):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from bdl._densities import as_scalar
+from bdl._devices import first_accelerator, moved
 from bdl._tensors import as_tensor
 from bdl.target._space import Values
 from bdl.target._target import Target
@@ -24,23 +25,27 @@ class DataTarget(Target):
         self._log_prior, self._log_likelihood = log_prior, log_likelihood
         self._given = data if isinstance(data, tuple) else (data,)
         super().__init__(self._estimate, init, constraints)
+        self._given = ()
 
-    def _check_start(self) -> None:
+    def _device_of_data(self, given: Values) -> torch.device:
+        return first_accelerator(self._given) or super()._device_of_data(given)
+
+    def _check_start(self) -> Tensor:
         self._data = []
         for index, given in enumerate(self._given):
             part = as_tensor(f"data[{index}]", given)
             if part.is_floating_point() and not isinstance(given, Tensor):
                 # NumPy's float64 would not multiply with float32 variables.
                 part = as_tensor(f"data[{index}]", given, self._like.dtype)
-            self._data.append(part.to(self._device))
+            self._data.append(moved(part, self._device))
         lengths = [len(part) if part.ndim else 0 for part in self._data]
         if len(set(lengths)) != 1 or lengths[0] == 0:
             raise ValueError(
                 "data must be a tuple of arrays with the same, positive number of rows; "
                 f"got {lengths}"
             )
-        self.num_data, self._given = lengths[0], ()
-        super()._check_start()
+        self.num_data = lengths[0]
+        return super()._check_start()
 
     def _estimate(self, values: Values, *rows: Tensor) -> Tensor:
         batch = [part[rows[0]] for part in self._data] if rows else self._data

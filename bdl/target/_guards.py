@@ -2,10 +2,24 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+from bdl._devices import first_accelerator
 
 _BROADCASTING = {"sub", "rsub", "add", "mul", "div", "true_divide", "xlogy", "broadcast_tensors"}
+
+
+class FirstAccelerator(TorchFunctionMode):
+    """Finds the device of the data that a density has closed over."""
+
+    device: torch.device | None = None
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.device = self.device or first_accelerator(tree_leaves((args, kwargs)))
+        return func(*args, **(kwargs or {}))
 
 
 class RefuseOuterProducts(TorchFunctionMode):

@@ -14,6 +14,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from bdl._densities import bijection, push_forward
+from bdl._devices import CPU, first_accelerator
 from bdl._seeds import seeded
 from bdl._vmap import validation
 from bdl.target._space import Values
@@ -56,7 +57,7 @@ def _plate_rows(choose: Callable[[str, int, int], Tensor | None]) -> Iterator[No
         SubsampleMessenger._subsample = staticmethod(original)
 
 
-def _typical_value(site: Any) -> Tensor:
+def _typical_value(site: Any, device: torch.device) -> Tensor:
     prior = site["fn"]
     if prior.support.is_discrete:
         return prior.sample()
@@ -64,12 +65,12 @@ def _typical_value(site: Any) -> Tensor:
     try:
         free = transform.inv(prior.sample((31,))).nan_to_num(0, 0, 0).median(0).values
     except NotImplementedError:  # an improper prior
-        free = torch.zeros(transform.inverse_shape(prior.shape()))
+        free = torch.zeros(transform.inverse_shape(prior.shape()), device=device)
     return transform(free).detach()
 
 
-def _converted(value: Any) -> Any:
-    """A NumPy array or a nested list of numbers as a tensor; anything else as it is."""
+def _converted(value: Any, device: torch.device) -> Any:
+    """A NumPy array or a nested list of numbers as a tensor on `device`; anything else as it is."""
     first = value
     while isinstance(first, list) and first:
         first = first[0]
@@ -79,18 +80,18 @@ def _converted(value: Any) -> Any:
         tensor = torch.from_numpy(np.array(value))
     except (ValueError, TypeError):  # ragged, or not numbers
         return value
-    return tensor.to(torch.get_default_dtype()) if tensor.is_floating_point() else tensor
+    return tensor.to(device, torch.get_default_dtype() if tensor.is_floating_point() else None)
 
 
 class PyroTarget(Target):
     def __init__(self, model: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> None:
-        args = [_converted(value) for value in args]
-        kwargs = {name: _converted(value) for name, value in kwargs.items()}
+        device = first_accelerator([*args, *kwargs.values()]) or CPU
+        args = [_converted(value, device) for value in args]
+        kwargs = {name: _converted(value, device) for name, value in kwargs.items()}
         self._model = functools.partial(model, *args, **kwargs)
         self._plates: dict[str, tuple[int, int]] = {}
-        tensors = (value for value in (*args, *kwargs.values()) if isinstance(value, Tensor))
-        with seeded(0, next((t.device for t in tensors), torch.device("cpu"))), validation(False):
-            sites = self._sites(_typical_value)
+        with seeded(0, device), validation(False):
+            sites = self._sites(lambda site: _typical_value(site, device))
         latent = [site for site in sites if _is_latent(site)]
         if not latent:
             raise ValueError("the Pyro model has no unobserved pyro.sample site")

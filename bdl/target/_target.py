@@ -1,6 +1,8 @@
 """The `Target` class."""
 
+import contextlib
 import functools
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,10 +12,11 @@ from torch.distributions import Transform
 from torch.distributions import constraints as supports
 
 from bdl._densities import as_scalar, bijection, push_forward
+from bdl._devices import CPU, first_accelerator, has_float64, moved
 from bdl._tensors import as_float, as_tensor
 from bdl._vmap import validation
 from bdl.target._flat import FlatTarget
-from bdl.target._guards import RefuseOuterProducts
+from bdl.target._guards import FirstAccelerator, RefuseOuterProducts
 from bdl.target._space import Layout, Values
 
 
@@ -23,7 +26,8 @@ class Target:
     `log_prob` takes one dict of tensors in the constrained space and returns a scalar. Write it for
     a single point, with no batch dimension and no Jacobian. `init` gives each variable's starting
     value, and with it the shape, dtype and device. `constraints` maps names to members of
-    `torch.distributions.constraints` or to bijective transforms; other variables are real.
+    `torch.distributions.constraints` or to bijective transforms; other variables are real. Starting
+    values that are all on the CPU, or plain numbers, move to the device of the density's data.
     """
 
     num_data = 1  # the rows that minibatches are drawn from; 1 where there are none
@@ -47,13 +51,49 @@ class Target:
             name: bijection(name, self.constraints.get(name, supports.real)) for name in init
         }
         given = {name: as_tensor(f"init[{name!r}]", value) for name, value in init.items()}
-        # Plain numbers have no device of their own, so they follow the tensors.
-        self._device = next((t.device for t in given.values() if not t.is_cpu), torch.device("cpu"))
-        self.init: Values = {
-            name: (value if name in self._discrete else as_float(value)).to(self._device, copy=True)
-            for name, value in given.items()
-        }
-        self._check_start()
+        given = {n: value if n in self._discrete else as_float(value) for n, value in given.items()}
+        if device := first_accelerator(given.values()):
+            self._start_on(device, given)
+        elif (device := self._device_of_data(given)) != CPU:
+            is_double = any(getattr(v, "dtype", None) is torch.float64 for v in init.values())
+            self._follow_data(device, given, is_double)
+
+    def _start_on(self, device: torch.device, given: Values) -> Tensor:
+        """Put the starting values on `device`, check them, and return their log density."""
+        self._device = device
+        self.init: Values = {name: moved(value, device).clone() for name, value in given.items()}
+        for cached in ("_like", "_layout"):
+            vars(self).pop(cached, None)
+        return self._check_start()
+
+    def _device_of_data(self, given: Values) -> torch.device:
+        """Start on the CPU. The density's result, or its failure, shows where its data are."""
+        try:
+            return self._start_on(CPU, given).device
+        except RuntimeError:
+            with FirstAccelerator() as seen, contextlib.suppress(RuntimeError):
+                self._start_on(CPU, given)
+            if seen.device is None:
+                raise
+            return seen.device
+
+    def _follow_data(self, device: torch.device, given: Values, needs_float64: bool) -> None:
+        if needs_float64 and not has_float64(device):
+            cause = "init is float64, which that device lacks. Give init in float32"
+        else:
+            try:
+                self._start_on(device, given)
+                return
+            except (RuntimeError, TypeError) as error:
+                cause = f"log_prob fails there ({error}). Put all its tensors on one device"
+        problem = f"the data are on {device}, but {cause}"
+        try:
+            works = self._start_on(CPU, given).is_cpu
+        except (RuntimeError, TypeError) as error:
+            raise ValueError(f"{problem}.") from error
+        if not works:
+            raise ValueError(f"{problem}.")
+        warnings.warn(f"this target runs on the CPU: {problem}.", stacklevel=4)
 
     @staticmethod
     def from_data(
@@ -121,7 +161,7 @@ class Target:
                 return name
         return None
 
-    def _check_start(self) -> None:
+    def _check_start(self) -> Tensor:
         name = self._violation(self.init)
         name = name or next(
             (n for n, v in self._free_init().items() if not v.isfinite().all()), None
@@ -150,6 +190,7 @@ class Target:
                 f"log_prob is not finite at init (it is {value.item()}). Look for NaN in the data, "
                 "and start where the density is positive."
             )
+        return value
 
     def _check_broadcasts(self) -> None:
         tracked = {n: v.clone().requires_grad_(v.is_floating_point()) for n, v in self.init.items()}
