@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform
 from torch.nn.utils.rnn import PackedSequence
 
+from bdl._devices import moved
+
 
 def map_tensors(
     function: Callable[[Tensor], Any], value: Any, others: Callable[[Any], Any] | None = None
@@ -82,7 +84,7 @@ def to_device(value: Any, device: torch.device | None) -> Any:
     def move(item: Any) -> Any:
         return copy.copy(item).to(device) if moves_itself(item) else item
 
-    return value if device is None else map_tensors(lambda t: t.to(device), value, move)
+    return value if device is None else map_tensors(lambda t: moved(t, device), value, move)
 
 
 def own_copy(batch: Any, *, tensors: bool = True) -> Any:

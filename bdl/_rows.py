@@ -80,7 +80,8 @@ class _TensorRows(Rows):
 
 
 def _take(tensor: Tensor, rows: Tensor) -> Tensor:
-    return tensor.index_select(0, rows.to(tensor.device, non_blocking=True))
+    # Only CUDA is known to keep the source of a copy that it has not made yet.
+    return tensor.index_select(0, rows.to(tensor.device, non_blocking=tensor.is_cuda))
 
 
 class _DatasetRows(Rows):

@@ -7,9 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bdl._devices import precise
+
 
 def as_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor:
-    """`value` as a real tensor with no NaN or infinity. A tensor keeps its device."""
+    """`value` as a real tensor with no NaN or infinity.
+
+    A tensor keeps its device, unless it is asked for in float64 and the device has none.
+    """
     try:
         if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
             value = torch.stack([torch.as_tensor(item) for item in value])
@@ -19,6 +24,8 @@ def as_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor
             value = torch.from_numpy(np.array(value))
         if isinstance(value, Tensor) and value.is_complex():
             raise TypeError("they are complex")
+        if isinstance(value, Tensor) and dtype is torch.float64:
+            value = precise(value)
         tensor = torch.as_tensor(value, dtype=dtype).detach()
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers ({error})") from None

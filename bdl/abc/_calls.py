@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bdl._devices import moved
 from bdl._tensors import as_float
 
 Batched = Callable[[Tensor], Tensor]
@@ -15,7 +16,7 @@ Batched = Callable[[Tensor], Tensor]
 def _tensor(value: Any, like: Tensor) -> Tensor:
     if not isinstance(value, Tensor):
         value = torch.from_numpy(np.array(value))
-    return as_float(value).to(like.device)
+    return moved(as_float(value), like.device)
 
 
 def _together(function: Callable[[Any], Any]) -> Batched:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, biject_to, identity_transform
 
+from bdl._devices import precise
 from bdl._tensors import widened
 from bdl._vmap import validation
 
@@ -45,8 +46,7 @@ class FreePrior:
 
 
 def covariance_root(points: Tensor, weights: Tensor | None = None) -> Tensor:
-    covariance = torch.cov(points.T.double(), correction=0, aweights=weights).reshape(
-        points.shape[1], -1
-    )
-    floor = 1e-8 * covariance.diagonal() + (1e-6 * points.abs().amax(0).double()).square() + 1e-60
+    wide = precise(points)
+    covariance = torch.cov(wide.T, correction=0, aweights=weights).reshape(points.shape[1], -1)
+    floor = 1e-8 * covariance.diagonal() + (1e-6 * wide.abs().amax(0)).square() + 1e-60
     return torch.linalg.cholesky(covariance + torch.diag(floor)).to(points)

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from bdl import _checks
+from bdl._devices import moved
 from bdl._errors import ConvergenceError
 from bdl._seeds import derive_seed, seeded
 from bdl._tensors import as_float, as_tensor, device_of_distribution, widened
@@ -76,14 +77,15 @@ class Problem:
         taken = {*observed.shape, *prior.batch_shape, *prior.event_shape}
         trial = prior.sample((next(n for n in range(2, 99) if n not in taken),))
         self._simulate, data = as_batched("simulate", simulate, batched, trial, self._shape)
-        observed = observed.to(data)[None]
+        observed = moved(observed, data.device).to(data.dtype)[None]
         self._summary: Callable[[Tensor], Tensor] = lambda batch: batch
         if summary is not None:
             self._summary = as_batched("summary", summary, None, observed.expand_as(data), None)[0]
         self._target = as_tensor("the summary of observed", self._statistics(observed))
         self._scale: Tensor | None = None
         if not isinstance(scale, str):
-            self._scale = as_tensor("scale", scale).to(self._target).flatten()
+            divisors = moved(as_tensor("scale", scale), self._target.device)
+            self._scale = divisors.to(self._target.dtype).flatten()
             if len(self._scale) not in (1, self._target.shape[1]) or (self._scale <= 0).any():
                 raise ValueError(f"scale must be 1 or {self._target.shape[1]} positive numbers")
         else:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from bdl import _checks
+from bdl._devices import precise
 from bdl._errors import ConvergenceWarning
 from bdl._progress import progress_bar
 from bdl._whitening import standard_log_prob
@@ -89,7 +90,7 @@ class _Population:
     def weights(self) -> Tensor:
         survivors = self._generation.bincount(minlength=len(self._counts))
         shares = survivors / survivors.new_tensor(self._counts)
-        return (self._log_ratio.double() + shares.log()[self._generation]).softmax(0)
+        return (precise(self._log_ratio) + precise(shares.log()[self._generation])).softmax(0)
 
     def advance(self, count: int) -> None:
         proposal, new = _Proposal(self.points, self.weights()), []

@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from bdl import _checks
+from bdl._devices import moved
 from bdl._outputs import IGNORED_LABEL
 from bdl._tensors import widened
 
 
 def checked_probabilities(probs: Any, labels: Any) -> tuple[Tensor, Tensor]:
     probs = torch.as_tensor(probs).detach()
-    labels = torch.as_tensor(labels, device=probs.device)
+    labels = moved(torch.as_tensor(labels), probs.device)
     if probs.ndim < 2 or labels.shape != probs.shape[:-1]:
         raise ValueError(
             "probs must be [n, classes] and labels [n], or [n, ..., classes] and [n, ...] for "

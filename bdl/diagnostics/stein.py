@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from bdl import _checks
+from bdl._devices import moved, precise
 from bdl._progress import progress_bar
 
 _BLOCK = 1024
@@ -55,15 +56,14 @@ def kernel_stein_discrepancy(
         raise ValueError("samples must be [n, ...] with n > 0")
     if log_prob is not None:
         scores = torch.cat([_scores_of(log_prob, block) for block in samples.split(_BLOCK)])
-    scores = torch.as_tensor(scores, device=samples.device).detach()
+    scores = moved(torch.as_tensor(scores).detach(), samples.device)
     if scores.shape != samples.shape:
         raise ValueError(f"scores are {list(scores.shape)} but samples {list(samples.shape)}")
     if not (samples.isfinite().all() and scores.isfinite().all()):
         raise ValueError("the samples or their scores hold NaN or infinity")
 
-    # The terms nearly cancel for a good sample, so use all the precision the device has.
-    dtype = torch.float32 if samples.device.type == "mps" else torch.float64
-    x, s = (values.reshape(len(samples), -1).to(dtype) for values in (samples, scores))
+    # The terms nearly cancel for a good sample, so they need float64.
+    x, s = (precise(values.reshape(len(samples), -1)) for values in (samples, scores))
     x, s = (x - x.mean(0)) / bandwidth, s * bandwidth
     blocks = list(zip(x.split(_BLOCK), s.split(_BLOCK), strict=True))
     total = x.new_zeros(())

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from bdl import _checks
+from bdl._devices import moved
 from bdl._nested import map_tensors
 from bdl._seeds import make_generator, resolve_seed
 from bdl.ensemble._class_calibration import ClassRule, ClassTally
@@ -57,7 +58,7 @@ class Calibration:
                             "loader of such batches"
                         )
                     if part.shape.numel():
-                        tally.add(part, targets.to(part.device))
+                        tally.add(part, moved(targets, part.device))
         if tally is None or tally.is_empty:
             raise ValueError("the held-out data have no targets, or only ones that are ignored")
         self._rule: ClassRule | ValueRule = tally.rule()

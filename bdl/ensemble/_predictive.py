@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from bdl import _checks, _outputs
+from bdl._devices import moved
 from bdl._seeds import seeded
 from bdl._tensors import as_tensor
 from bdl.ensemble._class_mixture import ClassMixture
@@ -64,7 +65,7 @@ class Predictive:
             raise ValueError("the data had no targets: give some, or predict at (inputs, targets)")
         values = values if isinstance(values, Tensor) else as_tensor("targets", values)
         whole = self._each(lambda part: torch.empty(part.shape, device="meta")).shape
-        values = values.to(self._device)
+        values = moved(values, self._device)
         flat = _outputs.fitted(values if values.ndim else values.expand(whole), whole).reshape(-1)
         pieces = flat.split([part.shape.numel() for part in self._parts])
         for part, piece in zip(self._parts, pieces, strict=True):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from bdl._devices import precise
 from bdl._errors import ConvergenceWarning, DivergenceError
 
 
@@ -36,12 +37,12 @@ class Estimate:
     @property
     def mean(self) -> float:
         """The mean over the examples."""
-        return self.values.double().mean().item()
+        return precise(self.values).mean().item()
 
     @property
     def error(self) -> float:
         """The Monte Carlo standard error of `mean`, for these very examples."""
-        return self.errors.double().norm().item() / len(self.errors)
+        return precise(self.errors).norm().item() / len(self.errors)
 
     def minus(self, other: "Estimate") -> Difference:
         """The paired difference from another estimate on the same examples."""

@@ -1,5 +1,6 @@
 """Likelihoods of real values and of counts."""
 
+import math
 import warnings
 from typing import Any
 
@@ -7,8 +8,11 @@ import torch
 from torch import Tensor, distributions, nn
 
 from bdl import _checks, _outputs
+from bdl._devices import finest_dtype
 from bdl._tensors import as_tensor, widened
 from bdl.likelihoods._likelihood import Likelihood
+
+_LARGE_COUNT = 20  # from here on, the series is as good as float32
 
 
 class Gaussian(Likelihood):
@@ -35,6 +39,14 @@ class Gaussian(Likelihood):
             raise ValueError(f"std must be positive, got {std!r}")
         self.std = given.tolist()
         self._copies: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The copies would tie a pickle to the devices that it has met.
+        return super().__getstate__() | {"_copies": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # An older pickle has copies, which `map_location` may have moved from under their keys.
+        super().__setstate__(state | {"_copies": {}})
 
     def extra_repr(self) -> str:
         return f"std={self.std}"
@@ -106,6 +118,13 @@ def _normal(mean: Tensor, std: Tensor, targets: Tensor | None) -> distributions.
     return distributions.Normal(mean, std, validate_args=False)
 
 
+def _log_prob_of_large(count: Tensor, log_rate: Tensor) -> Tensor:
+    """A Poisson's log probability with Stirling's series for the factorial, so nothing cancels."""
+    log_ratio = log_rate - count.log()
+    log_peak = -(2 * math.pi * count).log() / 2 - 1 / (12 * count)
+    return log_peak - count * (log_ratio.expm1() - log_ratio)
+
+
 class _LogRatePoisson(distributions.Poisson):
     """Keeps the log rate, whose gradient survives where the rate underflows."""
 
@@ -114,10 +133,14 @@ class _LogRatePoisson(distributions.Poisson):
         self.log_rate = log_rate
 
     def log_prob(self, value: Tensor) -> Tensor:
-        # The terms of a large count nearly cancel. Apple's GPUs have no float64.
-        wide = self.log_rate.dtype if self.log_rate.device.type == "mps" else torch.float64
+        # The terms of a large count nearly cancel, which takes float64 or another formula.
+        wide = finest_dtype(self.log_rate.device)
         count, log_rate = value.to(wide), self.log_rate.to(wide)
-        return (count * log_rate - log_rate.exp() - (count + 1).lgamma()).to(self.log_rate.dtype)
+        log_prob = count * log_rate - log_rate.exp() - (count + 1).lgamma()
+        if wide is not torch.float64:
+            by_series = _log_prob_of_large(count.clamp(min=_LARGE_COUNT), log_rate)
+            log_prob = log_prob.where(count < _LARGE_COUNT, by_series)
+        return log_prob.to(self.log_rate.dtype)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "_LogRatePoisson":
         return _LogRatePoisson(self.log_rate.expand(batch_shape))

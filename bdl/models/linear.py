@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from bdl import _checks, _tensors
+from bdl._devices import CPU, device_of_data, float64_device, has_float64, moved
 from bdl._seeds import seeded
 from bdl.draws import Draws
 from bdl.models._least_squares import LowRank, Triangular, compress
@@ -73,8 +74,10 @@ class LinearRegression:
     `precision` is a number, a diagonal [p] or a matrix [p, p]; zeros make the prior flat. The
     object is a Normal-Inverse-Gamma distribution, and `update` returns the posterior as a new one.
     It adds no intercept. It computes in float64, and answers in float32 only if all arrays given
-    were.
+    were, or if their device has no float64.
     """
+
+    _device = CPU  # of the data; an older pickle has none
 
     def __init__(self, mean: Any, precision: Any, a: float, b: float) -> None:
         self._prior_mean = _tensors.as_tensor("mean", mean, torch.float64).clone()
@@ -89,7 +92,7 @@ class LinearRegression:
         # All that the rows seen so far can tell, in at most p + 1 rows.
         self._data = self._prior_mean.new_zeros(0, self._size + 1)
         self._noise_log_det, self._epsilon = 0.0, 2.0**-52
-        self.num_data = 0
+        self.num_data, self._device = 0, device_of_data(mean)
 
     @classmethod
     def flat(cls, num_features: int) -> Self:
@@ -106,8 +109,9 @@ class LinearRegression:
         design is an error, unless `allow_singular` says that more rows will follow.
         """
         inputs = _tensors.design_matrix("X", X, self._size, None if _dtype_of(X) else torch.float64)
-        targets = _tensors.response(y, len(inputs), torch.float64).to(inputs.device)
         new = copy.copy(self)
+        new._device, inputs = device_of_data(X), inputs.to(float64_device(inputs.device))
+        targets = _tensors.response(y, len(inputs), torch.float64).to(inputs.device)
         new.__dict__.pop("_solution", None)
         new._prior_mean, new._root, new._data = (
             part.to(inputs.device) for part in (self._prior_mean, self._root, self._data)
@@ -146,7 +150,9 @@ class LinearRegression:
 
     def _out(self, value: Tensor) -> Tensor:
         single = torch.float32 in self._dtypes and torch.float64 not in self._dtypes
-        return value.float() if single else value
+        value = value.float() if single else value
+        # Work that stayed on the device follows it wherever a pickle is loaded.
+        return value if has_float64(self._device) else moved(value, self._device)
 
     @property
     def _a(self) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -111,6 +111,11 @@ class Refinement(nn.Module):
             torch.zeros(()), learned and momentum > 0 and self.steps > 1
         )
         self._failures: list[Tensor] = []
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Behind `to`, `cpu` and the like. The checks that are still unread move too."""
+        self._failures = [fn(failure) for failure in self._failures]
+        return super()._apply(fn, recurse)
 
     @property
     def step_size(self) -> Tensor:

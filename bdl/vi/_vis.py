@@ -73,7 +73,8 @@ def vis(
     particles = _checks.integer("particles", particles, 1)
     with seeded(seed, device_of(target)):
         flat = target.flat()
-        refinement = Refinement(len(flat.init), refine_steps, entropy, **options).to(flat.init)
+        refinement = Refinement(len(flat.init), refine_steps, entropy, **options)
+        refinement.to(flat.init.device, flat.init.dtype)
         history: list[float] = []
         start, joint, converged = fit_family(flat, family, rank, None, max_steps, history, progress)
 

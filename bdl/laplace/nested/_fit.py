@@ -8,6 +8,7 @@ import torch
 from scipy import sparse
 
 from bdl import _checks
+from bdl._devices import moved
 from bdl._seeds import derive_seed, resolve_seed
 from bdl.draws import Draws, Summary
 from bdl.laplace.nested._conditionals import Conditionals
@@ -21,7 +22,8 @@ class InlaFit(Mapping[str, Marginal]):
     """A mapping from names to `Marginal`s, and `log_evidence`, which approximates log p(y).
 
     The names are those of the terms, and of the hyperparameters that have priors: `"<term>.sd"`,
-    `"<term>.correlation"` and `"noise.sd"`. Tensors are float64, on the device of `y`.
+    `"<term>.correlation"` and `"noise.sd"`. Tensors are on the device of `y`, in float64 if it has
+    that type.
     """
 
     def __init__(
@@ -116,4 +118,4 @@ class InlaFit(Mapping[str, Marginal]):
             for index, hyper in enumerate(self._model.hypers)
         }
         values |= {name: torch.from_numpy(latents[:, s]) for name, s in self._model.spans.items()}
-        return Draws({name: value[None].to(self._device) for name, value in values.items()})
+        return Draws({name: moved(value[None], self._device) for name, value in values.items()})

@@ -8,6 +8,8 @@ import torch
 from torch.distributions import Distribution, biject_to
 
 from bdl import _checks
+from bdl._devices import has_float64
+from bdl._nested import map_tensors
 from bdl._tensors import device_of_distribution
 
 Setting = float | Distribution | None
@@ -21,6 +23,8 @@ class Hyper:
             if not low < self.fixed < high:
                 raise ValueError(f"{name} must lie between {low} and {high}, got {setting}")
             return
+        if not has_float64(device_of_distribution(self.prior)):
+            self.prior = map_tensors(lambda tensor: tensor.cpu(), self.prior)
         support: Any = self.prior.support
         ends = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
         scalar = not (self.prior.batch_shape or self.prior.event_shape or support.is_discrete)

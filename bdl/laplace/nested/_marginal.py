@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Transform, identity_transform
 
 from bdl import _checks
+from bdl._devices import moved
 from bdl._tensors import as_tensor
 
 REACH, CELLS = 8.0, 160  # a table covers this many sds each way, in this many cells
@@ -64,12 +65,12 @@ class Marginal:
     @property
     def mean(self) -> Tensor:
         """The posterior mean."""
-        return self._moments[0].to(self._device)
+        return moved(self._moments[0], self._device)
 
     @property
     def sd(self) -> Tensor:
         """The posterior standard deviation."""
-        return self._moments[1].to(self._device)
+        return moved(self._moments[1], self._device)
 
     @functools.cached_property
     def _cumulative(self) -> Tensor:
@@ -99,7 +100,7 @@ class Marginal:
         heights = torch.stack([self._density(row) for row in free.reshape(-1, *shape)])
         jacobian = self._transform.log_abs_det_jacobian(free, x).exp()
         inside = self._transform.codomain.check(x) & free.isfinite()
-        return (heights.view(x.shape) / jacobian).where(inside, 0).to(self._device)
+        return moved((heights.view(x.shape) / jacobian).where(inside, 0), self._device)
 
     def quantile(self, probability: float) -> Tensor:
         """The value below which this share of the posterior lies."""
@@ -109,7 +110,7 @@ class Marginal:
         for _ in range(32):
             below = self._cdf(middle := (low + high) / 2) < probability
             low, high = middle.where(below, low), high.where(below, middle)
-        return self._transform((low + high) / 2).to(self._device)
+        return moved(self._transform((low + high) / 2), self._device)
 
 
 def _interpolate(table: Tensor, place: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from scipy import optimize
 from torch import Tensor
 
-from bdl.laplace.weights._sums import precise
+from bdl._devices import precise
 
 _WIDEST_LOG = 150.0  # of the variances that are searched
 _CHUNK = 2**20

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from bdl import _outputs
 from bdl._batches import Reader
+from bdl._devices import precise
 from bdl._nested import own_copy
 from bdl._rows import Rows
 from bdl.laplace.weights._problem import Pass
-from bdl.laplace.weights._sums import precise
 from bdl.likelihoods import Gaussian, Likelihood
 
 _BATCH_SIZE = 64
@@ -53,7 +53,7 @@ class Residuals:
     def add(self, found: Pass) -> None:
         distribution, targets = found.distribution, found.targets
         if self._scales_noise:  # the squares are kept apart from the rest of the density
-            scaled = precise(targets - distribution.mean) / distribution.stddev
+            scaled = precise(targets - distribution.mean) / precise(distribution.stddev)
             self._squares.append(scaled.square().sum())
             self.count += scaled.numel()
             targets = distribution.mean

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from bdl._devices import finest_dtype, precise
 from bdl._tensors import widened
 from bdl.laplace.weights._blocks import Block
 from bdl.laplace.weights._layers import Layer
@@ -10,11 +11,6 @@ from bdl.laplace.weights._layers import Layer
 # A side of a Kronecker product that is longer than this keeps only its diagonal.
 MOST_INPUTS, MOST_OUTPUTS = 5000, 2048
 _WAITING_VALUES = 2**22
-
-
-def precise(tensor: Tensor) -> Tensor:
-    """Apple's GPUs have no float64."""
-    return widened(tensor) if tensor.device.type == "mps" else tensor.double()
 
 
 def _check_finite(total: Tensor, name: str) -> None:
@@ -36,18 +32,20 @@ class _Moments:
         """With `partners` y, the terms are x yᵀ, and their sum must be symmetric."""
         partners = rows if partners is None else partners
         term = rows.mT @ partners if rows.shape[-1] <= self._most else (rows * partners).sum(1)
-        self.total = precise(term) if self.total is None else self.total.add_(term)
+        wide = finest_dtype(term.device)
+        self.total = term.to(wide) if self.total is None else self.total.add_(term)
 
-    def spectrum(self, name: str, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
+    def spectrum(self, params: dict[str, nn.Parameter]) -> tuple[Tensor, Tensor | None]:
         """The eigenvalues and eigenvectors. The sum is let go, since it is as large."""
         total, self.total = self.total, None
         assert total is not None
+        name, first = next(iter(params.items()))
         _check_finite(total, name)
+        device, dtype = first.device, _dtype(params)
         if total.ndim == 2:
-            return total.to(dtype), None
-        device = total.device
-        values, vectors = torch.linalg.eigh(total.cpu().double() if device.type == "mps" else total)
-        return values.clamp(min=0).to(dtype).to(device), vectors.to(dtype).to(device).contiguous()
+            return total.to(device, dtype), None
+        values, vectors = torch.linalg.eigh(precise(total))
+        return values.clamp(min=0).to(device, dtype), vectors.to(device, dtype).contiguous()
 
 
 def _shapes(params: dict[str, nn.Parameter]) -> dict[str, torch.Size]:
@@ -80,8 +78,8 @@ class Kronecker:
         params = self._layer.parameters
         if self._inputs.total is None:  # it was never called
             return Diagonal(params).blocks()
-        columns, column_basis = self._inputs.spectrum(next(iter(params)), _dtype(params))
-        rows, row_basis = self._outputs.spectrum(next(iter(params)), _dtype(params))
+        columns, column_basis = self._inputs.spectrum(params)
+        rows, row_basis = self._outputs.spectrum(params)
         values = rows[:, :, None] * (columns / self._divisor(columns))[:, None, :]
         return [Block(_shapes(params), values, row_basis, column_basis, self._layer.transposed)]
 
@@ -197,5 +195,5 @@ class Full:
 
     def blocks(self) -> list[Block]:
         self._sum_waiting()
-        values, basis = self._moments.spectrum(next(iter(self._params)), _dtype(self._params))
+        values, basis = self._moments.spectrum(self._params)
         return [Block(_shapes(self._params), values[:, None], column_basis=basis)]

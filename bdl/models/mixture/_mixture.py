@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from bdl import _checks, _tensors, vi
+from bdl._devices import float64_device, precise
 from bdl._errors import ConvergenceWarning, DivergenceError
 from bdl._inference import driver
 from bdl._inference.streams import passes
@@ -41,8 +42,13 @@ def _checked(x: Any) -> Tensor:
     return _tensors.as_float(data)
 
 
+def _for_float64(data: Tensor) -> Tensor:
+    """The data where the work is done, moved once and not at every step."""
+    return data.to(float64_device(data.device))
+
+
 def _points(data: Tensor) -> Tensor:
-    return data.reshape(len(data), -1).double()
+    return precise(data.reshape(len(data), -1))
 
 
 def _random_batches(data: Tensor, size: int) -> Iterator[Tensor]:
@@ -60,7 +66,7 @@ def _streamed(batches: Iterable[Any], like: Tensor) -> Iterator[Tensor]:
 
 def _result(natural: Tensor, like: Tensor, history: list[float], converged: bool) -> MixtureFit:
     means = (natural[:, :-1] / natural[:, -1:]).reshape(-1, *like.shape[1:])
-    return MixtureFit(means.to(like.dtype), (1 / natural[:, -1]).to(like.dtype), history, converged)
+    return MixtureFit(means.to(like), (1 / natural[:, -1]).to(like), history, converged)
 
 
 class GaussianMixture:
@@ -103,7 +109,8 @@ class GaussianMixture:
         progress: bool = True,
     ) -> MixtureFit:
         """Coordinate ascent (Blei et al. 2017), until no mean moves by more than `tolerance`."""
-        data, tolerance = _checked(x), _checks.positive("tolerance", tolerance)
+        given, tolerance = _checked(x), _checks.positive("tolerance", tolerance)
+        data = _for_float64(given)
         with seeded(seed, data.device):
             centres = self._centres(data)
         factors, history = Factors(centres, self.prior_std), list[float]()
@@ -122,7 +129,7 @@ class GaussianMixture:
         else:
             message = f"the means still moved by {moved:.2g} at step {max_steps}: raise max_steps"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return _result(natural, data, history, converged)
+        return _result(natural, given, history, converged)
 
     def svi(
         self,
@@ -141,7 +148,7 @@ class GaussianMixture:
         if num_data is None:
             if not hasattr(x, "__array__") and not isinstance(x, list | tuple):
                 raise ValueError("a stream of batches needs num_data, the number of points in it")
-            data = _checked(x)
+            data = _for_float64(given := _checked(x))
             num_data, batches = len(data), _random_batches(data, batch_size)
         else:
             num_data = _checks.integer("num_data", num_data, 1)
@@ -151,14 +158,14 @@ class GaussianMixture:
                     break
                 head.append(_checked(batch))
                 count += len(head[-1])
-            data = _checked(torch.cat(head) if head else [])
+            data = _for_float64(given := _checked(torch.cat(head) if head else []))
             batches = _streamed(itertools.chain(head, stream), data)
         # A step is a dozen tiny operations, so autograd's bookkeeping would be much of its cost.
         with seeded(seed, data.device), torch.inference_mode():
             centres = self._centres(data)
             factors = Factors(centres, self.prior_std)
             fit = vi.svi(factors, batches, num_data, factors.around(centres, num_data), **options)
-        return _result(fit.natural, data, fit.history, fit.converged)
+        return _result(fit.natural, given, fit.history, fit.converged)
 
     def gibbs(
         self,
@@ -172,10 +179,11 @@ class GaussianMixture:
         progress: bool = True,
     ) -> Draws:
         """Exact draws of `"means"`. In one dimension each draw is sorted, as labels can swap."""
-        plan, data = driver.Plan(num_draws, warmup, chains, thin, progress), _checked(x)
+        plan, given = driver.Plan(num_draws, warmup, chains, thin, progress), _checked(x)
+        data = _for_float64(given)
 
         def convert(states: dict[str, Tensor]) -> dict[str, Tensor]:
-            means = states["means"].to(data.dtype)
+            means = states["means"].to(given)
             means = means.sort(2).values if means.shape[3] == 1 else means
             return {"means": means.reshape(*means.shape[:3], *data.shape[1:])}
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from bdl import _checks, _tensors
+from bdl._devices import device_of_data, moved
 from bdl._inference import driver, positions
 from bdl._inference.driver import Plan
 from bdl._inference.hamiltonian import HamiltonianKernel
@@ -21,6 +22,14 @@ _POINTS_WATCHED = 20
 
 def _with_ones(x: Tensor) -> Tensor:
     return torch.nn.functional.pad(x, (1, 0), value=1.0)
+
+
+def _on_device_of(x: Any, draws: Draws) -> Draws:
+    values, stats = (
+        {name: moved(value, device_of_data(x)) for name, value in part.items()}
+        for part in (draws, draws.stats)
+    )
+    return Draws(values, stats=stats)
 
 
 class _Units:
@@ -57,7 +66,8 @@ class ShallowNet:
     With `standardize`, the prior applies to standardised x and y, and `offset` is the mean of y;
     otherwise it is 0. Draws are float64 and in the data's own units: `beta`, `gamma`, `sigma`,
     `mu_beta`, `sigma_beta`, `mu_gamma`, `cov_gamma` and `offset`. Units can swap places, so the
-    convergence warning looks at the regression function and σ, not at the weights.
+    convergence warning looks at the regression function and σ, not at the weights. On a device
+    with no float64, the CPU samples and the draws come back in float32.
     """
 
     def __init__(
@@ -100,7 +110,7 @@ class ShallowNet:
         with seeded(seed, inputs.device):
             sweep = Sweep(units.design, units.y.expand(plan.chains, -1), self.hidden, self.prior)
             draws = driver.run(sweep, plan, units.restore)
-        return driver.checked(draws, self._watched(draws, inputs))
+        return _on_device_of(x, driver.checked(draws, self._watched(draws, inputs)))
 
     def hmc(
         self,
@@ -142,7 +152,7 @@ class ShallowNet:
             # Chains order their units differently, so they could not share a dense mass.
             kernel = HamiltonianKernel(flat, plan, seed, "diagonal", target_accept, max_steps)
             draws = driver.run(kernel, plan, convert)
-        return driver.checked(draws, self._watched(draws, inputs))
+        return _on_device_of(x, driver.checked(draws, self._watched(draws, inputs)))
 
     def predict(self, draws: Draws, x_new: Any) -> Tensor:
         """The regression function of each draw, [chain, draw, point]."""

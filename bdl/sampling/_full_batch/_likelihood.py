@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from bdl import _vmap
+from bdl._devices import finest_dtype
 from bdl._modules import substituted, tensor_slots
 from bdl._nested import own_copy
 from bdl._rows import Rows
@@ -42,8 +43,8 @@ class Evaluator:
                 stacklevel=2,
             )
         self._slots = tensor_slots(problem.model) + tensor_slots(problem.likelihood)
-        # The sampler takes small differences of the sum. Apple's GPUs have no float64.
-        self._sum_dtype = torch.float32 if problem.device.type == "mps" else torch.float64
+        # The sampler takes small differences of the sum.
+        self._sum_dtype = finest_dtype(problem.device)
 
     def _total(self, batch: Any) -> Tensor:
         with _vmap.validation(
