@@ -1,0 +1,1 @@
+from tests.devices.families import gpu  # noqa: F401
