@@ -1,7 +1,10 @@
+from unittest import mock
+
 import torch
 
 from bdl.optim import _fused
 from bdl.optim._batch import Batch
+from bdl.optim._generic import _pieces
 from bdl.optim._rules import Coefficients, Rule, langevin
 
 
@@ -12,3 +15,21 @@ def kernel_noise(weights, key, streams):
     batch = Batch(Rule(langevin), Coefficients(0.0, 1.0), key, outputs, streams, outputs, zeros)
     _fused.apply(batch)
     return [output.to(weight.device) for output, weight in zip(outputs, weights, strict=True)]
+
+
+def generic_noise(draw):
+    """Make the generic path take its noise from `draw(weights, key, streams)`."""
+
+    def normal_source(batch, tensors):
+        weights = [torch.empty_like(batch.weights[i], dtype=batch.dtype) for i in tensors]
+        noise = draw(weights, batch.key, [batch.streams[i] for i in tensors])
+        rest = torch.cat([part.as_strided((part.numel(),), (1,)) for part in noise])
+
+        def take(size):
+            nonlocal rest
+            taken, rest = rest[:size], rest[size:]
+            return taken
+
+        return take
+
+    return mock.patch.object(_pieces, "normal_source", normal_source)

@@ -2,7 +2,6 @@
 
 import copy
 import pickle
-from unittest import mock
 
 import pytest
 import torch
@@ -17,7 +16,7 @@ from bdl.optim import SGHMC, SGLD, SGNHT, SGRLD, CyclicalLR, _fused, _generic, _
 from bdl.optim._batch import Batch
 from bdl.optim._rules import Coefficients, Rule, langevin
 from tests.helpers import every_variant, flat, small_loss, small_net, train
-from tests.optim.noise import kernel_noise
+from tests.optim.noise import generic_noise, kernel_noise
 from tests.optim.test_resume import through_a_file
 
 
@@ -70,7 +69,7 @@ def test_both_paths_agree(make, device):
         model = small_net(device=device)
         return train(model, auto(model, make, tune_steps=15, fused=fused), 30).cpu()
 
-    with mock.patch.object(_generic, "draw_noise", kernel_noise):
+    with generic_noise(kernel_noise):
         generic = run(device, False)
     torch.testing.assert_close(run("cpu", True), generic, rtol=0, atol=1e-3)
 

@@ -10,7 +10,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import bdl
-from bdl.optim import SGHMC, SGLD, _fixed, _generic, _scales
+from bdl.optim import SGHMC, SGLD, _fixed, _scales
+from bdl.optim._generic import _pieces
 from tests.helpers import VARIANTS, assert_moments, small_net, train
 
 
@@ -54,7 +55,7 @@ def test_a_step_stays_on_its_device_and_never_reads_back(name, dtype, lr):
         mock.patch.object(_scales, "_LOOK_EVERY", 3),
         FakeTensorMode(),
         # A CUDA generator cannot be made without a driver.
-        mock.patch.object(_generic, "make_generator", lambda *_, device: generators.append(device)),
+        mock.patch.object(_pieces, "make_generator", lambda *_, device: generators.append(device)),
     ):
         params = [torch.empty(shape, dtype=dtype, device=device) for shape in [(3, 4), (4,), ()]]
         for param in params:

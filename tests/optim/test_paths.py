@@ -8,9 +8,10 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bdl.optim import SGHMC, _fused, _generic
+from bdl.optim import SGHMC, _fused
+from bdl.optim._generic import _pieces
 from tests.helpers import every_variant, python
-from tests.optim.noise import kernel_noise
+from tests.optim.noise import generic_noise, kernel_noise
 
 
 def run(make, shapes, dtype=torch.float32, device="cpu", **options):
@@ -32,8 +33,8 @@ def run(make, shapes, dtype=torch.float32, device="cpu", **options):
 def test_same_update_for_the_same_noise(make, dtype, tolerance, device):
     shapes = [(), (3, 5), (1025,), (130, 300)]
     with (
-        mock.patch.object(_generic, "draw_noise", kernel_noise),
-        mock.patch.object(_generic, "_SLICE_ELEMENTS", 1000),
+        generic_noise(kernel_noise),
+        mock.patch.multiple(_pieces, DRAW_ELEMENTS=1000, PIECE_ELEMENTS=2**14),
     ):
         generic = run(make, shapes, dtype, device, fused=False)
     torch.testing.assert_close(run(make, shapes, dtype), generic, rtol=0, atol=tolerance)
@@ -43,7 +44,7 @@ def test_same_update_for_the_same_noise(make, dtype, tolerance, device):
     st.lists(st.integers(0, 40_000) | st.sampled_from([1024, 16384, 16385]), min_size=1, max_size=4)
 )
 def test_any_sizes(sizes):
-    with mock.patch.object(_generic, "draw_noise", kernel_noise):
+    with generic_noise(kernel_noise):
         generic = run(SGHMC, sizes, fused=False)
     torch.testing.assert_close(run(SGHMC, sizes), generic, rtol=0, atol=1e-5)
 

@@ -1,14 +1,14 @@
 """The general recipe against closed forms, and the five optimizers against the recipe."""
 
 import math
-from unittest import mock
 
 import pytest
 import torch
 
 import bdl
-from bdl.optim import SGHMC, SGLD, SGNHT, SGRHMC, SGRLD, Recipe, _generic
+from bdl.optim import SGHMC, SGLD, SGNHT, SGRHMC, SGRLD, Recipe
 from tests.helpers import assert_moments, wavy_metric
+from tests.optim.noise import generic_noise
 
 SKEW = torch.tensor([[0.0, -1.0], [1.0, 0.0]])
 
@@ -107,7 +107,7 @@ def optimizer_step(make, options, z, noise):
         state["momentum_buffer"].copy_(-z[D : 2 * D] / H)
     if len(z) > 2 * D:
         state["thermostat"] = (z[-1] - C) * H
-    with mock.patch.object(_generic, "draw_noise", return_value=[noise]):
+    with generic_noise(lambda *_: [noise]):
         sampler.step()
     parts = [theta.detach()]
     if len(z) > D:
