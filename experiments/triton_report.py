@@ -159,7 +159,9 @@ def print_table(results: dict[str, dict[int, list[dict[str, Any]]]]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--json", action="store_true", help="print every kernel's figures")
-    parser.add_argument("names", nargs="*", metavar="NAME", help="rows of the table; all by default")
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help="rows of the table; all by default"
+    )
     options = parser.parse_args()
     if unknown := set(options.names) - VARIANTS.keys():
         parser.error(f"no row is called {min(unknown)!r}: choose from {list(VARIANTS)}")

@@ -118,7 +118,7 @@ def _check_noise(backend: Any, case: Case) -> None:
     if batch.rule.thermostat:
         batch.damping.fill_(k.damping)
     backend.apply(batch)
-    for index, stream in enumerate(batch.streams):
+    for index, stream in enumerate(_STREAMS):
         found = batch.exact_weight(index).cpu().double()
         xi = torch.from_numpy(_normals.reference(_KEY, stream, len(found)))
         zero = torch.zeros_like(xi)
