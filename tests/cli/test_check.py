@@ -32,6 +32,8 @@ def small(monkeypatch):
     """Every check, on fewer weights."""
     monkeypatch.setattr(_check, "Setup", functools.partial(Setup, size=SIZE))
     monkeypatch.setattr(_benchmark, "MODELS", {"tiny": lambda device: [(3, 5), (3,)]})
+    monkeypatch.setattr(_benchmark, "_WARM_UP", 1)
+    monkeypatch.setattr(_benchmark, "_TURNS", 1)
 
 
 @pytest.fixture
@@ -39,8 +41,6 @@ def brief(small, monkeypatch):
     """Each kind of check once."""
     for name in ("STATIONARY", "LIKE_SGD", "REPEATED"):
         monkeypatch.setattr(_cases, name, [_cases.SGLD])
-    monkeypatch.setattr(_benchmark, "_WARM_UP", 1)
-    monkeypatch.setattr(_benchmark, "_TURNS", 1)
 
 
 @pytest.fixture
@@ -205,6 +205,26 @@ def test_a_resume_that_loses_the_state_fails(monkeypatch):
     load = Sampler.load_state_dict
     monkeypatch.setattr(Sampler, "load_state_dict", lambda self, s: load(self, s | {"state": {}}))
     assert failures(_agreement.after_resuming, _cases.SGHMC)
+
+
+def play_triton(shift, options):
+    if options["fused"] != "triton":
+        return options | {"played": "numba"}
+    return options | {"played": "triton", "fused": True, "seed": options["seed"] + shift}
+
+
+def test_the_interpreter_makes_only_the_exact_comparisons(brief, run, monkeypatch):
+    """The CPU kernel plays Triton's part, with a sound chain and then with another seed's."""
+    monkeypatch.setenv("TRITON_INTERPRET", "1")
+    monkeypatch.setattr(Sampler, "backends", lambda self: {"weight": self.defaults["played"]})
+    for shift in (0, 1):
+        with monkeypatch.context() as patch:
+            change_options(patch, functools.partial(play_triton, shift))
+            status, report = run("--fused", "triton", "--json")
+        verdicts = [outcome["verdict"] for outcome in report["checks"]]
+        assert verdicts == ["passed", "passed", "failed" if shift else "passed"]
+        assert (status, report["backends"], report["benchmarks"]) == (shift, ["triton"], [])
+        assert "benchmark were skipped" in report["notes"][0]
 
 
 def test_a_failure_and_an_error_are_reported_and_the_rest_still_runs(brief, run, monkeypatch):

@@ -35,6 +35,7 @@ def test_an_apple_gpu_passes_without_float64(monkeypatch, capsys):
     noisy = _cases.NOISY._replace(steps=20, gradient_noise=0.01)
     chains = [case._replace(steps=20) for case in (_cases.SGRLD, _cases.CENTRED, _cases.FLOAT64)]
     monkeypatch.setattr(_cases, "STATIONARY", [*chains, noisy])
+    monkeypatch.setattr(_cases, "REPEATED", [_cases.SGRHMC, _cases.GIVEN, _cases.BFLOAT16])
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     monkeypatch.setattr(torch.mps, "recommended_max_memory", lambda: 2**33)
     with standin.device(), standin.watching() as activity:

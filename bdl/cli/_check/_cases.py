@@ -40,6 +40,7 @@ class Case(NamedTuple):
     steps: int = 60  # after which the start is forgotten
     dtype: torch.dtype = torch.float32
     gradient_noise: float = 0.0  # its variance, over that of the momentum buffer
+    many_tensors: bool = False
 
     @property
     def lr(self) -> float | str:
@@ -59,6 +60,7 @@ SGHMC = Case("SGHMC", "SGHMC", _MOMENTUM)
 EULER = Case("SGHMC, euler", "SGHMC", _MOMENTUM | {"integrator": "euler"})
 SGNHT = Case("SGNHT", "SGNHT", _MOMENTUM, steps=300)
 NOISY = SGNHT._replace(name="SGNHT, noisy gradient", steps=500, gradient_noise=0.2)
+MANY = SGNHT._replace(name="SGNHT, many tensors", many_tensors=True)
 SGRLD = Case("SGRLD, learned metric", "SGRLD", _LEARNED, step=0.3)
 SGRHMC = Case("SGRHMC, learned metric", "SGRHMC", _MOMENTUM | _LEARNED)
 GIVEN = Case("SGRHMC, varying metric", "SGRHMC", _MOMENTUM | _VARYING, step=0.05, steps=120)
@@ -85,5 +87,5 @@ STATIONARY = (
     BFLOAT16,
     FLOAT64,
 )
-LIKE_SGD = SGLD, SGHMC, EULER, SGNHT, BFLOAT16, FLOAT16, FLOAT64
-REPEATED = SGLD, SGHMC, SGNHT, SGRLD, SGRHMC, GIVEN, CENTRED, AUTO, BFLOAT16
+LIKE_SGD = SGLD, SGHMC, EULER, SGNHT, MANY, BFLOAT16, FLOAT16, FLOAT64
+REPEATED = SGLD, SGHMC, SGNHT, MANY, SGRLD, SGRHMC, GIVEN, CENTRED, AUTO, BFLOAT16

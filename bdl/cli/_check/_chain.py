@@ -20,7 +20,8 @@ class Chain:
         if case.dtype is not torch.float32 and not _device.has_dtype(setup.device, case.dtype):
             raise Skipped(f"the device has no {str(case.dtype).removeprefix('torch.')}")
         self._setup, self._case = setup, case
-        starts = [_cases.MEAN + 2 * _cases.STD * share for share in setup.uniform(case.name)]
+        shares = setup.uniform(case.name, case.many_tensors)
+        starts = [_cases.MEAN + 2 * _cases.STD * share for share in shares]
         self.weights = setup.weights(starts, case.dtype)
         self.start = flat(self.weights)
         options = {

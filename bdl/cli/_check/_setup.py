@@ -24,11 +24,8 @@ class Setup:
     @property
     def is_interpreted(self) -> bool:
         """Whether the steps run in Triton's interpreter, which is far too slow for statistics."""
-        if os.environ.get("TRITON_INTERPRET", "").lower() not in ("1", "true", "on", "yes", "y"):
-            return False
-        if self.device.type == "cuda":
-            return bool(self.fused)
-        return self.device.type == "cpu" and self.fused == "triton"
+        is_on = os.environ.get("TRITON_INTERPRET", "").lower() in ("1", "true", "on", "yes", "y")
+        return is_on and self.device.type == "cpu" and self.fused == "triton"
 
     def sampler(self, kind: str, params: list[Tensor], label: str, **options: Any) -> optim.Sampler:
         """A sampler whose noise is independent of that of any other `label`."""
@@ -39,20 +36,26 @@ class Setup:
         sampler.step()
         self.backends.update(sampler.backends().values())
 
-    def uniform(self, label: str) -> list[Tensor]:
-        """Numbers between 0 and 1 on the CPU, in shapes that fill no whole number of blocks."""
+    def uniform(self, label: str, many: bool = False) -> list[Tensor]:
+        """Numbers between 0 and 1 on the CPU, in shapes that fill no whole number of blocks.
+
+        There are three tensors, and with `many` also a small one for every thousand weights.
+        """
         size = _SMALLEST_SIZE if self.is_interpreted else self.size
         generator = make_generator(self.seed, label, "uniform")
         rows, length = size // 10 | 1, size * 3 // 10 | 1
-        shapes = (rows, 7), (length,), (5, 7)
+        shapes: list[tuple[int, ...]] = [(rows, 7), (length,), (5, 7)]
+        if many:
+            shapes += [(count,) for count in range(1, size // 1000 + 2)]
         return [torch.rand(shape, generator=generator) for shape in shapes]
 
     def weights(self, values: list[Tensor], dtype: torch.dtype) -> list[Tensor]:
-        """`uniform`'s tensors on the device: a plain one, an unaligned view and a transpose."""
-        plain, vector, matrix = (value.to(self.device, dtype, copy=True) for value in values)
-        unaligned = vector.new_empty(len(vector) + 1)[1:].copy_(vector)
-        transposed = matrix.t().contiguous().t()
-        return [weight.detach().requires_grad_() for weight in (plain, unaligned, transposed)]
+        """`uniform`'s tensors on the device, among them an unaligned view and a transpose."""
+        weights = [value.to(self.device, dtype, copy=True) for value in values]
+        vector, matrix = weights[1:3]
+        weights[1] = vector.new_empty(len(vector) + 1)[1:].copy_(vector)
+        weights[2] = matrix.t().contiguous().t()
+        return [weight.detach().requires_grad_() for weight in weights]
 
 
 def flat(tensors: list[Tensor]) -> Tensor:
