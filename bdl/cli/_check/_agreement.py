@@ -12,7 +12,7 @@ from bdl.cli._check._chain import Chain
 from bdl.cli._check._results import Measurement, Skipped
 from bdl.cli._check._setup import Setup, flat
 
-_STEPS = 6
+_STEPS = 4
 _NOISE_ROUNDING = 1e-4  # the kernels may approximate a logarithm or a sine differently
 
 

@@ -10,8 +10,6 @@ from torch import Tensor
 from bdl import optim
 from bdl._seeds import derive_seed, make_generator
 
-_SMALLEST_SIZE = 1500  # it still gives one tensor more than a block of 1,024 weights
-
 
 @dataclass(frozen=True)
 class Setup:
@@ -41,12 +39,11 @@ class Setup:
 
         There are three tensors, and with `many` also a small one for every thousand weights.
         """
-        size = _SMALLEST_SIZE if self.is_interpreted else self.size
         generator = make_generator(self.seed, label, "uniform")
-        rows, length = size // 10 | 1, size * 3 // 10 | 1
+        rows, length = self.size // 10 | 1, self.size * 3 // 10 | 1
         shapes: list[tuple[int, ...]] = [(rows, 7), (length,), (5, 7)]
         if many:
-            shapes += [(count,) for count in range(1, size // 1000 + 2)]
+            shapes += [(count,) for count in range(1, self.size // 1000 + 2)]
         return [torch.rand(shape, generator=generator) for shape in shapes]
 
     def weights(self, values: list[Tensor], dtype: torch.dtype) -> list[Tensor]:

@@ -17,6 +17,7 @@ from bdl.cli._check._setup import Setup
 
 Check = Callable[[Setup], list[Measurement]]
 
+_INTERPRETED_SIZE = 1500  # it still gives one tensor more than a block of 1,024 weights
 _INTERPRETED = (
     "Triton's interpreter is slow, so only the exact comparisons ran, on small tensors. The "
     "stationary moments, the noise and the benchmark were skipped."
@@ -51,7 +52,9 @@ def _run_checks(setup: Setup, report: Report) -> None:
             for_case = functools.partial(check, case=case)
             report.checks.append(_check(stage, case.name, for_case, setup))
 
-    if not setup.is_interpreted:
+    if setup.is_interpreted:
+        setup = dataclasses.replace(setup, size=_INTERPRETED_SIZE)
+    else:
         each("Stationary moments", _stationary.moments, _cases.STATIONARY)
         report.checks.append(_check("Noise", "", _noise.moments_and_independence, setup))
     each("Distance from SGD at temperature 0", _agreement.with_sgd, _cases.LIKE_SGD)
