@@ -20,8 +20,11 @@ from experiments._timing import median_seconds, print_machine
 NUM_DATA, LR, DECAY = 60_000, 1e-3, 1e-4
 OURS = {"num_data": NUM_DATA, "weight_decay": DECAY}
 THEIRS = {"temperature": 1 / NUM_DATA, "weight_decay": DECAY}
+LIMIT = "fused SGD, momentum"  # the fastest step that torch has
 
 OPTIMIZERS: dict[str, Callable[[Any], Optimizer]] = {
+    "fused SGD": lambda p: torch.optim.SGD(p, LR, weight_decay=DECAY, fused=True),
+    LIMIT: lambda p: torch.optim.SGD(p, LR, 0.9, weight_decay=DECAY, fused=True),
     "SGD with momentum": lambda p: torch.optim.SGD(p, LR, 0.9, weight_decay=DECAY),
     "torch-sgld SGLD": lambda p: torch_sgld.SGLD(p, LR, **THEIRS),
     "torch-sgld SGHMC": lambda p: torch_sgld.SGLD(p, LR, momentum=0.1, **THEIRS),
@@ -43,13 +46,15 @@ def bench_step(title: str, shapes: list[tuple[int, ...]], rounds: int, calls: in
     weights = sum(param.numel() for param in params)
     seconds = median_seconds({name: opt.step for name, opt in optimizers.items()}, rounds, calls)
     print(f"\nstep(), {title} ({weights:,} weights)")
-    print(f"{'':20}{'µs':>9}{'speed-up on torch-sgld':>24}{'buffers per weight':>20}")
+    print(f"{'':20}{'µs':>9}{'over fused SGD':>16}{'speed-up on torch-sgld':>24}{'buffers':>9}")
     for name, optimizer in optimizers.items():
-        peer = "torch-sgld SGLD" if name.endswith("LD") else "torch-sgld SGHMC"
+        has_momentum = not name.endswith(("LD", "SGD"))
+        peer = "torch-sgld SGHMC" if has_momentum else "torch-sgld SGLD"
+        cost = seconds[name] / seconds[LIMIT if has_momentum else "fused SGD"]
         values = (value for state in optimizer.state.values() for value in state.values())
         buffers = sum(value.numel() for value in values if isinstance(value, Tensor)) / weights
         ratio = seconds[peer] / seconds[name]
-        print(f"{name:20}{seconds[name] * 1e6:9.0f}{ratio:23.1f}x{buffers:20.2f}")
+        print(f"{name:20}{seconds[name] * 1e6:9.0f}{cost:15.1f}x{ratio:23.1f}x{buffers:9.2f}")
 
 
 def torch_step(model: nn.Module, make: Callable[[Any], Optimizer], x: Tensor, y: Tensor) -> Any:
@@ -114,16 +119,16 @@ def blackjax_step(model: nn.Module, x: Tensor, y: Tensor) -> Any:
 
 def bench_training_step() -> None:
     model, x, y = bdl.models.mlp(), torch.rand(100, 784), torch.randint(10, (100,))
-    names = ("SGD with momentum", "SGLD", "SGHMC", "SGNHT", "SGRLD", "SGRHMC", "torch-sgld SGHMC")
+    names = [name for name in OPTIMIZERS if name not in ("fused SGD", "torch-sgld SGLD")]
     jobs = {name: torch_step(model, OPTIMIZERS[name], x, y) for name in names}
-    jobs["SGD, no weight decay"] = torch_step(model, lambda p: torch.optim.SGD(p, LR, 0.9), x, y)
     jobs["posteriors SGHMC"] = posteriors_step(model, x, y)
     jobs["BlackJAX SGHMC"] = blackjax_step(model, x, y)
     seconds = median_seconds(jobs, rounds=20, calls=15)
     print("\nWhole training step, 784-400-400-10 MLP, batch 100")
-    print(f"{'':20}{'µs':>9}{'cost against SGD':>20}")
+    print(f"{'':20}{'µs':>9}{'over fused SGD':>20}{'over default SGD':>20}")
     for name, value in seconds.items():
-        print(f"{name:20}{value * 1e6:9.0f}{value / seconds['SGD with momentum']:19.2f}x")
+        costs = (f"{value / seconds[sgd]:19.2f}x" for sgd in (LIMIT, "SGD with momentum"))
+        print(f"{name:20}{value * 1e6:9.0f}{''.join(costs)}")
 
 
 def main() -> None:

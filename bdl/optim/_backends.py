@@ -75,16 +75,17 @@ def _cases(group: Group, batch: Batch) -> list[Case]:
     return [Case(batch.rule, device, dtype, metric) for dtype in dtypes for metric in metrics]
 
 
-def _as_on_other_ranks(obstacle: str | None, batch: Batch) -> str | None:
+@functools.cache
+def _shared_obstacle(case: Case) -> str | None:
     """Replicas need the same noise, so all ranks follow the first that has tried the kernel.
 
     They meet in the process group's store, where none waits for another.
     """
-    if not has_other_ranks():
-        return obstacle
-    store = dist.distributed_c10d._get_default_store()
+    obstacle = _obstacle(case)
     own = "works" if obstacle is None else f"on rank {dist.get_rank()}, {obstacle}"
-    first = store.compare_set(f"bdl/triton/{batch.rule.update.__name__}", "", own).decode()
+    name = case.rule.update.__name__, *case.rule[1:], case.dtype, case.metric
+    store = dist.distributed_c10d._get_default_store()
+    first = store.compare_set(f"bdl/triton/{name}", "", own).decode()
     if first == "works" and obstacle is not None:
         raise RuntimeError(
             f"the sampler's Triton kernel is in use on another rank, but here {obstacle}. Replicas "
@@ -112,8 +113,8 @@ def _may_use_triton(group: Group, batch: Batch) -> bool:
         return False
     if not batch.is_plain:
         raise RuntimeError('fused="triton" cannot update a subclass of Tensor: pass fused=True')
-    obstacle = next(filter(None, map(_obstacle, _cases(group, batch))), None)
-    if (obstacle := _as_on_other_ranks(obstacle, batch)) is None:
+    obstacles = map(_shared_obstacle if has_other_ranks() else _obstacle, _cases(group, batch))
+    if (obstacle := next(filter(None, obstacles), None)) is None:
         return True
     if is_required:
         raise RuntimeError(

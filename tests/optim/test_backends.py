@@ -24,7 +24,8 @@ needs_interpreter = pytest.mark.skipif(
 @pytest.fixture(autouse=True)
 def _untried(monkeypatch):
     monkeypatch.setattr(_backends, "_has_warned", False)
-    monkeypatch.setattr(_backends, "_obstacle", functools.cache(_backends._obstacle.__wrapped__))
+    for name in "_obstacle", "_shared_obstacle":
+        monkeypatch.setattr(_backends, name, functools.cache(getattr(_backends, name).__wrapped__))
 
 
 @pytest.fixture
@@ -171,6 +172,7 @@ def test_ranks_never_differ_in_their_noise_in_silence(first):
         warnings.simplefilter("always")
         assert used(chain(steps=1)[1]) == {"numba" if first else "triton"}
         obstacle.return_value = second
+        _backends._shared_obstacle.cache_clear()
         if first:
             assert used(chain(steps=1)[1]) == {"numba"}
             assert "on rank 3, Triton is not installed" in str(caught[0].message)
