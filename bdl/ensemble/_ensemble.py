@@ -12,6 +12,7 @@ from torch.utils.hooks import RemovableHandle
 
 from bdl import _checks, likelihoods
 from bdl._batches import Forward, check_forward
+from bdl._collectives import from_all_ranks
 from bdl._files import StrPath
 from bdl._optimizers import unwrap_optimizer
 from bdl._outputs import LikelihoodLike
@@ -313,10 +314,11 @@ class Ensemble(Predicting):
     def gather(self) -> Self:
         """Merge the ensembles of all `torch.distributed` ranks, each an independent chain.
 
-        Every rank must call it, and every rank gets all the samples, in memory.
+        Every rank must call it, and every rank gets all the samples, in CPU memory. Under NCCL
+        they pass through the GPU in pieces of 64 MiB.
         """
-        ranks: list[Any] = [None] * dist.get_world_size()
-        dist.all_gather_object(ranks, (list(self._store.entries()), self.distortions))
+        own = list(self._store.entries()), self.distortions
+        ranks = from_all_ranks(own, (param.device for param in self.model.parameters()))
         entries, distortions = zip(*ranks, strict=True)
         merged = self._empty(self.model, None, **self._options())
         return merged._fill(_renumbered(entries), distortions, "another rank")

@@ -2,11 +2,11 @@
 
 import warnings
 from collections.abc import Iterable
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from bdl._collectives import unsharded
 from bdl._errors import DivergenceError
 from bdl._modules import refuse_lazy
 from bdl.ensemble._frozen import FrozenWatch, can_watch
@@ -16,10 +16,6 @@ from bdl.ensemble._snapshot import Base, Snapshot, Weights, dtype_name, fingerpr
 _LARGE_BUFFER = 2**16  # values; up to here, buffers are compared whole for every sample
 # The frozen twin of a new head: it is unused, and random at every load of the base model.
 _REPLACED_BY_PEFT = ".original_module."
-
-
-def _whole(tensor: Any) -> Tensor:
-    return tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor
 
 
 def _is_frozen(tensor: Tensor) -> bool:
@@ -54,7 +50,7 @@ class _Comparison:
     def _differing(self, names: Iterable[str]) -> set[str]:
         found = set()
         for name in names:
-            tensor = _whole(self.live[name])
+            tensor = unsharded(self.live[name])
             if name in self.base.fingerprints:
                 if fingerprint(tensor) != self.base.fingerprints[name]:
                     raise _refuse_change(name)
@@ -105,7 +101,7 @@ class Recorder:
             self._positions = tuple(i for i, name in enumerate(base.names) if name in changed)
         parts: dict[torch.dtype, list[Tensor]] = {}
         for position in self._positions:
-            tensor, like = _whole(live[name := base.names[position]]), base.tensors[name]
+            tensor, like = unsharded(live[name := base.names[position]]), base.tensors[name]
             if tensor.dtype != like.dtype or tensor.shape != like.shape:
                 return Snapshot(self._new_base(live, objects, when))
             parts.setdefault(tensor.dtype, []).append(tensor)
@@ -134,10 +130,10 @@ class Recorder:
         tensors, fingerprints = {}, {}
         for name, tensor in live.items():
             if self._keep_frozen or not _is_frozen(tensor) or _REPLACED_BY_PEFT in name:
-                copy = _whole(tensor).to("cpu", copy=True, memory_format=torch.contiguous_format)
+                copy = unsharded(tensor).to("cpu", copy=True, memory_format=torch.contiguous_format)
                 tensors[name] = copy.data
             else:
-                fingerprints[name] = fingerprint(_whole(tensor))
+                fingerprints[name] = fingerprint(unsharded(tensor))
         self._check_finite(tensors, when)
         base = Base(tensors, fingerprints, objects)
         self._comparison, self._positions = _Comparison(base, live), ()
@@ -184,7 +180,7 @@ class FingerprintCheck:
             if same and watch.is_undisturbed():
                 return
         for name, tensor in live.items():
-            if fingerprint(_whole(tensor)) != base.fingerprints[name]:
+            if fingerprint(unsharded(tensor)) != base.fingerprints[name]:
                 raise _refuse_change(name)
         if all(map(can_watch, live.values())):
             self._passed = base.fingerprints, live, FrozenWatch(list(live.values()))

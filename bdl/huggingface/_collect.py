@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch import nn
 from transformers import TrainerCallback
 
-from bdl import _checks, _monitoring, likelihoods
+from bdl import _checks, _collectives, _monitoring, likelihoods
 from bdl._batches import Forward
 from bdl._outputs import LikelihoodLike
 from bdl.diagnostics import Thermometer
@@ -95,7 +95,7 @@ class CollectSamples(TrainerCallback):
                 "this checkpoint lacks the sampler's state, so its chain cannot go on: leave "
                 "save_only_model off, or load its weights and start a new run"
             )
-        self._ensemble = self._open(model, Path(args.output_dir), state)
+        self._ensemble = self._open(model, args, state)
         self.thermometer = Thermometer(
             sampler, model, every=self.every_n_steps, burn_in=self.burn_in
         )
@@ -127,7 +127,8 @@ class CollectSamples(TrainerCallback):
             folder = beside
         return folder, saved | {"directory": str(recorded)}
 
-    def _open(self, model: nn.Module, output_dir: Path, state: Any) -> Ensemble:
+    def _open(self, model: nn.Module, args: Any, state: Any) -> Ensemble:
+        output_dir = Path(args.output_dir)
         folder, saved = self._locate(model, output_dir, state.stateful_callbacks.get(_STATE_KEY))
         if saved is None and state.global_step >= self.burn_in + self.thin:
             warnings.warn(
@@ -137,11 +138,10 @@ class CollectSamples(TrainerCallback):
             )
         writes = state.is_world_process_zero
         if is_distributed := dist.is_available() and dist.is_initialized():
-            dist.broadcast_object_list(agreed := [folder])
-            folder = agreed[0]
+            folder = _collectives.from_all_ranks(folder, [args.device])[0]
         ensemble = Ensemble(model, directory=folder, writes=writes, **self._options)
         if is_distributed:
-            dist.barrier()  # every rank has looked at the directory before one writes
+            _collectives.barrier([args.device])  # all have looked at the folder before one writes
         if saved is not None:
             ensemble.load_state_dict(saved)
         return ensemble

@@ -5,12 +5,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar
 
 import torch
-import torch.distributed as dist
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import nn
 
-from bdl import likelihoods
+from bdl import _collectives, likelihoods
 from bdl._optimizers import unwrap_optimizer
 from bdl._seeds import restoring_generators
 from bdl.optim import Sampler
@@ -87,6 +86,4 @@ def log_scalars(trainer: Trainer, scalars: Mapping[str, float]) -> None:
 def from_all_ranks(trainer: Trainer, value: Any) -> list[Any]:
     if trainer.world_size == 1:
         return [value]
-    values = [None] * trainer.world_size
-    dist.all_gather_object(values, value)
-    return values
+    return _collectives.from_all_ranks(value, [trainer.strategy.root_device])

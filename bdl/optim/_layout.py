@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bdl._collectives import sum_over_ranks
+
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 FULL_PRECISION = (torch.float32, torch.float64)
 
@@ -47,7 +49,7 @@ def sum_over_shards(param: Any, own_sum: Tensor) -> Tensor:
     """Add to `own_sum`, in place, that of every rank with another part of `param`."""
     for dim, placement in enumerate(param.placements if is_sharded(param) else ()):
         if not placement.is_replicate():
-            torch.distributed.all_reduce(own_sum, group=param.device_mesh.get_group(dim))
+            sum_over_ranks(own_sum, param.device_mesh.get_group(dim))
     return own_sum
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.hooks import unserializable_hook
 
+from bdl._collectives import from_all_ranks
 from bdl._seeds import derive_seed
 from bdl.optim._layout import is_sharded
 from bdl.optim._live import instances_of
@@ -127,8 +128,7 @@ class SeedAgreement:
         """This step's seed, and whether it is final."""
         if not has_other_ranks():
             return seed, True
-        reports: list[Any] = [None] * dist.get_world_size()
-        dist.all_gather_object(reports, self._report(seed, params, is_idle))
+        reports = from_all_ranks(self._report(seed, params, is_idle), (p.device for p in params))
         if all(report.is_idle for report in reports):
             if not self._rounds:
                 self._before, self._counting = _collectives(), False
