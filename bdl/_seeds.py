@@ -22,8 +22,12 @@ def derive_seed(*parts: int | str) -> int:
     return int.from_bytes(digest, "little") >> 1
 
 
+def generator_from(seed: int, device: torch.device | str) -> torch.Generator:
+    return torch.Generator(device).manual_seed(seed)
+
+
 def make_generator(*parts: int | str, device: torch.device | str = "cpu") -> torch.Generator:
-    return torch.Generator(device).manual_seed(derive_seed(*parts))
+    return generator_from(derive_seed(*parts), device)
 
 
 @contextlib.contextmanager

@@ -1,7 +1,9 @@
 """The classifier, trained by mean-field variational inference."""
 
+import copy
 from typing import Any
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -73,11 +75,17 @@ class VariationalClassifier(Classifier):
         return loss, {"train/elbo": -loss, "train/kl": kl, "train/log_likelihood": -nll}
 
     def ensemble(self) -> Ensemble:
-        """`num_samples` draws of the weights, for a plain `Classifier` of the same architecture."""
-        with seeded(self._seed, self.device):
-            plain = Classifier(**self._architecture).to(self.device, self.dtype)
+        """`num_samples` draws of the weights, for a plain `Classifier` of the same architecture.
+
+        They are drawn on the CPU, so they are the same wherever the module is at the time.
+        """
+        with torch.device("cpu") as cpu, seeded(self._seed, cpu):
+            is_on_cpu = self.device.type == "cpu"
+            posterior = self.network if is_on_cpu else copy.deepcopy(self.network).cpu()
+            plain = Classifier(**self._architecture).to(self.dtype)
             ensemble = Ensemble(plain)
             for _ in range(self.num_samples):
-                plain.network.load_state_dict(self.network.draw())
+                plain.network.load_state_dict(posterior.draw())
                 ensemble.add()
+        plain.to(self.device)
         return ensemble

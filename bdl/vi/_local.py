@@ -17,7 +17,7 @@ from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.utils._python_dispatch import _disable_current_modes
 
-from bdl._seeds import resolve_seed
+from bdl._seeds import generator_from, resolve_seed
 from bdl.vi._call import Change
 from bdl.vi._rows import RowWatcher
 from bdl.vi._weights import Gaussian, is_transformed, variance_of
@@ -143,7 +143,7 @@ class LocalNoise:
     def _generator(self, device: torch.device) -> torch.Generator:
         if device not in self._generators:
             seed = self._seed + len(self._generators)
-            self._generators[device] = torch.Generator(device).manual_seed(seed)
+            self._generators[device] = generator_from(seed, device)
         return self._generators[device]
 
     @torch._disable_dynamo
