@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import gc
+import io
 import os
 import sys
 import warnings
@@ -59,6 +60,21 @@ def _importing() -> Iterator[None]:
         gc.enable()
 
 
+@contextlib.contextmanager
+def _tolerant_output(is_config: bool) -> Iterator[None]:
+    """Escape what the output's encoding lacks, as cp1252 does Greek. A config must be UTF-8."""
+    stream = sys.stdout
+    if not isinstance(stream, io.TextIOWrapper):
+        yield
+        return
+    encoding, errors = stream.encoding, stream.errors
+    stream.reconfigure(encoding="utf-8" if is_config else encoding, errors="backslashreplace")
+    try:
+        yield
+    finally:
+        stream.reconfigure(encoding=encoding, errors=errors)
+
+
 def _dispatch(args: list[str]) -> int:
     # Lightning takes seconds to import, so help and typos are answered before it is.
     if args and args[0] in ("fit", "test"):
@@ -82,10 +98,12 @@ def _dispatch(args: list[str]) -> int:
 def main(args: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status. Set `BDL_TRACEBACK=1` to see tracebacks."""
     original_format = warnings.formatwarning
+    args = list(sys.argv[1:] if args is None else args)
+    prints_config = any(arg.startswith("--print_config") for arg in args)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _tolerant_output(prints_config):
             warnings.formatwarning = _format_warning
-            return _dispatch(list(sys.argv[1:] if args is None else args))
+            return _dispatch(args)
     except KeyboardInterrupt:
         return 130
     except Exception as error:

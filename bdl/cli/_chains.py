@@ -1,14 +1,9 @@
 """Several independent chains from one command, merged into one ensemble."""
 
-import contextlib
 import functools
-import multiprocessing
-import os
 import shutil
-import threading
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import connection
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,26 +14,12 @@ from torch import nn
 
 from bdl._files import atomic_path
 from bdl._seeds import derive_seed
-from bdl.cli import _config, _folder, _report
+from bdl.cli import _config, _devices, _folder, _report, _workers
 from bdl.cli._checkpoints import read_checkpoint
 from bdl.cli._ensemble_run import EnsembleRun
-from bdl.cli._quiet import quieten
 from bdl.cli._randomness import SeedEpochs
 from bdl.optim import Sampler
 from bdl.vi import MeanField
-
-
-def _start_worker(workers: int) -> None:
-    quieten()
-    torch.set_num_threads(max(1, torch.get_num_threads() // workers))
-    parent: Any = multiprocessing.parent_process()
-
-    # An orphan would go on writing to the folder that the user is resuming from.
-    def die_with_parent() -> None:
-        connection.wait([parent.sentinel])
-        os._exit(1)
-
-    threading.Thread(target=die_with_parent, daemon=True).start()
 
 
 def _prior_digest(model: nn.Module, samplers: list[Sampler]) -> list[float]:
@@ -54,17 +35,18 @@ def _run_chain(
     kind: type[EnsembleRun], command: str, data_seed: int, config: Namespace, folder: Path
 ) -> dict[str, Any]:
     parser = _config.build_parser(command, _config.own_sections(config))
-    run = kind(parser, config, folder, data_seed)
-    if command == "fit":
+    with _devices.torch_switches(config.trainer):
+        run = kind(parser, config, folder, data_seed)
+        if command == "test":
+            metrics = run.test()
+            run.save_ensemble()
+            return metrics
         metrics = run.fit()
-        samplers = [opt for opt in run.trainer.optimizers if isinstance(opt, Sampler)]
-        return metrics | {
-            "sampler_seeds": [opt.param_groups[0]["seed"] for opt in samplers],
-            "prior_digest": _prior_digest(run.model, samplers),
-        }
-    metrics = run.test()
-    run.save_ensemble()
-    return metrics
+    samplers = [opt for opt in run.trainer.optimizers if isinstance(opt, Sampler)]
+    return metrics | {
+        "sampler_seeds": [opt.param_groups[0]["seed"] for opt in samplers],
+        "prior_digest": _prior_digest(run.model, samplers),
+    }
 
 
 class Chains:
@@ -74,15 +56,8 @@ class Chains:
         self, kind: type[EnsembleRun], parser: LightningArgumentParser, config: Namespace
     ) -> None:
         self.parser, self.config = parser, config
-        devices = config.trainer.devices
-        one_device = len(devices) == 1 if isinstance(devices, list) else devices == 1
-        if devices == "auto":
-            one_device = config.trainer.accelerator == "cpu" or torch.cuda.device_count() <= 1
-        if not one_device or config.trainer.num_nodes != 1:
-            raise ValueError(
-                "each of several chains runs on one device: leave trainer.devices at 1, and set "
-                "workers to run chains side by side"
-            )
+        self.workers = min(config.workers, config.chains)
+        self.gpus = _devices.gpus_for_workers(config.trainer, self.workers)
         if config.ckpt_path is not None and not Path(config.ckpt_path, "chain_0").is_dir():
             raise ValueError(
                 "with several chains, ckpt_path must be the run's folder, which holds chain_0"
@@ -95,10 +70,16 @@ class Chains:
         merging = config.clone()
         merging.ckpt_path, merging.variational, merging.trainer.logger = None, None, False
         merging.trainer.callbacks, merging.collect.directory = None, None
+        merging.trainer.devices = self._devices_of(0)
         self.merger = kind(parser, merging, data_seed=self.data_seed)
         self.folder = self.merger.folder
+        gpus = [torch.device("cuda", gpu) for gpu in self.gpus or ()]
+        self.hardware = self.merger.hardware = _devices.hardware_of(self.merger.trainer, gpus)
         # Here, or the workers would all download the data at once.
         (self.merger.data or self.merger.model).prepare_data()
+
+    def _devices_of(self, worker: int) -> Any:
+        return [self.gpus[worker]] if self.gpus else self.config.trainer.devices
 
     def _chain_config(self, command: str, chain: int) -> Namespace:
         config = self.config.clone()
@@ -112,11 +93,8 @@ class Chains:
             checkpoint = Path(config.ckpt_path, f"chain_{chain}", _folder.CHECKPOINT)
             # A chain that had not reached a checkpoint starts again, with the same seed.
             config.ckpt_path = str(checkpoint) if command == "test" or checkpoint.exists() else None
-        if self.config.workers > 1:
+        if self.workers > 1:
             config.trainer.enable_progress_bar = False
-            on_cuda = config.trainer.accelerator in ("auto", "gpu", "cuda")
-            if on_cuda and torch.cuda.is_available() and config.trainer.devices == 1:
-                config.trainer.devices = [chain % torch.cuda.device_count()]
         return config
 
     def fit(self) -> dict[str, Any]:
@@ -137,18 +115,17 @@ class Chains:
                 (folder / _folder.CHECKPOINT.parent).mkdir()
                 with atomic_path(folder / _folder.CHECKPOINT) as temporary:
                     shutil.copyfile(config.ckpt_path, temporary)
-        results: list[dict[str, Any]] = []
-        with contextlib.ExitStack() as stack:
-            run_all: Any = map
-            if (workers := min(self.config.workers, len(chains))) > 1:
-                spawn = multiprocessing.get_context("spawn")
-                pool = ProcessPoolExecutor(workers, spawn, _start_worker, (workers,))
-                stack.callback(pool.shutdown, cancel_futures=True)
-                run_all = pool.map
-            run_chain = functools.partial(_run_chain, type(self.merger), command, self.data_seed)
-            for metrics in run_all(run_chain, configs, folders):
-                print(f"chain {len(results)}: {_report.summarise(metrics)}", flush=True)
-                results.append(metrics)
+
+        def job_for(chain: int, worker: int) -> Callable[[], dict[str, Any]]:
+            configs[chain].trainer.devices = self._devices_of(worker)
+            task = command, self.data_seed, configs[chain], folders[chain]
+            return functools.partial(_run_chain, type(self.merger), *task)
+
+        finished = {}
+        for chain, metrics in _workers.share_out(job_for, len(chains), self.workers):
+            print(f"chain {chain}: {_report.summarise(metrics)}", flush=True)
+            finished[chain] = metrics
+        results = [finished[chain] for chain in chains]
         seeds = [seed for result in results for seed in set(result.get("sampler_seeds", ()))]
         if len(set(seeds)) < len(seeds):
             warnings.warn(

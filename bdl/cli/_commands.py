@@ -6,7 +6,7 @@ from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from bdl.cli import _config, _folder, _report
+from bdl.cli import _config, _devices, _folder, _report
 from bdl.cli._autoencoder_run import AutoencoderRun
 from bdl.cli._chains import Chains
 from bdl.cli._classifier_run import ClassifierRun
@@ -35,7 +35,9 @@ def _build_job(parser: LightningArgumentParser, config: Namespace) -> Any:
 
 def fit_or_test(command: str, args: list[str]) -> None:
     try:
-        _run(command, _build_job(*configure(command, args)))
+        parser, config = configure(command, args)
+        with _devices.torch_switches(config.trainer):
+            _run(command, _build_job(parser, config))
     except MisconfigurationException as error:  # Lightning's word on the user's settings
         raise ValueError(" ".join(str(error).split())) from error
 
@@ -43,6 +45,7 @@ def fit_or_test(command: str, args: list[str]) -> None:
 def _run(command: str, job: Any) -> None:
     if _folder.is_first_rank():
         print(f"Writing to {job.folder}", flush=True)
+        _report.print_hardware(job.hardware)
     try:
         metrics = job.fit() if command == "fit" else job.test()
     except KeyboardInterrupt:

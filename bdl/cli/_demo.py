@@ -5,7 +5,7 @@ from pathlib import Path
 import torch
 import torch.nn.functional as F
 
-from bdl.cli import _report
+from bdl.cli import _devices, _report
 from bdl.cli._commands import configure
 from bdl.cli._sample_run import ClassifierSampleRun
 from bdl.diagnostics import classification_metrics
@@ -48,15 +48,21 @@ def demo(out: str) -> None:
     parser, settings = configure("fit", ["--config", str(config)])
     settings.trainer.default_root_dir = out
     job = ClassifierSampleRun(parser, settings)
-    metrics = job.fit()
-    data = ImageData(**settings.data.as_dict() | {"batch_size": _SGD_BATCH_SIZE})
+    _report.print_hardware(job.hardware)
+    with _devices.torch_switches(settings.trainer):
+        _compare(job)
+
+
+def _compare(job: ClassifierSampleRun) -> None:
+    metrics, device = job.fit(), job.trainer.strategy.root_device
+    data = ImageData(**job.config.data.as_dict() | {"batch_size": _SGD_BATCH_SIZE})
     baseline = Classifier(**job.model.hparams)
-    _train_with_sgd(baseline, data, job.trainer.strategy.root_device)
+    _train_with_sgd(baseline, data, device)
     temperature = metrics["settings"]["temperature"]
     _report.print_scores(
         {
             f"{_report.describe(metrics)}, temperature {temperature:g}": metrics,
-            "single network, the last sample": _score(job.model, data),
+            "single network, the last sample": _score(job.model.to(device), data),
             "single network, trained by SGD": _score(baseline, data),
         }
     )

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import gc
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -180,26 +181,42 @@ class EnsembleRun(Run):
         """Save, score and judge the samples of finished chains as one ensemble."""
         with self._set_up():
             pass  # a model that is built in stages needs its layers to take the samples
-        with tempfile.TemporaryDirectory(dir=self.folder, prefix=".merge-") as scratch:
-            parts = [
-                Ensemble.load(
-                    folder / _folder.ENSEMBLE,
-                    self.model,
-                    directory=Path(scratch, folder.name),
-                    **self._reading,
-                )
-                for folder in folders
-            ]
-            merged = Ensemble.merge(parts, directory=Path(scratch, "merged"))
-            merged.save(self.folder / _folder.ENSEMBLE)
-            metrics = self._scores_of(merged)[0]
-            metrics |= {"samples": len(merged), "chains": len(results)}
-            if all("verdict" in result for result in results):
-                readings = {
-                    f"{name} in chain {chain}": Reading(**fields)
-                    for chain, result in enumerate(results)
-                    for name, fields in result["temperatures"].items()
-                }
-                metrics |= self._judge(merged, readings)
-                _add_findings(metrics["verdict"], [result["verdict"] for result in results])
+        with tempfile.TemporaryDirectory(
+            dir=self.folder, prefix=".merge-", ignore_cleanup_errors=True
+        ) as scratch:
+            metrics = self._merge_in(Path(scratch), folders, results)
+            self._let_go_of_samples()
         return self._finish(metrics)
+
+    def _merge_in(
+        self, scratch: Path, folders: Sequence[Path], results: Sequence[dict[str, Any]]
+    ) -> dict[str, Any]:
+        parts = [
+            Ensemble.load(
+                folder / _folder.ENSEMBLE,
+                self.model,
+                directory=scratch / folder.name,
+                **self._reading,
+            )
+            for folder in folders
+        ]
+        merged = Ensemble.merge(parts, directory=scratch / "merged")
+        merged.save(self.folder / _folder.ENSEMBLE)
+        metrics = self._scores_of(merged)[0]
+        metrics |= {"samples": len(merged), "chains": len(results)}
+        if all("verdict" in result for result in results):
+            readings = {
+                f"{name} in chain {chain}": Reading(**fields)
+                for chain, result in enumerate(results)
+                for name, fields in result["temperatures"].items()
+            }
+            metrics |= self._judge(merged, readings)
+            _add_findings(metrics["verdict"], [result["verdict"] for result in results])
+        return metrics
+
+    def _let_go_of_samples(self) -> None:
+        """Windows cannot delete a file while a tensor is mapped from it."""
+        self.trainer.callbacks = []  # type: ignore[attr-defined]
+        if self.evaluate is not None:
+            self.evaluate.ensemble = None
+        gc.collect()

@@ -10,11 +10,10 @@ from lightning.fabric.utilities.data import sized_len
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.utilities.model_helpers import is_overridden
-from lightning.pytorch.utilities.seed import isolate_rng
 from torch.nn.parameter import is_lazy
 
 from bdl import likelihoods
-from bdl.cli import _config
+from bdl.cli import _config, _randomness
 from bdl.cli._data import Transferred
 from bdl.cli._ensemble_run import EnsembleRun, Temperatures
 from bdl.diagnostics import Thermometer, Verdict, check_chain, scores
@@ -100,7 +99,7 @@ class ModuleRun(EnsembleRun):
             )
         if any(map(is_lazy, self.model.parameters())):
             return
-        with isolate_rng(), warnings.catch_warnings(action="ignore"):
+        with _randomness.isolated(), warnings.catch_warnings(action="ignore"):
             batches = [self.splits.first_batch(self.trainer, "val", "train")]
             if self._data_for_scale() is not None:
                 batches.append(self.splits.first_batch(self.trainer, "train"))

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.utilities.seed import isolate_rng
 
-from bdl._seeds import derive_seed
+from bdl._seeds import derive_seed, restoring_generators
 
 
 def _seed_globals(*parts: int | str) -> None:
@@ -21,9 +22,17 @@ def _seed_globals(*parts: int | str) -> None:
 
 
 @contextlib.contextmanager
+def isolated() -> Iterator[None]:
+    """Put every global generator back afterwards. Lightning's own leaves out an Apple GPU's."""
+    device = torch.device("mps" if MPSAccelerator.is_available() else "cpu")
+    with isolate_rng(), restoring_generators(device):
+        yield
+
+
+@contextlib.contextmanager
 def fixed(*parts: int | str) -> Iterator[None]:
     """Draw from generators seeded by the parts alone, until the block ends."""
-    with isolate_rng():
+    with isolated():
         _seed_globals(*parts)
         yield
 

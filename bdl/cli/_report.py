@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from bdl import _hardware
 from bdl.diagnostics import Verdict
 from bdl.ensemble import Settings
 
@@ -28,6 +29,14 @@ _command_line = subprocess.list2cmdline if os.name == "nt" else shlex.join
 
 def on_terminal() -> bool:
     return sys.stdout.isatty()
+
+
+def print_hardware(hardware: Mapping[str, str]) -> None:
+    print(
+        f"Running on {_hardware.label(hardware)}, in precision {hardware['precision']}, with torch "
+        f"{hardware['torch_version']}",
+        flush=True,
+    )
 
 
 def describe(metrics: Mapping[str, Any]) -> str:

@@ -11,7 +11,7 @@ from lightning.pytorch import Callback, LightningModule, seed_everything
 from lightning.pytorch.cli import LightningArgumentParser
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
-from bdl.cli import _config, _data, _folder, _trainer
+from bdl.cli import _config, _data, _devices, _folder, _trainer
 from bdl.cli._checkpoints import (
     SAMPLE_SEED,
     LastCheckpoint,
@@ -67,12 +67,14 @@ class Run:
         self._adapt_to_data()
         if _config.own_sections(config):
             callbacks.append(self.seeds)
+        callbacks.append(_devices.RecordDevice())
 
         self.folder = folder or _folder.claim(config)
         self.checkpoint = LastCheckpoint(self.folder / _folder.CHECKPOINT)
         self.trainer = _trainer.build(
             parser, config.trainer, self.folder, callbacks, self.checkpoint
         )
+        self.hardware = _devices.hardware_of(self.trainer)
 
     def _build(self, recipes: dict[str, Any], checkpoint: dict[str, Any]) -> list[Callback]:
         """Set `model`, and return its callbacks."""
@@ -123,7 +125,7 @@ class Run:
             "dataset": data.dataset if isinstance(data, ImageData) else type(data).__name__,
             "split": self.held_out(),
             "seconds": round(time.perf_counter() - self.started, 1),
-        }
+        } | self.hardware
 
     @contextlib.contextmanager
     def _interruptible(self) -> Iterator[None]:

@@ -13,7 +13,7 @@ from lightning.pytorch.cli import LightningArgumentParser
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
 
-from bdl.cli import _report
+from bdl.cli import _devices, _report
 from bdl.cli._checkpoints import LastCheckpoint, SafeCheckpoints
 
 # Tried before int, which would take 1:12:30:00 for a number in base 60.
@@ -103,4 +103,5 @@ def build(
     if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
         plugins = [*plugins, SafeCheckpoints()]
     options |= {"callbacks": callbacks, "plugins": plugins, "default_root_dir": folder}
+    options["accelerator"] = _devices.accelerator_for(section)
     return Trainer(**options)

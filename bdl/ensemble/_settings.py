@@ -13,7 +13,8 @@ class Settings(Mapping[str, Any]):
     """All that `bdl.sample` was given or chose. It reads as a dict or by attribute.
 
     It always has `method`, `chains`, `epochs`, `temperature`, `prior_std`, `prior_mean`, `seed`,
-    `interrupted` and `notes`, and prints in a few lines.
+    `interrupted` and `notes`, and prints in a few lines. `device`, `device_name`, `precision` and
+    `torch_version` say what the run computed on; files of earlier releases lack them.
     """
 
     def __init__(self, values: Mapping[str, Any]) -> None:

@@ -3,13 +3,15 @@
 import dataclasses
 import pickle
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from bdl import _checks
+from bdl import _checks, _hardware
 from bdl._files import StrPath, atomic_path
+from bdl._hardware import Hardware
 from bdl.sampling._problem import Problem
 from bdl.sampling._route import Request, Route
 from bdl.sampling._survey import Survey, same_identity
@@ -88,6 +90,14 @@ class Checkpoint:
                 raise self._refuse(f"{name}={value!r}")
         if not same_identity(self._saved["identity"], survey.identity()):
             raise self._refuse("other data, or another model or likelihood")
+
+    def note_hardware(self, now: Hardware) -> list[Hardware]:
+        """All that the run has used, with a warning if it now goes on with another kind."""
+        used = [] if self._saved is None else self._saved.get("hardware", [])
+        if used and (message := _hardware.inexact_resume(used[-1], now)):
+            warnings.warn(message, stacklevel=3)
+        self._header["hardware"] = used = used if used[-1:] == [now] else [*used, now]
+        return used
 
     def resume(self, route: Route, device: torch.device) -> None:
         """Continue the saved run. A new run writes at once, so that a bad path fails early."""

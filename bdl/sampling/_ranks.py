@@ -2,11 +2,12 @@
 
 import atexit
 import os
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 
+from bdl._collectives import from_all_ranks
 from bdl.sampling._problem import Problem
 from bdl.sampling._survey import Survey, same_identity
 
@@ -19,8 +20,8 @@ def _leave_group() -> None:
 
 
 class Ranks:
-    def __init__(self, distributed: bool) -> None:
-        self.rank, self.count = 0, 1
+    def __init__(self, distributed: bool, device: torch.device) -> None:
+        self.rank, self.count, self._device = 0, 1, device
         if not (distributed and dist.is_available()):
             return
         is_launched = dist.is_torchelastic_launched() and int(os.environ["WORLD_SIZE"]) > 1
@@ -31,11 +32,7 @@ class Ranks:
             self.rank, self.count = dist.get_rank(), dist.get_world_size()
 
     def gather(self, value: Value) -> list[Value]:
-        if self.count == 1:
-            return [value]
-        values: list[Any] = [None] * self.count
-        dist.all_gather_object(values, value)
-        return values
+        return [value] if self.count == 1 else from_all_ranks(value, [self._device])
 
     @torch.no_grad()
     def start_alike(self, problem: Problem) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bdl import likelihoods
+from bdl import _hardware, likelihoods
 from bdl._rows import Rows
 from bdl.diagnostics import Reading, Verdict, check_chain
 from bdl.ensemble import Ensemble
@@ -83,6 +83,11 @@ def _held_out_nll(ensemble: Ensemble, rows: Rows) -> float:
         total -= part.log_prob(part.targets).sum().item()
         count += len(part.targets)
     return total / count
+
+
+def hardware_of(problem: Problem) -> _hardware.Hardware:
+    dtypes = (str(param.dtype).removeprefix("torch.") for param in problem.params.values())
+    return _hardware.describe(problem.device, ", ".join(dict.fromkeys(dtypes)))
 
 
 def settings_of(

@@ -2,16 +2,18 @@
 
 import contextlib
 import dataclasses
+import itertools
 import warnings
 from typing import Any
 
 import torch
 from torch import nn
 
-from bdl import _checks
+from bdl import _checks, _hardware
 from bdl._batches import Forward
 from bdl._errors import ConvergenceWarning
 from bdl._files import StrPath
+from bdl._hardware import Hardware
 from bdl._outputs import LikelihoodLike
 from bdl._seeds import derive_seed, resolve_seed, seeded
 from bdl._tensors import without_autocast
@@ -74,7 +76,8 @@ def sample(
         distributed: Whether the ranks of torchrun share out the chains. All must then call this.
     """
     method = _checks.choice("method", method, ("auto", "full_batch", "minibatch"))
-    ranks = Ranks(distributed)
+    device = _device_of(model)
+    ranks = Ranks(distributed, device)
     saved = None if checkpoint is None else Checkpoint(checkpoint, ranks.rank)
     if seed is None and saved is not None:
         seed = saved.seed
@@ -93,9 +96,9 @@ def sample(
     )
     with contextlib.ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))  # which also turns gradients on
-        device = _device_of(model)
         stack.enter_context(seeded(request.seed, device))
         stack.enter_context(without_autocast(device))  # it would cache casts of old weights
+        stack.enter_context(_hardware.repeatable_convolutions())
         problem = stack.enter_context(
             borrowed_problem(model, data, likelihood, validation, forward)
         )
@@ -109,8 +112,10 @@ def sample(
 
         choose_method = _local.choose_method if request.is_local else _full_batch.choose_method
         method = choose_method(problem, facts, request, method)
+        used = [_report.hardware_of(problem)]
         if saved is not None:
             saved.check(problem, facts, request, method)
+            used = saved.note_hardware(used[0])
         stack.enter_context(seeded(derive_seed(request.seed, ranks.rank), problem.device))
         route = _route(method, problem, facts, request)
         if saved is not None:
@@ -118,7 +123,7 @@ def sample(
         log = _running.Log(None if ranks.rank else log_dir)
         stack.callback(log.close)
         _running.run(route, problem.device, saved, log, progress and not ranks.rank)
-        ensemble = _conclude(route, problem, facts, request, ranks)
+        ensemble = _conclude(route, problem, facts, request, ranks, used)
         log.text("settings", str(ensemble.settings))
         log.text("verdict", str(ensemble.verdict))
     _warn_of_doubts(ensemble, request)
@@ -143,7 +148,12 @@ def _route(method: str, problem: Problem, facts: Survey, request: Request) -> Ro
 
 
 def _conclude(
-    route: Route, problem: Problem, facts: Survey, request: Request, ranks: Ranks
+    route: Route,
+    problem: Problem,
+    facts: Survey,
+    request: Request,
+    ranks: Ranks,
+    used: list[Hardware],
 ) -> Ensemble:
     outcome: Outcome = route.finish()
     if route.done < route.epochs:
@@ -152,7 +162,9 @@ def _conclude(
     ensemble = outcome.ensemble.gather() if ranks.count > 1 else outcome.ensemble
     outcomes = ranks.gather(dataclasses.replace(outcome, ensemble=None))  # type: ignore[arg-type]
     verdict = _report.judge(ensemble, problem, outcomes, facts.wild_scale)
-    ensemble.set_report(verdict, _report.settings_of(ensemble, problem, request, outcomes))
+    settings = _report.settings_of(ensemble, problem, request, outcomes)
+    hardware = _hardware.together(itertools.chain(*ranks.gather(used)))
+    ensemble.set_report(verdict, settings | hardware)
     return ensemble
 
 

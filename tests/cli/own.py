@@ -1,13 +1,20 @@
 """Modules as users write them. The tests copy this file into the working directory."""
 
 import os
+import pickle
 from pathlib import Path
 
 import lightning as L
 import torch
 import torch.nn.functional as F
 from torch import nn
-from torch.utils.data import DataLoader, IterableDataset, TensorDataset, random_split
+from torch.utils.data import (
+    DataLoader,
+    IterableDataset,
+    TensorDataset,
+    default_collate,
+    random_split,
+)
 
 import bdl
 
@@ -209,3 +216,24 @@ class NoisyLine(L.LightningDataModule):
 class Doubled(NoisyLine):
     def on_after_batch_transfer(self, batch, dataloader_idx):
         return 2 * batch[0], batch[1]
+
+
+class Dropping(Full):
+    """Draws from its device's global generator, and has statistics."""
+
+    def __init__(self):
+        super().__init__(act=nn.Sequential(nn.BatchNorm1d(4), nn.Dropout(0.2)))
+
+
+class Collating(Points):
+    """A loader's process that is spawned gets this object, and through it the Trainer, pickled."""
+
+    def collate(self, rows):
+        return default_collate(rows)
+
+    def train_dataloader(self):
+        return DataLoader(self.train, 20, collate_fn=self.collate)
+
+    def on_after_batch_transfer(self, batch, dataloader_idx):
+        pickle.dumps(self.collate)
+        return batch
