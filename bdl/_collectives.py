@@ -59,9 +59,8 @@ def from_all_ranks(value: Value, in_use: Iterable[torch.device]) -> list[Value]:
     lengths, pieces = zip(*_exchange((len(data), data[:size]), device), strict=True)
     received = [bytearray(piece) for piece in pieces]
     for start in range(size, max(lengths), size):
-        pieces = _exchange(data[start : start + size], device)
-        for so_far, piece in zip(received, pieces, strict=True):
-            so_far.extend(piece)
+        for rank, piece in enumerate(_exchange(data[start : start + size], device)):
+            received[rank] += piece
     # Each rank's bytes are let go of once they are read.
     return [pickle.loads(received.pop(0)) for _ in lengths]
 

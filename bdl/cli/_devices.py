@@ -75,8 +75,9 @@ class RecordDevice(Callback):
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: Mapping[str, Any]
     ) -> None:
         earlier = checkpoint.get(_CHECKPOINT_KEY)
-        is_resumed = earlier and trainer.state.fn == "fit" and trainer.is_global_zero
-        if is_resumed and (message := _hardware.inexact_resume(earlier, self._own(trainer))):
+        if earlier is None or trainer.state.fn != "fit" or not trainer.is_global_zero:
+            return
+        if message := _hardware.inexact_resume(earlier, self._own(trainer)):
             warnings.warn(message, stacklevel=1)
 
 
