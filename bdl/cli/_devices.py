@@ -13,6 +13,8 @@ from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
 
 from bdl import _hardware
 from bdl._hardware import Hardware
+from bdl._optimizers import unwrap_optimizer
+from bdl.optim import Sampler
 
 _CHECKPOINT_KEY = "bdl.hardware"
 _WORKSPACE = "CUBLAS_WORKSPACE_CONFIG"
@@ -61,6 +63,14 @@ def hardware_of(trainer: Trainer, devices: list[torch.device] | None = None) -> 
 
 class RecordDevice(Callback):
     """Notes the device in every checkpoint, and warns if a run is resumed on another kind."""
+
+    def __init__(self) -> None:
+        self.backends: set[str] = set()  # with which the samplers took their last step
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        for optimizer in map(unwrap_optimizer, trainer.optimizers):
+            if isinstance(optimizer, Sampler):
+                self.backends.update(optimizer.backends().values())
 
     @staticmethod
     def _own(trainer: Trainer) -> Hardware:

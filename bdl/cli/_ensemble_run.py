@@ -179,6 +179,7 @@ class EnsembleRun(Run):
 
     def merge(self, folders: Sequence[Path], results: Sequence[dict[str, Any]]) -> dict[str, Any]:
         """Save, score and judge the samples of finished chains as one ensemble."""
+        self.record.backends.update(*(result["backends"] for result in results))
         with self._set_up():
             pass  # a model that is built in stages needs its layers to take the samples
         with tempfile.TemporaryDirectory(

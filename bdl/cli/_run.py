@@ -67,7 +67,8 @@ class Run:
         self._adapt_to_data()
         if _config.own_sections(config):
             callbacks.append(self.seeds)
-        callbacks.append(_devices.RecordDevice())
+        self.record = _devices.RecordDevice()
+        callbacks.append(self.record)
 
         self.folder = folder or _folder.claim(config)
         self.checkpoint = LastCheckpoint(self.folder / _folder.CHECKPOINT)
@@ -125,6 +126,7 @@ class Run:
             "dataset": data.dataset if isinstance(data, ImageData) else type(data).__name__,
             "split": self.held_out(),
             "seconds": round(time.perf_counter() - self.started, 1),
+            "backends": sorted(self.record.backends),
         } | self.hardware
 
     @contextlib.contextmanager

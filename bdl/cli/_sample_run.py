@@ -166,6 +166,7 @@ class _SampleRun(EnsembleRun):
         }
         if ensemble.verdict is not None and ensemble.settings is not None:
             metrics["settings"] = dict(ensemble.settings)
+            self.record.backends.update(ensemble.settings.get("backends", ()))
             metrics["verdict"] = dataclasses.asdict(ensemble.verdict)
         return self._finish(metrics)
 

@@ -34,6 +34,7 @@ class Record:
         self._ensembles = [problem.new_ensemble(self.most_samples) for _ in range(chains)]
         self._every = max(steps * chains // _READINGS, 5)
         self._temperatures: dict[str, list[Tensor]] = {}
+        self._backends: set[str] = set()
 
     def add(self, chain: int) -> None:
         refresh_norms(self._problem, self._batch_size)
@@ -41,7 +42,10 @@ class Record:
 
     def measure(self, sampler: Sampler, step: int) -> None:
         """Note what a `Thermometer` would, which can neither skip exploration nor be resumed."""
-        for probe in sampler.probes() if step % self._every == 0 else ():
+        is_due = step % self._every == 0
+        if is_due or not self._backends:
+            self._backends.update(sampler.backends().values())
+        for probe in sampler.probes() if is_due else ():
             if probe.kinetic is not None:
                 virial = probe.weight.dot(probe.gradient) * probe.num_data / len(probe.weight)
                 both = torch.stack([virial, probe.kinetic]) / probe.temperature
@@ -87,16 +91,18 @@ class Record:
         is_divisible = self._problem.rows.num_batches(1) == len(self._problem.rows)
         size = self._batch_size if is_divisible else None  # or the batches are the user's own
         settings = {"method": "minibatch", "batch_size": size} | settings
-        settings["recoveries"] = recoveries
+        settings |= {"recoveries": recoveries, "backends": sorted(self._backends)}
         return Outcome(ensemble, settings, notes, problems, self._readings(), checked)
 
     def state_dict(self) -> dict[str, Any]:
         return {
             "ensembles": [ensemble.state_dict() for ensemble in self._ensembles],
             "temperatures": {name: list(series) for name, series in self._temperatures.items()},
+            "backends": sorted(self._backends),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for ensemble, saved in zip(self._ensembles, state["ensembles"], strict=True):
             ensemble.load_state_dict(saved)
         self._temperatures = {name: list(series) for name, series in state["temperatures"].items()}
+        self._backends = set(state.get("backends", ()))
