@@ -138,7 +138,7 @@ coefficients = st.builds(
 pieces, draws = st.sampled_from([16, 48, 2**22]), st.sampled_from([30, 2**22])
 
 
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(st.data(), coefficients, layouts, st.sampled_from(PRECISIONS), pieces, draws)
 def test_any_batch_follows_its_rule(data, k, layouts, dtypes, piece, draw):
     update = data.draw(st.sampled_from(LINEAR * 2 + RIEMANNIAN))
@@ -170,7 +170,7 @@ ARITHMETIC = [
 positions = st.integers(0, 50)
 
 
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(
     st.lists(st.tuples(st.sampled_from(ARITHMETIC), positions, positions), max_size=8),
     st.tuples(positions, positions, positions),

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
-from bdl.optim._generic._program import NOISE, Operation
+from bdl.optim._generic._program import Name, Operation
 from bdl.optim._generic._terms import Node, Term
 
 
@@ -26,7 +26,7 @@ class _Compiler:
     def __init__(self, roots: list[Node], overwritten: Iterable[str]) -> None:
         self.program: list[Operation] = []
         self._places: dict[Node, str] = {}  # the buffer that holds each node computed so far
-        self._scratch = {NOISE}
+        self._scratch = {Name.NOISE}
         self._overwritten = set(overwritten)
         self._free: list[str] = []
         self._uses: Counter[Node] = Counter()  # how often each node has yet to be read

@@ -34,12 +34,10 @@ class Buffer:
     def __init__(self, flat: Any, make_parts: Callable[[], list[Tensor]]) -> None:
         self.flat, self._make_parts = flat, make_parts
 
-    @property
+    @functools.cached_property
     def parts(self) -> list[Tensor]:
         # Made on demand, because the views cost the host more than an operation on `flat` does.
-        if "_parts" not in vars(self):
-            self._parts = self._make_parts()
-        return self._parts
+        return self._make_parts()
 
 
 class Piece:

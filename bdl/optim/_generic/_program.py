@@ -9,17 +9,23 @@ from torch import Tensor
 from bdl.optim._generic import _half
 from bdl.optim._generic._pieces import Buffer, Piece
 
-WEIGHT, GRAD, MOMENTUM, PRIOR_MEAN, NOISE = "x", "g", "u", "mean", "xi"
-
 # A list of tensors laid out like the weights, or a vector with one value for each tensor.
 Inputs = Mapping[str, list[Tensor] | Tensor]
+
+
+class Name:
+    """The buffers that a program is given. Any other name stands for scratch memory."""
+
+    WEIGHT, GRAD, PRIOR_MEAN, PREVIOUS_GRAD = "x", "g", "mean", "previous"
+    MOMENTUM, METRIC, METRIC_SLOPE, NOISE = "u", "m", "dm", "xi"
+    DAMPING, SCALE = "damping", "scale"
 
 
 class Operation(NamedTuple):
     """`target = torch.<name>(*operands, **options)`, where a string stands for a buffer.
 
-    The target is the first operand, or no operand at all. "copy", "fill", "norm" and "sgd" are
-    described where they run.
+    No operand but the first may be the target. "copy" and "fill" set the target to their operand,
+    "norm" measures it, and "sgd" moves it by a gradient and perhaps a momentum.
     """
 
     name: str
@@ -29,7 +35,7 @@ class Operation(NamedTuple):
 
 
 class _Buffers(dict[str, Buffer]):
-    """A piece's buffers, each made on first use. A name that is no input is scratch memory."""
+    """A piece's buffers, each made on first use."""
 
     def __init__(self, piece: Piece, inputs: Inputs) -> None:
         self.piece, self.inputs = piece, inputs
@@ -37,11 +43,11 @@ class _Buffers(dict[str, Buffer]):
     def __missing__(self, name: str) -> Buffer:
         piece, source = self.piece, self.inputs.get(name)
         if source is None:
-            self[name] = piece.noise() if name == NOISE else piece.empty()
+            self[name] = piece.noise() if name == Name.NOISE else piece.empty()
         elif isinstance(source, Tensor):
             self[name] = piece.spread(source)
-        elif name in (WEIGHT, GRAD) and piece.batch.rounding_errors:
-            self[name] = _half.widened(piece, source, with_errors=name == WEIGHT)
+        elif name in (Name.WEIGHT, Name.GRAD) and piece.batch.rounding_errors:
+            self[name] = _half.widened(piece, source, with_errors=name == Name.WEIGHT)
         else:
             self[name] = piece.of(source)
         return self[name]
@@ -57,16 +63,16 @@ def run(program: list[Operation], piece: Piece, inputs: Inputs) -> list[Tensor]:
         else:
             _execute(name, buffers[target], arguments, options)
     if piece.batch.rounding_errors and any(_writes_weight(operation) for operation in program):
-        _half.store(piece, buffers[WEIGHT])
+        _half.store(piece, buffers[Name.WEIGHT])
     return norms
 
 
 def _writes_weight(operation: Operation) -> bool:
-    return operation.target == WEIGHT and operation.name != "norm"
+    return operation.target == Name.WEIGHT and operation.name != "norm"
 
 
 def _execute(name: str, target: Buffer, operands: list[Any], options: Mapping[str, Any]) -> None:
-    if name == "sgd":  # the operands are the gradient and perhaps the momentum
+    if name == "sgd":
         momenta = operands[1].parts if len(operands) > 1 else []
         torch._fused_sgd_(target.parts, operands[0].parts, momenta, **options)
         # Unlike other operations, this one does not tell autograd that it has written.
