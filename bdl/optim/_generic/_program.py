@@ -74,6 +74,7 @@ def _writes_weight(operation: Operation) -> bool:
 def _execute(name: str, target: Buffer, operands: list[Any], options: Mapping[str, Any]) -> None:
     if name == "sgd":
         momenta = operands[1].parts if len(operands) > 1 else []
+        # Never on half precision, where some releases of the CPU kernel skip most of the weights.
         torch._fused_sgd_(target.parts, operands[0].parts, momenta, **options)
         # Unlike other operations, this one does not tell autograd that it has written.
         torch.autograd.graph.increment_version(target.parts)
