@@ -135,14 +135,14 @@ def step_costs(name: str, shapes: list[Any]) -> Costs:
     params = [torch.ones(shape, dtype=dtype, requires_grad=True) for shape in shapes]
     for param in params:
         param.grad = torch.full_like(param, 1e-3)
-    optimizer = OPTIMIZERS[name](params)
-    if name.endswith("tuned"):
-        optimizer.param_groups[0]["tuning_end"] = 3
     with (
         mock.patch.object(ClippingDetector, "observe", return_value=False),
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore")  # half precision has a warning of its own
+        optimizer = OPTIMIZERS[name](params)
+        if name.endswith("tuned"):
+            optimizer.param_groups[0]["tuning_end"] = 3
         for _ in range(3):
             optimizer.step()
         with Costs() as costs:
