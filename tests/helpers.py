@@ -1,4 +1,5 @@
 import functools
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,8 @@ from torch import nn
 from bdl.optim import SGHMC, SGLD, SGNHT, SGRHMC, SGRLD
 
 ROOT = Path(__file__).parent.parent
+needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
+needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs to fork")
 
 SAMPLERS = {
     "sgld": SGLD,
