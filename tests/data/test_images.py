@@ -1,28 +1,13 @@
-import functools
 import gzip
-import hashlib
-import http.server
 import shutil
-import socket
 import struct
-import threading
 from pathlib import Path
 
 import pytest
 import torch
 
 import bdl
-from experiments.make_sample import write_idx
-
-NAMES = [f"{s}-{k}-ubyte" for s in ("train", "t10k") for k in ("images-idx3", "labels-idx1")]
-
-
-@pytest.fixture
-def folder(tmp_path):
-    for name in NAMES:
-        values = torch.randint(256, (12, 28, 28)) if "images" in name else torch.arange(12) % 10
-        write_idx(tmp_path / "source" / f"{name}.gz", values)
-    return tmp_path / "source"
+from tests.data.conftest import NAMES
 
 
 def load(root):
@@ -79,43 +64,6 @@ def test_missing_files(folder, tmp_path):
         load(folder)
     with pytest.raises(ValueError, match="'mnist', 'fashion'"):
         bdl.data.load("cifar", folder)
-
-
-@pytest.fixture
-def mirror(folder, monkeypatch):
-    """Points torchvision at a port on this machine, and at the checksums of `folder`."""
-    import torchvision
-
-    def point_at(port):
-        files = [(f.name, hashlib.md5(f.read_bytes()).hexdigest()) for f in folder.iterdir()]
-        monkeypatch.setenv("no_proxy", "*")
-        monkeypatch.setattr(torchvision.datasets.MNIST, "resources", files)
-        monkeypatch.setattr(torchvision.datasets.MNIST, "mirrors", [f"http://127.0.0.1:{port}/"])
-
-    return point_at
-
-
-def test_download_is_whole_or_nothing(folder, mirror, tmp_path):
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=folder)
-    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        try:
-            mirror(server.server_port)
-            torch.testing.assert_close(bdl.data.load("mnist", tmp_path / "good"), load(folder))
-            (folder / f"{NAMES[3]}.gz").write_bytes(b"spoilt")
-            with pytest.raises(ConnectionError, match="could not download MNIST"):
-                bdl.data.load("mnist", tmp_path / "bad")
-        finally:
-            server.shutdown()
-    assert not any((tmp_path / "bad/MNIST/raw").iterdir())
-
-
-def test_no_network(mirror, tmp_path):
-    with socket.socket() as closed:
-        closed.bind(("127.0.0.1", 0))
-        mirror(closed.getsockname()[1])
-        with pytest.raises(ConnectionError, match=r"refused.*Check the network, or put"):
-            bdl.data.load("mnist", tmp_path / "root")
 
 
 def test_full_data_and_a_mix_up(full_data, tmp_path):
