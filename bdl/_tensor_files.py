@@ -11,7 +11,7 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from bdl import _checks
+from bdl import _checks, _files
 from bdl._files import StrPath, atomic_path
 
 _INNER = "inner/"
@@ -82,6 +82,12 @@ def read(path: StrPath, kind: str, newest: int) -> tuple[dict[str, Tensor], dict
         ) from None
 
 
+def unlocked(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The tensors of `read` in a form that may be kept: copies, where a mapping locks its file."""
+    is_copied = _files.OPEN_FILES_ARE_LOCKED
+    return {name: tensor.clone() if is_copied else tensor for name, tensor in tensors.items()}
+
+
 def open_enclosed(path: StrPath, kind: str, newest: int) -> tuple[Enclosed, str]:
     """The place inside such a file, and the kind of what it holds."""
     tensors, info = read(path, kind, newest)
@@ -89,4 +95,4 @@ def open_enclosed(path: StrPath, kind: str, newest: int) -> tuple[Enclosed, str]
     if not (isinstance(inner, dict) and inner.keys() >= {"kind", "version", "info"}):
         raise ValueError(f"{path} is damaged: it does not say what it holds")
     own = {name: tensor for name, tensor in tensors.items() if not name.startswith(_INNER)}
-    return Enclosed(path, kind, newest, own, info), inner["kind"]
+    return Enclosed(path, kind, newest, unlocked(own), info), inner["kind"]

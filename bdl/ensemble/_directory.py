@@ -16,7 +16,7 @@ from typing import Any
 from filelock import FileLock
 
 from bdl import _checks, _tensor_files
-from bdl._files import atomic_path, write_text
+from bdl._files import atomic_path, remove, write_text
 from bdl.ensemble._sample import FORMAT_VERSION, Sample
 from bdl.ensemble._snapshot import Base, Snapshot
 
@@ -62,7 +62,7 @@ def scan(folder: Path) -> tuple[list[Sample], int]:
 
 
 class FileReader:
-    """Maps sample files into memory. Samples with the same base get the same object for it."""
+    """Reads sample files. Samples with the same base get the same object for it."""
 
     def __init__(self) -> None:
         self._bases: weakref.WeakValueDictionary[Path, Base] = weakref.WeakValueDictionary()
@@ -80,7 +80,8 @@ class FileReader:
             return self.read(sample).base
         path = _base_path(sample.source.parent, sample.base)
         if (base := self._bases.get(path)) is None:
-            base = Base.from_record(*_tensor_files.read(path, "base", FORMAT_VERSION))
+            tensors, info = _tensor_files.read(path, "base", FORMAT_VERSION)
+            base = Base.from_record(_tensor_files.unlocked(tensors), info)
         self.remember(path, base)
         return base
 
@@ -92,6 +93,7 @@ class FileReader:
                 f"{sample.source} has been replaced by another run, or by this one after it was "
                 "resumed; open the directory again to get what it holds now"
             )
+        tensors = _tensor_files.unlocked(tensors)
         if "base" not in info:  # version 1: every sample is whole
             return Snapshot(Base(tensors))
         try:
@@ -195,7 +197,7 @@ class Writer:
             # The latest go first, so that an interruption leaves no gap.
             for number, path in reversed(_numbered(self.folder, pattern).items()):
                 if number not in wanted:
-                    path.unlink(missing_ok=True)
+                    remove(path)
 
 
 def place(sample: Sample, folder: Path, previous: Sample | None, reader: FileReader) -> Sample:

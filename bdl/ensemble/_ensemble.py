@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch import nn
 from torch.utils.hooks import RemovableHandle
 
-from bdl import _checks, likelihoods
+from bdl import _checks, _files, likelihoods
 from bdl._batches import Forward, check_forward
 from bdl._collectives import from_all_ranks
 from bdl._files import StrPath
@@ -252,12 +252,13 @@ class Ensemble(Predicting):
     ) -> Self:
         self._distortions = {key: text for found in distortions for key, text in found.items()}
         in_memory = self._store.directory is None  # then it lets go of any file
+        copies_base = in_memory or _files.OPEN_FILES_ARE_LOCKED
         given = own = None
         for snapshot, chain, step in entries:
             tensors = snapshot.changed_tensors()
             if own is None or snapshot.base is not given:
                 self._check_bases([given := snapshot.base], source)
-                own, tensors = given.sharing_with(own, copy=in_memory), snapshot.tensors()
+                own, tensors = given.sharing_with(own, copy=copies_base), snapshot.tensors()
             for name in self._network.unusable(tensors):
                 raise ValueError(f"{source} is damaged: a sample's {name!r} is not finite")
             packed = {key: v.clone() if in_memory else v for key, v in snapshot.packed.items()}
