@@ -91,11 +91,14 @@ class _DatasetRows(Rows):
 
     def _fetch(self, groups: Sequence[Tensor]) -> Iterable[Any]:
         like = self._loader
+        workers = like.num_workers if len(groups) > 1 else 0
         return DataLoader(
             like.dataset,
             batch_sampler=[group.tolist() for group in groups],
             collate_fn=like.collate_fn,
-            num_workers=like.num_workers if len(groups) > 1 else 0,
+            num_workers=workers,
+            # A loader that has to fork, to avoid pickling, says so on macOS.
+            multiprocessing_context=like.multiprocessing_context if workers else None,
             worker_init_fn=like.worker_init_fn,
             pin_memory=like.pin_memory,
             generator=make_generator(*groups[0][:8].tolist()) if groups else None,
