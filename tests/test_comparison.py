@@ -7,7 +7,7 @@ from tests.helpers import ROOT
 
 def test_every_row_has_a_config_and_every_seed_its_own_folder():
     every = [row for table in rows.TABLES.values() for row in table]
-    assert all((ROOT / f"configs/{row.config}.yaml").is_file() for row in every)
+    assert all((ROOT / f"bdl/configs/{row.config}.yaml").is_file() for row in every)
     names = [name for row in every if not row.merged for name in row.run_names()]
     assert len(names) == len(set(names))
 

@@ -13,7 +13,7 @@ from tests.helpers import ROOT
 from tests.lightning.support import events
 from tests.test_docs import blocks
 
-CONFIGS = sorted(p for p in (ROOT / "configs").glob("*.yaml") if not p.stem.endswith("_sample"))
+CONFIGS = sorted(p for p in (ROOT / "bdl/configs").glob("*.yaml") if not p.stem.endswith("_sample"))
 
 
 @pytest.fixture(scope="module")

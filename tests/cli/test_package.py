@@ -21,7 +21,7 @@ def installed(tmp_path_factory):
         shutil.copy(ROOT / name, source)
     python("-c", "from setuptools import build_meta; build_meta.build_wheel('.')", cwd=source)
     with zipfile.ZipFile(next(source.glob("*.whl"))) as wheel:
-        configs = {f"bdl/configs/{path.name}" for path in (ROOT / "configs").iterdir()}
+        configs = {f"bdl/configs/{path.name}" for path in (ROOT / "bdl/configs").iterdir()}
         assert {"bdl/py.typed", "bdl/data/sample/LICENSE", *configs} <= set(wheel.namelist())
         wheel.extractall(site)
     return site

@@ -26,7 +26,7 @@ def refusal(capsys, *args):
 
 
 @pytest.mark.parametrize(
-    "name", ["fashion_sghmc", "fashion_sghmc.yaml", str(ROOT / "configs/fashion_sghmc.yaml")]
+    "name", ["fashion_sghmc", "fashion_sghmc.yaml", str(ROOT / "bdl/configs/fashion_sghmc.yaml")]
 )
 def test_a_shipped_config_is_found(name):
     Path("fashion_sghmc").mkdir()
@@ -34,7 +34,8 @@ def test_a_shipped_config_is_found(name):
 
 
 def test_configs_is_a_link_and_may_be_checked_out_as_a_file():
-    assert (ROOT / "configs").resolve() == (ROOT / "bdl/configs").resolve()
+    link = ROOT / "configs"
+    assert (link.readlink().as_posix() if link.is_symlink() else link.read_text()) == "bdl/configs"
     Path("configs").write_text("bdl/configs")
     assert parse("--config=configs/mnist_sgld.yaml").name == "mnist_sgld"
 

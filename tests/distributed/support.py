@@ -2,7 +2,9 @@ import gc
 import os
 import signal
 import socket
+import sys
 
+import pytest
 import torch
 
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1"}
@@ -20,6 +22,8 @@ def _run_rank(rank, function, folder, variables):
 
 def on_ranks(function, folder, size):
     """What `function(folder, rank)` returns in each of `size` processes. It must join a group."""
+    if sys.platform != "linux":
+        pytest.skip("needs Linux's fork and the name of its loopback interface")
     with socket.create_server(("127.0.0.1", 0)) as server:
         variables = LOOPBACK | {"MASTER_PORT": str(server.getsockname()[1])}
     variables |= dict.fromkeys(["WORLD_SIZE", "LOCAL_WORLD_SIZE"], str(size))

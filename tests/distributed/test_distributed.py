@@ -10,7 +10,7 @@ import bdl
 from tests.cli.support import TINY, metrics
 from tests.distributed.ranks import pairs, two_ranks
 from tests.distributed.support import LOOPBACK, on_ranks
-from tests.helpers import SAMPLERS, assert_moments, python
+from tests.helpers import SAMPLERS, assert_moments, needs_linux, python
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 
@@ -69,6 +69,7 @@ def test_two_pairs_of_replicas_that_start_alike(tmp_path):
         assert are_uncorrelated(a, c), key
 
 
+@needs_linux
 def test_bdl_fit_on_two_processes(tmp_path):
     (tmp_path / "c.yaml").write_text(TINY.replace("seed_everything: 3\n", ""))
     flags = ["--config=c.yaml", "--trainer.devices=2", "--trainer.accelerator=cpu"]

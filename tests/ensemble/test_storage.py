@@ -18,7 +18,7 @@ from bdl.ensemble import _objects, _recorder
 from bdl.optim import SGLD
 from tests.ensemble.modules import wander
 from tests.ensemble.test_ensemble import filled, held, offer
-from tests.helpers import small_net, train
+from tests.helpers import needs_fork, small_net, train
 
 
 def adapted(width=200, device="cpu"):
@@ -193,6 +193,7 @@ def write_at_once(folder, number, start, results):
         results.put(None)
 
 
+@needs_fork
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_of_processes_that_start_at_once_one_writes(tmp_path):
     context = multiprocessing.get_context("fork")

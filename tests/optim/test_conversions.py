@@ -34,15 +34,14 @@ def assert_same_law(theirs, sampler, **options):
 
 @pytest.mark.parametrize(("m", "lr"), [(0.0, 0.4), (0.1, 0.04)])
 def test_torch_sgld(m, lr):
-    from torch_sgld import SGLD as peer
-
+    peer = pytest.importorskip("torch_sgld").SGLD
     theirs = run(functools.partial(peer, lr=lr, momentum=m, temperature=T / N))
     assert_same_law(theirs, functools.partial(EULER, momentum=1 - m) if m else SGLD, lr=lr)
 
 
 @pytest.mark.filterwarnings("ignore")
 def test_posteriors():
-    from posteriors import sgmcmc
+    sgmcmc = pytest.importorskip("posteriors.sgmcmc")
 
     def end_of(module, lr, **options):
         def log_posterior(theta, batch):
@@ -61,8 +60,8 @@ def test_posteriors():
 
 
 def test_blackjax():
+    diffusions = pytest.importorskip("blackjax.sgmcmc.diffusions")
     import jax
-    from blackjax.sgmcmc import diffusions
 
     h_first, h_second, alpha = 0.008, 0.03, 3.0
     first = second = jax.numpy.full(CHAINS, START)

@@ -1,13 +1,11 @@
 import os
-import sys
 
-import pytest
 import torch
 
-from tests.helpers import ROOT, python
+from tests.helpers import ROOT, needs_linux, python
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+@needs_linux
 def test_ranks_share_out_the_chains_and_all_get_every_sample(tmp_path):
     launch = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
