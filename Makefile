@@ -1,13 +1,19 @@
 PYTHON ?= python3
+PYTEST_FLAGS ?= -n 2 --dist worksteal
 BIN := .venv/bin
+LOWEST := .venv-lowest
 
-.PHONY: demo test lint format bench
+.PHONY: demo test test-lowest lint format bench always
 
 demo: .venv/.base
 	$(BIN)/bdl demo
 
 test: lint
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest $(PYTEST_FLAGS)
+
+# Two versions of numba would keep replacing each other's cached kernels.
+test-lowest: $(LOWEST)/.dev
+	NUMBA_CACHE_DIR="$(abspath $(LOWEST))/numba" $(LOWEST)/bin/pytest $(PYTEST_FLAGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -21,14 +27,20 @@ format: .venv/.dev
 bench: .venv/.dev
 	$(BIN)/python -m experiments.bench_samplers
 
-$(BIN)/pip:
-	$(PYTHON) -m venv .venv
+.venv/.made $(LOWEST)/.made: always
+	@sh tools/ensure_venv.sh $(@D) $(PYTHON)
 
-.venv/.base: pyproject.toml | $(BIN)/pip
+.venv/.base: pyproject.toml .venv/.made
 	$(BIN)/pip install -e .
 	touch $@
 
 # The tests compare bdl with its peers, and run it under Hugging Face's Trainer.
-.venv/.dev: pyproject.toml | $(BIN)/pip
+.venv/.dev: pyproject.toml .venv/.made
 	$(BIN)/pip install -e '.[dev,bench,huggingface,sklearn]'
 	touch $@ .venv/.base
+
+# Only wheels: on a Python newer than the pins, pip would otherwise try to compile them.
+$(LOWEST)/.dev: pyproject.toml tools/lowest_pins.py $(LOWEST)/.made
+	$(LOWEST)/bin/python tools/lowest_pins.py pyproject.toml > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install --only-binary :all: -c $(LOWEST)/pins.txt -e '.[dev,huggingface,sklearn]'
+	touch $@

@@ -13,7 +13,8 @@ from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^([ >]*)(`{3,}|~{3,})([^`\n]*)\n(.*?)^\1\2", re.DOTALL | re.MULTILINE)
-TESTED = re.compile(r'(python|sh|text)|(python|yaml) title="([\w.]+)"')
+TESTED = re.compile(r'(python|sh|powershell|text)|(python|yaml) title="([\w.]+)"')
+IN_VENV = re.compile(r"^\.venv(/bin/|\\Scripts\\)")
 
 
 class Block(NamedTuple):
@@ -35,7 +36,7 @@ def blocks(page, *languages):
 
 def commands(block):
     lines = block.text.replace("\\\n", " ").splitlines()
-    words = (shlex.split(line.removeprefix(".venv/bin/"), comments=True) for line in lines)
+    words = (shlex.split(IN_VENV.sub("", line), comments=True) for line in lines)
     return [parts[1:] for parts in words if parts[:1] == ["bdl"]]
 
 
@@ -43,7 +44,7 @@ def commands(block):
 def test_examples_run_and_commands_parse(page, workplace):
     """A command runs if its config is a file that the page has made. The others take too long."""
     namespace = {"__name__": "example"}
-    for block in blocks(page, "python", "yaml", "sh"):
+    for block in blocks(page, "python", "yaml", "sh", "powershell"):
         if block.file:
             Path(block.file).write_text(block.text, "utf-8")
         elif block.language == "python":
@@ -62,7 +63,9 @@ def check_parses(command, args):
         assert _parser().parse_args([command, *args]).command == command
     else:
         args = [re.sub(r"runs/(\w+)_0/config", r"configs/\1", arg) for arg in args]
-        configure(command, [re.sub("^configs/", f"{ROOT.as_posix()}/configs/", a) for a in args])
+        configure(
+            command, [re.sub("^configs/", f"{ROOT.as_posix()}/bdl/configs/", a) for a in args]
+        )
 
 
 @pytest.mark.parametrize(

@@ -76,7 +76,7 @@ def test_several_labels():
     expected = both | {
         "brier": metrics.brier_score_loss(labels.flatten(), flat),
         "f1": metrics.f1_score(labels, logits > 0, average="micro"),
-        "exact_match": metrics.accuracy_score(labels, logits > 0),
+        "exact_match": metrics.accuracy_score(labels.numpy(), logits.numpy() > 0),
     }
     assert found == pytest.approx(expected, abs=1e-5)
 

@@ -1,0 +1,45 @@
+#!/bin/sh
+# Usage: ensure_venv.sh FOLDER PYTHON...
+# Keeps the environment in FOLDER if it works, and otherwise makes a new one with PYTHON.
+# FOLDER/.made is as old as the environment, which tells make when to install again.
+set -eu
+
+folder=$1
+shift
+oldest=$(sed -n 's/^requires-python = ">=\([0-9.]*\).*/\1/p' pyproject.toml)
+
+fail() {
+    echo "$*" >&2
+    exit 1
+}
+
+is_recent() {
+    "$@" -c "import sys; sys.exit(sys.version_info < (${oldest%%.*}, ${oldest#*.}))" 2>/dev/null
+}
+
+if is_recent "$folder/bin/python"; then
+    # Some tools make environments without pip.
+    [ -e "$folder/bin/pip" ] || "$folder/bin/python" -m ensurepip --default-pip || true
+    # This fails if the folder has been moved, or its Python upgraded.
+    if "$folder/bin/pip" --version >/dev/null 2>&1; then
+        [ -e "$folder/.made" ] || touch "$folder/.made"
+        exit 0
+    fi
+fi
+
+fix="Install one, and name it, as in: make demo PYTHON=python$oldest"
+version=$("$@" --version 2>&1) || fail "bdl needs Python $oldest or later, but '$*' does not run. $fix"
+is_recent "$@" || fail "bdl needs Python $oldest or later, but '$*' is $version. $fix"
+"$@" -c "import ensurepip" 2>/dev/null ||
+    fail "'$*' cannot make a virtual environment. On Debian and Ubuntu, install python3-venv."
+
+# If the old environment is active, PYTHON may be inside it.
+python=$("$@" -c "import sys; print(sys._base_executable)")
+if [ -f "$folder/pyvenv.cfg" ] && [ ! -e "$folder/pyproject.toml" ]; then
+    echo "Replacing $folder, which is broken or was made by a Python older than $oldest."
+    rm -rf "${folder%/}"
+elif [ -n "$(ls -A "$folder" 2>/dev/null)" ]; then
+    fail "$folder is not a virtual environment, so it is left alone. Move it away, and try again."
+fi
+"$python" -m venv "$folder"
+touch "$folder/.made"
