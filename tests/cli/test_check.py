@@ -3,6 +3,7 @@
 import functools
 import json
 import math
+import time
 import warnings
 
 import pytest
@@ -256,6 +257,13 @@ def test_an_error_in_the_benchmark(brief, run, monkeypatch, error, verdict, expe
     status, report = run("--json")
     assert (status, report["checks"][-1]["verdict"]) == (expected, verdict)
     assert [benchmark["model"] for benchmark in report["benchmarks"]] == ["tiny"]
+
+
+@pytest.mark.parametrize("share", [0.3, 1.0])
+def test_a_busy_cpu_is_noted(brief, run, monkeypatch, share):
+    monkeypatch.setattr(time, "process_time", lambda: share * time.perf_counter())
+    status, out = run()
+    assert (status, "kept the CPU busy" in out) == (0, share < 1)
 
 
 @pytest.mark.parametrize(("free", "layers"), [(2**30, 2), (2**32, 8), (2**40, 16)])

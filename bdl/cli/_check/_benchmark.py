@@ -55,7 +55,7 @@ def _seconds(optimizer: Optimizer, device: torch.device) -> float:
 
 
 def _medians(optimizers: list[Optimizer], device: torch.device) -> dict[Optimizer, float]:
-    """Timed in turns, so that a busy machine slows them all alike."""
+    """Timed in turns, so that a drift in the machine's speed affects them all alike."""
     for optimizer in optimizers:
         for _ in range(_WARM_UP):
             optimizer.step()

@@ -22,6 +22,8 @@ _INTERPRETED = (
     "Triton's interpreter is slow, so only the exact comparisons ran, on small tensors. The "
     "stationary moments, the noise and the benchmark were skipped."
 )
+_LEAST_SHARE = 0.8  # of one core, during the benchmark
+_BUSY = "Other programs kept the CPU busy, so the times and their ratios may be far too high."
 
 
 @contextlib.contextmanager
@@ -65,6 +67,7 @@ def _run_checks(setup: Setup, report: Report) -> None:
 
 def _run_benchmark(setup: Setup, report: Report) -> None:
     """Neither speed nor a lack of memory is a failure, but any other error in a step is."""
+    start, worked = time.perf_counter(), time.process_time()
     for model in _benchmark.MODELS:
         with _attempting(outcome := Outcome("Benchmark", model)):
             try:
@@ -75,6 +78,9 @@ def _run_benchmark(setup: Setup, report: Report) -> None:
                 raise Skipped("the device ran out of memory") from error
         if outcome.error or outcome.skipped:
             report.checks.append(outcome)
+    share = (time.process_time() - worked) / (time.perf_counter() - start)
+    if setup.device.type == "cpu" and share < _LEAST_SHARE:  # a host may sleep while a GPU works
+        report.notes.append(_BUSY)
 
 
 def run(setup: Setup) -> Report:
