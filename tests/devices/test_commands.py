@@ -183,11 +183,15 @@ def test_the_callbacks_score_what_the_ensemble_predicts_afterwards(gpu):
     module.configure_optimizers = lambda: bdl.optim.SGLD(module.parameters(), 0.01, num_data=40)
     module.validation_step = module.test_step = lambda *args: None
     collect, monitor = bdl.lightning.CollectSamples(), bdl.lightning.MonitorSampler(every_n_steps=1)
-    fitter = trainer(collect, monitor, bdl.lightning.Evaluate(), max_epochs=2, logger=True)
+    fitter = trainer(collect, monitor, bdl.lightning.Evaluate(), max_epochs=6, logger=True)
     fitter.fit(module, loader := DataLoader(rows, 20), loader)
     (scored,) = fitter.test(module, loader, verbose=False)
     assert (fitter.strategy.root_device, module.device.type) == (gpu, "cpu")
     found = bdl.diagnostics.scores(collect.ensemble.predictive(loader))
     assert found["nll"] == pytest.approx(scored["ensemble/test_nll"], abs=1e-5)
-    verdict = bdl.diagnostics.check_chain(collect.ensemble, loader, monitor.thermometer)
-    assert "too_few" in verdict.problems
+    on_cpu, on_gpu = (
+        bdl.diagnostics.check_chain(collect.ensemble, loader, monitor.thermometer, data=loader)
+        for _ in map(module.to, ("cpu", gpu))
+    )
+    assert not on_cpu.assumes  # so the scale of the loss was tested
+    assert on_cpu.problems.keys() == on_gpu.problems.keys()
