@@ -98,9 +98,9 @@ class RiemannianSampler(Sampler):
             start = float(state["metric_frozen"])
             state["metric_buffer"] = torch.full_like(param, start, dtype=_layout.state_dtype(param))
 
-    def _buffers(self, group: Group, rule: Rule) -> dict[str, str]:
+    def _batch_buffers(self, group: Group, rule: Rule) -> dict[str, str]:
         learned = {"metrics": "metric_buffer"} if group["metric"] is None else {}
-        return super()._buffers(group, rule) | learned
+        return super()._batch_buffers(group, rule) | learned
 
     def _prepare(self, group: Group, batch: Batch) -> None:
         if group["metric"] is None:

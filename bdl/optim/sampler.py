@@ -103,7 +103,7 @@ class Sampler(Optimizer):
         """The rule's coefficients for a tensor last moved under `last`; `None` leaves it be."""
         raise NotImplementedError
 
-    def _buffers(self, group: Group, rule: Rule) -> dict[str, str]:
+    def _batch_buffers(self, group: Group, rule: Rule) -> dict[str, str]:
         """Which lists of a batch are filled from the state, and with which of its entries."""
         momenta = {"momenta": "momentum_buffer"} if rule.momentum else {}
         return momenta | ({"prior_means": "prior_mean"} if rule.centred else {})
@@ -237,7 +237,7 @@ class Sampler(Optimizer):
         if _options.is_centred(group):
             rule = rule._replace(centred=True)
             _state.set_version(group)  # the option may have been written into the group later
-        return Terms(rule, self._buffers(group, rule), first_stream, group["fused"])
+        return Terms(rule, self._batch_buffers(group, rule), first_stream, group["fused"])
 
     def _state_of(self, group: Group, param: Tensor) -> dict[str, Any]:
         state = self.state[param]
