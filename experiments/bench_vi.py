@@ -1,4 +1,4 @@
-"""ADVI against Pyro's SVI, and the cost of a `MeanField` training step.
+"""ADVI against Pyro's SVI.
 
 python -m experiments.bench_vi
 
@@ -7,7 +7,6 @@ best of a grid of step sizes and particle counts, with and without jit. bdl's wh
 decides when to stop and measures the ELBO and Pareto k, is given beside that.
 """
 
-import functools
 import itertools
 import math
 import time
@@ -17,11 +16,10 @@ from unittest import mock
 
 import pyro
 import torch
-import torch.nn.functional as F
 from pyro.infer import SVI, JitTrace_ELBO, Trace_ELBO, autoguide
 
 import bdl
-from experiments._timing import median_seconds, print_machine
+from experiments._timing import print_machine
 from experiments.bench_hmc import problems
 
 GUIDES = {"meanfield": autoguide.AutoDiagonalNormal, "fullrank": autoguide.AutoMultivariateNormal}
@@ -94,31 +92,7 @@ def bench_advi() -> None:
         )
 
 
-def bench_mean_field() -> None:
-    x, y = torch.rand(100, 784), torch.randint(10, (100,))
-
-    def step(net: Any, optimizer: Any) -> None:
-        optimizer.zero_grad()
-        loss = F.cross_entropy(net(x), y)
-        (loss + net.kl() / 60_000 if hasattr(net, "kl") else loss).backward()
-        optimizer.step()
-
-    for fused in (False, True):
-        nets = {"plain": bdl.models.mlp(), "MeanField": bdl.vi.MeanField(bdl.models.mlp())}
-        jobs = {
-            name: functools.partial(
-                step, net, torch.optim.Adam(net.parameters(), 1e-5, fused=fused)
-            )
-            for name, net in nets.items()
-        }
-        seconds = median_seconds(jobs, rounds=20, calls=10)
-        print(
-            f"a MeanField step, Adam(fused={fused}): {seconds['MeanField'] / seconds['plain']:.2f}x"
-        )
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print_machine()
-    bench_mean_field()
     bench_advi()

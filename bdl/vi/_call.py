@@ -1,23 +1,23 @@
 """A model as it is during one call of a `MeanField`."""
 
 import contextlib
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Collection, Container, Iterable, Iterator, Mapping
 from typing import Any
 
 from torch import Tensor, nn
 
 from bdl._modules import substituted, tensor_slots
-from bdl.vi._recomputation import recomputing_in
+from bdl.vi._recomputation import may_recompute, recomputing_in
 
 Change = tuple[dict[str, Any], str, Any]
 _ABSENT = object()
 
 
-def with_own_eval(model: nn.Module, random: Container[int]) -> list[nn.Module]:
+def with_own_eval(modules: Iterable[nn.Module], random: Container[int]) -> list[nn.Module]:
     """Modules in evaluation mode whose `train` or `eval` may merge or cache `random` ids."""
     return [
         module
-        for module in model.modules()
+        for module in modules
         if not module.training
         and (type(module).train is not nn.Module.train or type(module).eval is not nn.Module.eval)
         and any(id(param) in random for param in module.parameters())
@@ -65,24 +65,26 @@ class Call:
     """Puts one draw into the model, for the forward pass and for each recomputation of it.
 
     Args:
+        modules: The model, and then all the modules within it.
         tensors: What replaces parameters and buffers, by their `id`.
         changes: What replaces other attributes.
         recomputing: Further changes, for recomputations only.
-        evaluating: The modules `with_own_eval`.
+        random: The ids of the random parameters.
     """
 
     def __init__(
         self,
-        model: nn.Module,
+        modules: Collection[nn.Module],
         tensors: Mapping[int, Tensor],
         changes: list[Change],
         recomputing: list[Change],
-        evaluating: list[nn.Module],
+        random: Container[int],
     ) -> None:
-        slots = tensor_slots(model) if tensors else []
+        slots = tensor_slots(next(iter(modules))) if tensors else []
         self._changes = [(t, key, tensors[id(old)]) for t, key, old in slots if id(old) in tensors]
         self._changes += changes
-        self._when_recomputing, self._evaluating = recomputing, evaluating
+        self._when_recomputing, self._evaluating = recomputing, with_own_eval(modules, random)
+        self._may_recompute = may_recompute(modules)
         self._undoing: list[Change] | None = None
 
     @contextlib.contextmanager
@@ -112,8 +114,9 @@ class Call:
                 stack.callback(setattr, self, "_undoing", None)
                 if self._evaluating:
                     stack.enter_context(self._eval_redone())
-            with recomputing_in(self._recomputing):
-                yield
+            if self._may_recompute:
+                stack.enter_context(recomputing_in(self._recomputing))
+            yield
 
     @contextlib.contextmanager
     def _recomputing(self) -> Iterator[None]:

@@ -19,14 +19,27 @@ from bdl._nested import map_tensors, tensors_in, to_device
 from bdl._outputs import LikelihoodLike
 from bdl._seeds import seeded
 from bdl.ensemble import Ensemble, Predictive
-from bdl.vi import _local, _trainers
+from bdl.vi import _local, _passes, _trainers
 from bdl.vi._call import Call, Change, eval_undone, with_own_eval
+from bdl.vi._kl import Shortcut, summed_kl
+from bdl.vi._passes import is_transformed
 from bdl.vi._prior_means import PriorMeans
 from bdl.vi._references import Redirection, attributes, copy_model
-from bdl.vi._weights import Gaussian, SummedKL, is_transformed, random_entries, variance_of
+from bdl.vi._weights import Gaussian, random_entries
+
+Modules = dict[str, nn.Module]
 
 _NOT_GIVEN: Any = object()
-_TRANSIENT = ("_holders", "_held", "_signed_forward", "_recent", "_call", "_reminder", "_watched")
+_TRANSIENT = (
+    "_holders",
+    "_held",
+    "_signed_forward",
+    "_shortcut",
+    "_drew_weights",
+    "_call",
+    "_reminder",
+    "_watched",
+)
 
 
 def _refuse_scripts(model: nn.Module) -> None:
@@ -139,7 +152,8 @@ class MeanField(nn.Module):
 
     _call: Call | None
     _watched: bool
-    _recent: dict[int, tuple[int, Tensor]]
+    _shortcut: Shortcut | None
+    _drew_weights: set[nn.Module]
 
     def __init__(
         self,
@@ -193,7 +207,8 @@ class MeanField(nn.Module):
                 i: mean for i, mean in enumerate(self._means()) if id(mean) in redirect.found
             },
             "_signed_forward": _trainers.with_signature_of(self.model, MeanField.forward),
-            "_recent": {},
+            "_shortcut": None,  # left by the last call, for the gradient of `kl`
+            "_drew_weights": set(),  # the linear layers that did so in the last call
             "_call": None,
             "_watched": False,  # whether a call has been watched for rows that are combined
             "_reminder": _trainers.KLReminder(),
@@ -210,6 +225,7 @@ class MeanField(nn.Module):
         if "_barred" not in state:  # pickled by version 0.1
             state = state | {"_barred": set(), "_may_draw_outputs": state["_local"] != []}
             state |= {"likelihood": None, "_run_batch": None}
+            state.pop("_recent", None)  # its cache of variances
         if "prior_mean" not in state:
             state = state | {"prior_mean": None, "prior_means": None}
         super().__setstate__(state)
@@ -232,7 +248,7 @@ class MeanField(nn.Module):
         return super().__getattr__(name)
 
     def _apply(self, *args: Any, **kwargs: Any) -> Any:
-        self._recent = {}  # the model is changing its device or dtype
+        self._shortcut = None  # the model is changing its device or dtype
         return super()._apply(*args, **kwargs)
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
@@ -248,12 +264,20 @@ class MeanField(nn.Module):
         model = self.model
         return [_parameter(model, name) for name in self.names]
 
-    def _gaussians(self) -> dict[int, Gaussian]:
+    def _gaussians(self, modules: Modules | None = None) -> dict[int, Gaussian]:
         """By the `id` of their means."""
-        masks = random_entries(self.model)
+        means = self._means()
+        masks = random_entries(self.model.modules() if modules is None else modules.values())
         log_variances: Any = self.log_variances._parameters.values()
-        pairs = zip(self._means(), log_variances, strict=True)
-        return {id(mean): Gaussian(mean, spread, masks[id(mean)]) for mean, spread in pairs}
+        centres = [None] * len(means) if self.prior_means is None else self.prior_means
+        prior_std, may_fuse = self.prior_std, _passes.are_worthwhile(means)
+        return {
+            id(mean): Gaussian(mean, log_variance, masks[id(mean)], centre, prior_std, may_fuse)
+            for mean, log_variance, centre in zip(means, log_variances, centres, strict=True)
+        }
+
+    def _with_own_eval(self) -> list[nn.Module]:
+        return with_own_eval(self.model.modules(), set(map(id, self._means())))
 
     @_trainers.SignedMethod
     def forward(self, *inputs: Any, labels: Any = _NOT_GIVEN, **keyword_inputs: Any) -> Any:
@@ -268,21 +292,27 @@ class MeanField(nn.Module):
 
     def _is_traceable(self) -> bool:
         is_local = self.training and self._may_draw_outputs
-        return not (is_local or self._holders or with_own_eval(self.model, self._gaussians()))
+        return not (is_local or self._holders or self._with_own_eval())
 
     @torch._disable_dynamo
     def _forward(self, inputs: Any, keywords: Any) -> Any:
-        gaussians, self._recent = self._gaussians(), {}
+        modules = dict(self.model.named_modules())  # walking them is slow, so it is done once
+        gaussians = self._gaussians(modules)
         tensors = tensors_in((inputs, keywords))
         if self.training and not is_transformed():
             self._reminder.look(gaussians.values())
             if self._may_draw_outputs and tensors and tensors[0].ndim and not tensors[0].is_nested:
-                return self._forward_locally(gaussians, tensors, inputs, keywords)
-        with self._running(gaussians):
+                return self._forward_locally(modules, gaussians, tensors, inputs, keywords)
+        with self._running(modules, gaussians):
             return self.model(*inputs, **keywords)
 
     def _forward_locally(
-        self, gaussians: dict[int, Gaussian], tensors: list[Tensor], inputs: Any, keywords: Any
+        self,
+        modules: Modules,
+        gaussians: dict[int, Gaussian],
+        tensors: list[Tensor],
+        inputs: Any,
+        keywords: Any,
     ) -> Any:
         """A call in which layers draw their outputs. If one should not have, it is run again."""
         is_first = self._local is None
@@ -292,17 +322,23 @@ class MeanField(nn.Module):
             self._rehearse(*spare)
             rewind()
         means, versions, buffers = list(gaussians), _versions(tensors), dict[int, Tensor]()
-        layers = _local.candidates(self.model, gaussians, {means[i] for i in self._held})
+        layers = _local.candidates(modules, gaussians, {means[i] for i in self._held})
         batch = len(tensors[0])
         watches = batch > 1 and not self._watched
         while True:
-            noise = _local.LocalNoise(gaussians, layers.values(), self._barred, batch, self._recent)
+            noise = _local.LocalNoise(
+                gaussians, layers.values(), self._barred, batch, self._drew_weights
+            )
             rows = noise.watching_rows() if watches else contextlib.nullcontext()
-            with self._running(gaussians, noise, buffers), rows:
+            with self._running(modules, gaussians, noise, buffers), rows:
                 output = self.model(*inputs, **keywords)
             if not noise.conflicts:
-                self._local = [name for name, layer in layers.items() if layer in noise.outputs]
-                self._watched = self._watched or watches
+                vars(self).update(  # a module's own __setattr__ is slow
+                    _local=[name for name, layer in layers.items() if layer in noise.outputs],
+                    _drew_weights=set(noise.drawn),
+                    _shortcut=noise.shortcut,
+                    _watched=self._watched or watches,
+                )
                 return output
             del output
             rewind()
@@ -328,6 +364,7 @@ class MeanField(nn.Module):
     @contextlib.contextmanager
     def _running(
         self,
+        modules: Modules,
         gaussians: dict[int, Gaussian],
         noise: _local.LocalNoise | None = None,
         buffers: dict[int, Tensor] | None = None,
@@ -345,13 +382,13 @@ class MeanField(nn.Module):
             )
             changes = [(vars(m), key, redirect(vars(m).get(key))) for m, key in self._holders]
         if noise:
-            changes += noise.changes(self.model)
+            changes += noise.changes(modules.values())
         call = Call(
-            self.model,
+            modules.values(),
             drawn | (buffers or {}),
             changes,
             [noise.while_recomputing()] if noise else [],
-            with_own_eval(self.model, gaussians),
+            gaussians,
         )
         outer, self._call = self._call, call
         try:
@@ -362,26 +399,12 @@ class MeanField(nn.Module):
 
     def kl(self) -> Tensor:
         """The KL divergence from the Gaussian prior, summed over all random weights."""
-        self._reminder.is_needed, prior_variance = False, self.prior_std**2
-        # The exponentials are the costly part, and the last call has most of them.
-        recent, self._recent = self._recent, {}
-        terms, means, log_variances, variances = [], [], [], []
+        self._reminder.is_needed = False
         gaussians = list(self._gaussians().values())
         if self.prior_means is not None:
-            gaussians = self.prior_means.subtracted_from(gaussians)
-        for gaussian in gaussians:
-            mean, log_variance, is_random = gaussian
-            if is_random is not None or is_transformed():
-                terms.append(gaussian.kl(prior_variance))
-                continue
-            version, variance = recent.get(id(log_variance), (None, None))
-            is_current = version == log_variance._version
-            variances.append(variance if is_current else variance_of(log_variance.detach()))
-            means.append(mean)
-            log_variances.append(log_variance)
-        if means:
-            terms.append(SummedKL.apply(prior_variance, variances, *means, *log_variances))
-        return sum(terms[1:], terms[0])
+            self.prior_means.warn_if_replaced(gaussians)
+        shortcut, self._shortcut = self._shortcut, None
+        return summed_kl(gaussians, shortcut)
 
     @torch.no_grad()
     def _drawn_state(self) -> dict[str, Any]:
@@ -394,7 +417,7 @@ class MeanField(nn.Module):
 
         It uses the global generator, as a call does.
         """
-        with eval_undone(with_own_eval(self.model, self._gaussians())):
+        with eval_undone(self._with_own_eval()):
             return copy.deepcopy(self._drawn_state())
 
     def ensemble(
@@ -414,7 +437,8 @@ class MeanField(nn.Module):
         if isinstance(loader, Iterator):
             raise ValueError("loader is read once for each draw, so it cannot be an iterator")
         plain = copy_model(self.model, copies := dict[int, Any]())
-        for module in with_own_eval(plain, {id(_parameter(plain, name)) for name in self.names}):
+        random = {id(_parameter(plain, name)) for name in self.names}
+        for module in with_own_eval(plain.modules(), random):
             module.train()
         likelihood = copy.deepcopy(self.likelihood, copies)
         ensemble = Ensemble(
@@ -422,7 +446,7 @@ class MeanField(nn.Module):
         )
         if len(ensemble):
             raise FileExistsError(f"{directory} already holds samples; choose an empty directory")
-        with seeded(seed, device), eval_undone(with_own_eval(self.model, self._gaussians())):
+        with seeded(seed, device), eval_undone(self._with_own_eval()):
             for _ in range(n):
                 plain.load_state_dict(self._drawn_state())
                 if loader is not None:

@@ -9,9 +9,10 @@ for as long as a pass lasts.
 import contextlib
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+from torch import nn
 from torch.autograd.function import BackwardCFunction
 from torch.utils.checkpoint import _CheckpointFrame
 
@@ -47,6 +48,22 @@ def _watch_context(context: Any) -> None:
     if _thread.settings and not getattr(context._forward_cls, "never_recomputes", False):
         backward = weakref.WeakMethod(context.apply)  # a cycle would keep the graph alive
         context.apply = _in_current_settings(lambda *gradients: backward()(*gradients))  # type: ignore[misc]
+
+
+def _is_stock(module: nn.Module) -> bool:
+    """Whether it is one of torch's own layers, or a plain sequence, and runs no other code."""
+    kind = type(module)
+    is_layer = kind.__module__.startswith("torch.nn.modules.") and not module._modules
+    is_changed = module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module)
+    return (is_layer or kind is nn.Sequential) and not is_changed
+
+
+def may_recompute(modules: Iterable[nn.Module]) -> bool:
+    """False if a model has no code that could set a checkpoint, and so need not be watched.
+
+    To start and end the watch, Python visits every `autograd.Function` that has been defined.
+    """
+    return bool(nn.modules.module._has_any_global_hook()) or not all(map(_is_stock, modules))
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from bdl.vi._weights import is_transformed
+from bdl.vi._passes import is_transformed
 
 # Most operations that combine rows change the first dimension's length. These need not.
 _ALWAYS = {"t", "T", "mT", "cdist", "cov", "corrcoef", "flipud", "permute"}
