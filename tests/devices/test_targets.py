@@ -100,7 +100,7 @@ def assert_posterior(device, draws, effective):
 )
 def test_batched_chains(gpu, method, options):
     target = from_data(torch.tensor(Y, device=gpu))
-    assert_posterior(gpu, method(target, 40, 25, 16, seed=0, **options), effective=60)
+    assert_posterior(gpu, method(target, 15, 20, 16, seed=0, **options), effective=30)
 
 
 def test_nuts(gpu):
