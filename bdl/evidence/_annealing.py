@@ -9,10 +9,9 @@ from torch import Tensor
 
 from bdl import _checks
 from bdl._seeds import seeded
-from bdl._tensors import as_float, as_tensor
 from bdl._whitening import Whitening, whitening
 from bdl.evidence._estimate import Estimate, WeightSums, warned
-from bdl.evidence._model import Block, Guide, LogJoint, blocks, checked_examples
+from bdl.evidence._model import Block, Guide, LogJoint, blocks, checked_examples, checked_latents
 
 _POWER = 4  # the path changes fastest where the likelihood first bites
 _PILOT_TEMPERATURES, _ACCEPTANCE, _ADAPTATION = 100, 0.7, 0.25
@@ -149,5 +148,6 @@ def ais_upper_bound(
     The distance to `ais` on the same simulated data limits the bias of both.
     """
     effort = temperatures, chains, leapfrog_steps, max_points, seed, progress
-    estimate = _anneal(log_joint, checked_examples(x), as_float(as_tensor("z", z)), start, *effort)
+    x = checked_examples(x)
+    estimate = _anneal(log_joint, x, checked_latents("z", z, x), start, *effort)
     return warned(estimate, _least_draws(chains), "Use more temperatures.")

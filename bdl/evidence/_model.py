@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from bdl import _checks
+from bdl._devices import moved
 from bdl._progress import progress_bar
-from bdl._tensors import as_tensor
+from bdl._tensors import as_float, as_tensor
 
 LogJoint = Callable[[Tensor, Tensor], Tensor]
 Guide = Distribution | Callable[[Tensor], Distribution]
@@ -20,6 +21,12 @@ def checked_examples(x: Any) -> Tensor:
     if (examples := as_tensor("x", x)).ndim == 0 or len(examples) == 0:
         raise ValueError(f"x must hold one example a row, got shape {list(examples.shape)}")
     return examples
+
+
+def checked_latents(name: str, z: Any, x: Tensor) -> Tensor:
+    """Latents on the CPU follow the examples to their device."""
+    latents = as_float(as_tensor(name, z))
+    return moved(latents, x.device) if latents.is_cpu else latents
 
 
 @dataclass

@@ -9,8 +9,7 @@ from torch.distributions import Categorical, Distribution, MixtureSameFamily, Mu
 
 from bdl._errors import DivergenceError
 from bdl._seeds import seeded
-from bdl._tensors import as_float, as_tensor
-from bdl.evidence._model import Block, LogJoint, blocks, checked_examples
+from bdl.evidence._model import Block, LogJoint, blocks, checked_examples, checked_latents
 
 _CLIMBS, _FIRST_STRIDE, _FIRST_SCALE = 20, 0.1, 0.1
 _RATES = (1.0, 1.0, 1.0, 0.7, 0.5, 0.3)
@@ -66,7 +65,8 @@ def fit_proposal(
     It climbs from `starts`, [n, d] or [k, n, d], and fits a Gaussian at the highest point found. It
     covers one mode, expects a prior of about unit scale, and takes up to 200 dimensions.
     """
-    x, starts = checked_examples(x), as_float(as_tensor("starts", starts))
+    x = checked_examples(x)
+    starts = checked_latents("starts", starts, x)
     starts = starts[None] if starts.ndim == 2 else starts
     if starts.ndim != 3 or starts.shape[1] != len(x) or not 0 < starts.shape[2] <= _MAX_SIZE:
         raise ValueError(

@@ -12,7 +12,7 @@ from torch.distributions import Distribution, constraints
 
 from bdl import _checks
 from bdl._densities import as_scalar, bijection, push_forward
-from bdl._devices import first_accelerator, moved
+from bdl._devices import CPU, first_accelerator, moved
 from bdl._errors import DivergenceError
 from bdl._inference import driver
 from bdl._inference.acceptance import acceptance_of, best_acceptance
@@ -114,6 +114,12 @@ class _GibbsKernel:
         }, {}
 
 
+def _following(start: Tensors, plain: list[str]) -> Tensors:
+    """Values that were given as plain numbers have no device, so they go where the others are."""
+    device = first_accelerator(start.values()) or CPU
+    return start | {name: moved(start[name], device) for name in plain}
+
+
 def gibbs(
     conditionals: Mapping[str, Conditional | MetropolisStep],
     init: Mapping[str, Any],
@@ -138,19 +144,20 @@ def gibbs(
     if not init or conditionals.keys() != init.keys():
         raise ValueError(f"conditionals has {list(conditionals)} but init has {list(init)}")
     start = {name: as_tensor(f"init[{name!r}]", value) for name, value in init.items()}
-    if device := first_accelerator(start.values()):  # plain numbers follow the tensors
-        start |= {n: moved(start[n], device) for n in init if not isinstance(init[n], Tensor)}
+    plain = [name for name, value in init.items() if not isinstance(value, Tensor)]
+    start = _following(start, plain)
     for name, block in conditionals.items():
         if isinstance(block, MetropolisStep):
             if getattr(block.constraint, "is_discrete", False):
                 raise ValueError(f"{name!r} is discrete, and a MetropolisStep is continuous")
             start[name] = as_float(start[name])
-            # A Target checks the start, the constraint and the density.
-            Target(
-                lambda own, block=block: block.log_prob(start | own),  # type: ignore[misc]
+            # A Target checks the start, the constraint and the density, and finds their device.
+            target = Target(
+                lambda own, block=block, start=start: block.log_prob(start | own),  # type: ignore[misc]
                 {name: start[name]},
                 {name: block.constraint},
             )
+            start = _following(start | target.init, plain)
     with seeded(seed, next(iter(start.values())).device) as seed:
         kernel = _GibbsKernel(conditionals, start, plan, sweep, seed)
         return driver.checked(driver.run(kernel, plan))

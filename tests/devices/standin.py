@@ -70,7 +70,10 @@ def _torch_patches(place, stream):
         synchronize=lambda device=None: _open[-1].note_transfer(to_device=False),
     )
     if place.type == "cuda":
-        yield mock.patch.object(module, "manual_seed_all", stream.manual_seed)
+        yield mock.patch.multiple(
+            module, manual_seed_all=stream.manual_seed, mem_get_info=lambda device: (2**33, 2**33)
+        )
+        yield mock.patch.object(torch.backends.cudnn, "is_acceptable", return_value=False)
 
 
 def _lightning_patches(place):
@@ -123,6 +126,8 @@ def _declarations():
 
 
 def _runs_on_mps(name):
+    if "_for_cpu" in name:  # A real device would have chosen its own attention kernel.
+        return True
     entry = _declarations().get(name, {})
     backends = ", ".join(entry.get("dispatch", {})).split(", ")
     if any(b == "MPS" or (b.startswith("Composite") and "Nested" not in b) for b in backends):

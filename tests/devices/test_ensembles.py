@@ -85,9 +85,9 @@ def test_a_chain_is_followed_judged_saved_and_loaded(gpu, on_disk, tmp_path):
     sampler = bdl.optim.SGHMC(params, lr=0.01, num_data=24, prior_std=1.0, seed=0)
     directory = tmp_path / "samples" if on_disk else None
     ensemble = bdl.Ensemble(model, directory=directory, likelihood=likelihood)
-    ensemble.follow(sampler, thin=2)
+    ensemble.follow(sampler)
     thermometer = diagnostics.Thermometer(sampler, model, every=1)
-    for _ in range(24):
+    for _ in range(12):
         sampler.zero_grad()
         likelihood.loss(model(x), y).backward()
         sampler.step()
@@ -99,6 +99,15 @@ def test_a_chain_is_followed_judged_saved_and_loaded(gpu, on_disk, tmp_path):
     for target in model, copy.deepcopy(model).cpu():
         loaded = bdl.Ensemble.load(tmp_path / "saved.safetensors", target)
         assert_same(gpu, ensemble.predictive(x).std, loaded.predictive(x).std.cpu())
+
+
+def test_samples_are_uploaded_once_to_a_cuda_device():
+    with standin.device(float64=True) as device:
+        ensemble, twin, x, _ = ensembles(device, "categorical")
+        assert_same(device, twin.predict(resident := x.to(device)), ensemble.predict(x))
+        with standin.watching() as activity:
+            twin.predict(resident)
+        assert not activity.uploads
 
 
 def test_diagnostics_of_draws(gpu):

@@ -30,7 +30,7 @@ def test_the_estimators_find_the_evidence(gpu):
     exact = Normal(0, 2**0.5).log_prob(x).sum(1).mean().item()
 
     def fitted(x):
-        return bdl.evidence.fit_proposal(log_joint, x, x)
+        return bdl.evidence.fit_proposal(log_joint, x, np.zeros(x.shape))
 
     estimates = [
         bdl.evidence.importance(log_joint, x, fitted, 200, seed=0),
@@ -40,7 +40,7 @@ def test_the_estimators_find_the_evidence(gpu):
         assert_on(gpu, estimate)
         assert abs(estimate.mean - exact) < 4 * estimate.error < 0.3
     assert estimates[0].minus(estimates[1]).error < 0.3
-    assert_on(gpu, bdl.evidence.ais_upper_bound(log_joint, x, z, prior, 2, leapfrog_steps=1))
+    assert_on(gpu, bdl.evidence.ais_upper_bound(log_joint, x, z.cpu(), prior, 2, leapfrog_steps=1))
 
 
 @pytest.mark.parametrize("entropy", ["reverse", "particle", "mc", "gaussian", "fokker_planck"])

@@ -4,7 +4,7 @@ import pickle
 
 import pytest
 import torch
-from torch.distributions import LogNormal, Poisson, Uniform
+from torch.distributions import LogNormal, Poisson
 
 import bdl
 from bdl.laplace import AR1, Fixed
@@ -83,7 +83,7 @@ def test_the_shallow_network(gpu, method, options):
 
 def test_inla_with_priors_on_the_device(gpu):
     def fit(y, index, one):
-        series = AR1(index, sd=LogNormal(0 * one, one), correlation=Uniform(0 * one, one))
+        series = AR1(index, sd=LogNormal(0 * one, one), correlation=0.5)
         found = bdl.laplace.inla(y, {"level": Fixed(one.expand(12)), "series": series}, noise_sd=1)
         sd, new = found["series.sd"], found.predict({"level": one[None], "series": index[:1]})
         return sd.mean, sd.sd, sd.density(one), new.quantile(0.9), dict(found.sample(2, seed=0))

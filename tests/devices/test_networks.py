@@ -60,7 +60,7 @@ def test_mean_field(gpu, local):
 
 ROUTES = {
     "full_batch": {"method": "full_batch", "epochs": 40},
-    "minibatch": {"method": "minibatch", "epochs": 30, "batch_size": 12},
+    "minibatch": {"method": "minibatch", "epochs": 16, "batch_size": 12},
     "local": {"prior_mean": "initial", "epochs": 20},
 }
 

@@ -124,6 +124,15 @@ def test_gibbs_moves_plain_numbers_to_the_tensors(gpu):
     assert_posterior(gpu, bdl.mcmc.gibbs(conditionals, init, 40, 2, 1, seed=0), effective=40)
 
 
+def test_gibbs_finds_the_device_of_a_density(gpu):
+    y = torch.tensor(Y, device=gpu)
+    conditionals = {
+        "shift": lambda v, generator: Normal(v["mu"].mean(), 1),
+        "mu": bdl.mcmc.MetropolisStep(lambda v: squares(v["mu"] + v["shift"], y).sum()),
+    }
+    assert_on(gpu, dict(bdl.mcmc.gibbs(conditionals, {"shift": 0.0, "mu": Y}, 2, 1, 1, seed=0)))
+
+
 def test_a_seed_fixes_the_draws_and_spares_the_stream(gpu):
     target, before = mean_target(gpu), torch.mps.get_rng_state()
     first, again, other = (bdl.mcmc.metropolis(target, 5, 0, seed=s)["mu"] for s in (0, 0, 1))
