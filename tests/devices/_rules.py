@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode, redispatch_function
+from torch.overrides import TorchFunctionMode
 from torch.utils import _device as default_device
 
 from tests.devices._memory import is_resident, make_resident, tensors_in
@@ -48,7 +48,7 @@ class Rules(TorchFunctionMode):
             return function(*args)
         if function in _AUTOGRAD:
             with self:
-                return redispatch_function(function, types, args, kwargs)
+                return torch.overrides.redispatch_function(function, types, args, kwargs)
         if name in _UNCHECKED or (name == "__set__" and function.__self__.__name__ == "data"):
             return function(*args, **kwargs)
         if special := getattr(self, f"on_{name.strip('_')}", None):

@@ -19,6 +19,7 @@ import functools
 from importlib import resources
 from unittest import mock
 
+import pytest
 import torch
 import torch._dynamo  # Its tables must be made from torch as it is without the stand-in.
 import yaml
@@ -95,6 +96,8 @@ def device(*, lightning=False, float64=False):
 
     With `lightning`, a Trainer finds it and takes it for `accelerator="auto"`.
     """
+    if not hasattr(torch.overrides, "redispatch_function"):
+        pytest.skip("the stand-in needs a later torch")
     place = torch.device("cuda" if float64 else "mps", 0)
     stream = Generator(place).manual_seed(torch.initial_seed())
     kernels = Kernels(stream)

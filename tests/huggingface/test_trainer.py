@@ -159,6 +159,8 @@ def test_the_scale_of_the_loss_under_accumulation(make, rows, num_data, expected
 
 
 def run_and_resume_from_halfway(folder, rank):
+    # transformers 5.0 loads any optimizer's state onto "cpu:0", a place that torch does not know.
+    torch.serialization.register_package(99, lambda storage: None, lambda storage, place: storage)
     results = []
     for resume in (None, str(folder / "run/checkpoint-4")):
         collect = CollectSamples(1, 1)

@@ -33,6 +33,14 @@ class OneDevice(TorchDispatchMode):
         return result
 
 
+def skip_unless_fakes_can_be_sliced(device):
+    try:
+        with FakeTensorMode():
+            torch.empty(2, device=device)[::2]
+    except RuntimeError:
+        pytest.skip("this torch needs a driver to slice even a fake CUDA tensor")
+
+
 @pytest.mark.parametrize(
     ("name", "dtype", "lr"),
     [
@@ -47,6 +55,7 @@ def test_a_step_stays_on_its_device_and_never_reads_back(name, dtype, lr):
     make, device, generators = VARIANTS[name], torch.device("cuda", 0), []
     if callable(getattr(make, "keywords", {}).get("metric")):
         device = torch.device("meta")  # autograd will not start without a real CUDA device
+    skip_unless_fakes_can_be_sliced(device)
     sampler = make([torch.ones(1, requires_grad=True)], lr, num_data=10, prior_std=1.0)
     thermometer = bdl.diagnostics.Thermometer(sampler, every=2)
     if lr == "auto":  # six steps then hold the tuning, its end and a look
