@@ -98,6 +98,13 @@ def test_what_is_not_an_environment_is_left_alone(file, workplace):
     assert path.read_text() == "mine"
 
 
+def test_an_environment_for_windows_is_left_alone(workplace):
+    os.makedirs(".venv/Scripts")
+    (workplace / ".venv/pyvenv.cfg").touch()
+    assert "made for Windows" in make("./python3.11")[0]
+    assert os.path.exists(".venv/Scripts")
+
+
 def test_the_lowest_versions_get_an_environment_of_their_own(workplace):
     assert make("./python3.11", "test-lowest") == ("", ["pip install", "pytest -n"])
     pins = (workplace / ".venv-lowest/pins.txt").read_text().split()

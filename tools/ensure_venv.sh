@@ -17,6 +17,10 @@ is_recent() {
     "$@" -c "import sys; sys.exit(sys.version_info < (${oldest%%.*}, ${oldest#*.}))" 2>/dev/null
 }
 
+if [ -d "$folder/Scripts" ]; then
+    fail "$folder was made for Windows, so make cannot use it. Use the README's PowerShell commands."
+fi
+
 if is_recent "$folder/bin/python"; then
     # Some tools make environments without pip.
     [ -e "$folder/bin/pip" ] || "$folder/bin/python" -m ensurepip --default-pip || true

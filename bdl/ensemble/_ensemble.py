@@ -252,6 +252,7 @@ class Ensemble(Predicting):
     ) -> Self:
         self._distortions = {key: text for found in distortions for key, text in found.items()}
         in_memory = self._store.directory is None  # then it lets go of any file
+        # A directory's store keeps the base too, which must not lock the file that it came from.
         copies_base = in_memory or _files.OPEN_FILES_ARE_LOCKED
         given = own = None
         for snapshot, chain, step in entries:
