@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 
 from bdl import _numba
-from bdl.optim import _generic, _state, _trial
+from bdl.optim import _generic, _options, _state, _trial
 from bdl.optim._batch import Backend, Batch
 from bdl.optim._options import Group
 from bdl.optim._streams import has_other_ranks
@@ -85,7 +85,12 @@ def _shared_obstacle(case: Case) -> str | None:
     own = "works" if obstacle is None else f"on rank {dist.get_rank()}, {obstacle}"
     name = case.rule.update.__name__, *case.rule[1:], case.dtype, case.metric
     store = dist.distributed_c10d._get_default_store()
-    first = store.compare_set(f"bdl/triton/{name}", "", own).decode()
+    try:
+        first = store.compare_set(f"bdl/triton/{name}", "", own).decode()
+    except RuntimeError as error:
+        if isinstance(error, dist.DistError):
+            raise  # the other ranks may well have reached it
+        return 'the ranks have no store in which to agree on it, so give each fused="triton"'
     if first == "works" and obstacle is not None:
         raise RuntimeError(
             f"the sampler's Triton kernel is in use on another rank, but here {obstacle}. Replicas "
@@ -108,13 +113,14 @@ def _warn_once(device: torch.device, obstacle: str) -> None:
 
 def _may_use_triton(group: Group, batch: Batch) -> bool:
     device, is_required = batch.weights[0].device, group["fused"] == "triton"
-    is_wanted = group["fused"] not in (False, None, "cpu") and _has_gpu_kernel(device)
-    if not (is_required or (is_wanted and batch.is_plain)):
+    is_wanted = group["fused"] not in (False, None, "cpu") and not batch.whole_draws
+    if not (is_required or (is_wanted and _has_gpu_kernel(device) and batch.is_plain)):
         return False
     if not batch.is_plain:
         raise RuntimeError('fused="triton" cannot update a subclass of Tensor: pass fused=True')
-    obstacles = map(_shared_obstacle if has_other_ranks() else _obstacle, _cases(group, batch))
-    if (obstacle := next(filter(None, obstacles), None)) is None:
+    # Ranks that all insist on the kernel need not agree: each uses it or stops.
+    obstacle_of = _shared_obstacle if has_other_ranks() and not is_required else _obstacle
+    if (obstacle := next(filter(None, map(obstacle_of, _cases(group, batch))), None)) is None:
         return True
     if is_required:
         raise RuntimeError(
@@ -126,14 +132,21 @@ def _may_use_triton(group: Group, batch: Batch) -> bool:
     return False
 
 
-def assign(group: Group, batches: list[Batch]) -> None:
-    """Give each batch its back end, and note in the group which noise its chain now has."""
-    is_new = not any(state["step"] for batch in batches for state in batch.states)
-    for batch in batches:
-        if uses_triton := _may_use_triton(group, batch):
-            batch.backend = _triton_backend()
-        else:
-            batch.backend = _numba_backend() if group["fused"] and batch.on_cpu else _generic
-        if not batch.weights[0].is_cpu:
-            _state.set_version(group, on_device=is_new or uses_triton)
-            batch.whole_draws = _state.has_earlier_noise(group)
+def assign(group: Group, batch: Batch) -> None:
+    """Give the batch its back end, and note in the group which noise its chain now has."""
+    _options.check_fused("fused", group["fused"])
+    is_on_gpu = not batch.weights[0].is_cpu
+    batch.whole_draws = is_on_gpu and _state.has_earlier_noise(group)
+    if _may_use_triton(group, batch):
+        batch.backend = _triton_backend()
+        _state.set_version(group, on_device=is_on_gpu)
+    else:
+        batch.backend = _numba_backend() if group["fused"] and batch.on_cpu else _generic
+
+
+def refuse_capture() -> None:
+    if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            "a sampler's step cannot be captured in a CUDA graph, since every replay would add "
+            "the same noise: capture the forward and backward passes, and call step() outside"
+        )

@@ -41,7 +41,7 @@ class Batch:
     damping: Any = None  # the thermostat's
     energy: Any = None  # result: the mean squared momentum
     thermostats: tuple[Any, tuple[Tensor, ...]] = (None, ())  # the frictions, and the states' views
-    # For Triton, while it learns a metric: `metrics` are squares s, and m = 1 / (a·√s + b).
+    # While a GPU's back end learns a metric, `metrics` are squares s, and m = 1 / (a·√s + b).
     learning: Tensor | None = None  # a and b
     whole_draws: bool = False  # see `_state.has_earlier_noise`
     backend: Any = None
@@ -83,7 +83,7 @@ class Batch:
     def release(self) -> None:
         """Let go of all that is as large as a weight, so that its owner can free or move it."""
         self.weights, self.grads, self.prior_means, self.momenta = [], [], [], []
-        self.metrics, self.metric_slopes = [], []
+        self.metrics, self.metric_slopes, self.states = [], [], []
         self.previous_grads, self.rounding_errors, self.learning = [], [], None
 
 
@@ -107,3 +107,10 @@ class Backend(Protocol):
 
     def apply(self, batch: Batch) -> list[Tensor]:
         """Update the batch in place. Return the parameters seen to be no longer finite."""
+
+
+class GpuBackend(Backend, Protocol):
+    """One that can also learn a metric without a copy of it, since a GPU's memory is scarce."""
+
+    def track_squares(self, batch: Batch, decay: float) -> Tensor:
+        """Renew the mean squared gradients in `batch.metrics`. Return the sum of their roots."""

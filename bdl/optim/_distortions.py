@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from bdl import _padding
 from bdl.optim import _options
 from bdl.optim._clipping import ClippingDetector
+from bdl.optim._gathering import is_moving
+from bdl.optim._layout import PLAIN_TYPES
 from bdl.optim._options import Group
 
 _MOST_GAPS = 10  # a parameter that loses its gradient more often is not just being frozen
@@ -27,6 +29,8 @@ def _prior(group: Group) -> str:
 
 class Distortions:
     """Collects the findings of one sampler, and warns once of each."""
+
+    _shared_memory: str | None = None  # set here, since earlier pickles lack it
 
     def __init__(self) -> None:
         self.bare_groups: set[int] = set()  # those given with a weight_decay and no prior_std
@@ -83,6 +87,21 @@ class Distortions:
                 self._note_gaps(name)
         if self._clipping.observe(groups) and (message := self._clipping.finding(groups)):
             self._warn("clipped", message)
+
+    def note_memory(self, params: list[Tensor], name: Callable[[Tensor], str]) -> None:
+        """Look for two sampled parameters that begin at one address."""
+        self._shared_memory = None
+        owners: dict[int, Tensor] = {}
+        for param in params:
+            if type(param) in PLAIN_TYPES and is_moving(param) and param.numel():
+                owner = owners.setdefault(param.data_ptr(), param)
+                if owner is not param and not param.is_meta:
+                    self._shared_memory = (
+                        f"The memory of {name(owner)} is also that of {name(param)}, so it gets "
+                        "the prior and the noise twice: tie weights by assigning the parameter "
+                        "itself, as in b.weight = a.weight, and not its data."
+                    )
+                    self._warn("shared_memory", self._shared_memory)
 
     def _note_gaps(self, name: Callable[[Tensor], str]) -> None:
         ((param, gaps),) = self._gaps.most_common(1)
@@ -144,6 +163,8 @@ class Distortions:
         found.update(self._sampled_layers(groups))
         if self._intermittent:
             found["intermittent_gradient"] = self._intermittent
+        if self._shared_memory:
+            found["shared_memory"] = self._shared_memory
         if message := self._clipping.finding(groups):
             found["clipped"] = message
         self._warn_of(found.items())

@@ -57,7 +57,7 @@ def _holding_row(batch: Batch, index: int, whole_row: Row) -> Iterator[None]:
             momentum.masked_fill_(unused, 0)
     if batch.rule.thermostat and (rows := param.shape[whole_row.dim]) > 1:
         # The thermostat must see the mean energy of the free rows alone.
-        energy = batch.energy[index] - kinetic / batch.weights[index].numel()
+        energy = batch.energy[index].to(batch.dtype) - kinetic / batch.weights[index].numel()
         batch.energy[index] = energy * rows / (rows - 1)
 
 

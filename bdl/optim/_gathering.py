@@ -5,7 +5,7 @@ the tensors are still as they were.
 """
 
 import operator
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -19,6 +19,7 @@ from bdl.optim._rules import Coefficients, Rule
 State = dict[str, Any]
 
 _UNSET = Coefficients(0.0, 0.0)
+_get_last = operator.itemgetter("last_lr", "last_momentum", "last_tau")
 
 
 class Terms(NamedTuple):
@@ -28,18 +29,20 @@ class Terms(NamedTuple):
     buffers: dict[str, str]  # lists of a batch, and the entries of the state that fill them
     first_stream: int
     fused: Fused
+    version: int
 
 
 class Lot(NamedTuple):
-    """A batch, and the states of all that moves with it: the batch leaves out empty tensors."""
+    """A batch, and all that moves with it: the batch leaves out empty tensors."""
 
     batch: Batch
+    params: list[Tensor]
     states: list[State]
 
     @property
     def last(self) -> Settings:
         """The settings under which these tensors last moved."""
-        return _last(self.states[0])
+        return Settings(*_get_last(self.states[0]))
 
     def count_step(self, now: Settings) -> None:
         for state in self.states:
@@ -47,10 +50,6 @@ class Lot(NamedTuple):
         if now != self.last:
             for state in self.states:
                 state["last_lr"], state["last_momentum"], state["last_tau"] = now
-
-
-def _last(state: State) -> Settings:
-    return Settings(state["last_lr"], state["last_momentum"], state["last_tau"])
 
 
 def are_same(first: Collection[Any], second: Collection[Any]) -> bool:
@@ -75,7 +74,7 @@ def _guard(tensors: list[Any]) -> Any:
 
 
 class Plan:
-    """The batches of one group. Between steps it holds no gradient and no buffer."""
+    """The batches of one group. Between steps it holds no gradient and no state."""
 
     def __init__(
         self, params: list[Tensor], state_of: Callable[[Tensor], State], terms: Terms, lr: float
@@ -91,17 +90,15 @@ class Plan:
                 self._resting.append(param)
                 continue
             state = state_of(param)
-            kind = _layout.local(param).device, _layout.state_dtype(param), _last(state)
+            kind = _layout.local(param).device, _layout.state_dtype(param), _get_last(state)
             if kind not in lots:
-                lots[kind] = Lot(Batch(terms.rule, _UNSET, 0), [])
+                lots[kind] = Lot(Batch(terms.rule, _UNSET, 0), [], [])
             self._add(lots[kind], param, state, stream, lr)
         self.lots = list(lots.values())
         # Tensors that last moved under different settings join one batch after this step.
         will_merge = len({kind[:2] for kind in lots}) < len(lots)
-        will_centre = terms.rule.centred and not lr
-        is_lasting = self._is_direct and not will_merge and not will_centre
+        is_lasting = self._is_direct and not will_merge
         self._guard = _guard(self._fill()) if is_lasting else None
-        self._state_sizes = self._count_entries()
 
     def _add(self, lot: Lot, param: Tensor, state: State, stream: int, lr: float) -> None:
         weight, grad, error = _layout.working_tensors(param, state)
@@ -109,6 +106,7 @@ class Plan:
             _prior.centre(param, state, weight, error, lr)
         names = self._terms.buffers.items()
         buffers = {name: _layout.state_buffer(state, key, param, weight) for name, key in names}
+        lot.params.append(param)
         lot.states.append(state)
         is_own = weight is param and grad is param.grad
         self._is_direct &= is_own and type(param) in _layout.PLAIN_TYPES
@@ -132,30 +130,37 @@ class Plan:
     def _fill(self) -> list[Any]:
         """Put this step's tensors into the batches, and return them all."""
         found: list[Any] = [*self._empty, *(param.grad for param in self._empty)]
-        for batch, _ in self.lots:
+        for batch, _, _ in self.lots:
             grads: list[Any] = [param.grad for param in batch.params]
             batch.weights, batch.grads = batch.params, grads
             found += batch.params + grads
             for name, key in self._terms.buffers.items():
                 setattr(batch, name, buffers := [state.get(key) for state in batch.states])
                 found += buffers
-        for (batch, _), index in self._halves:
+        for (batch, _, _), index in self._halves:
             batch.rounding_errors = batch.rounding_errors or [None] * len(batch.params)
             batch.rounding_errors[index] = error = batch.states[index].get("rounding_error")
             found.append(error)
         return found
 
-    def _count_entries(self) -> int:
-        return sum(sum(map(len, lot.states)) for lot in self.lots)
+    def _find_states(self, lot: Lot, states: Mapping[Tensor, State]) -> bool:
+        """Look up the lot's states. Return whether they are there, and can still move together."""
+        found: list[Any] = list(map(states.get, lot.params))
+        if not all(found) or len(set(map(_get_last, found))) > 1:
+            return False
+        lot.states[:] = lot.batch.states = found
+        if self._empty:
+            lot.batch.states = [states[param] for param in lot.batch.params]
+        return not self._terms.rule.centred or all(state.get("prior_mean_fixed") for state in found)
 
-    def refill(self, params: list[Tensor], terms: Terms) -> bool:
+    def refill(self, params: list[Tensor], states: Mapping[Tensor, State], terms: Terms) -> bool:
         """Make the batches ready for another step. Return whether the plan still holds."""
         return (
             self._guard is not None
             and terms == self._terms
             and are_same(params, self._params)
             and not any(map(is_moving, self._resting))
-            and self._count_entries() == self._state_sizes
+            and all(self._find_states(lot, states) for lot in self.lots)
             and self._guard.check(*self._fill())
         )
 
@@ -166,5 +171,6 @@ class Plan:
                 _layout.write_back(param, state, weight)
 
     def release(self) -> None:
-        for batch, _ in self.lots:
-            batch.release()
+        for lot in self.lots:
+            lot.batch.release()
+            lot.states.clear()

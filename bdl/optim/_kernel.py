@@ -6,17 +6,16 @@ which thread takes which chunk, so the thread count cannot change the result.
 """
 
 import functools
-import hashlib
-from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from numba import types
-from numba.extending import intrinsic, overload, register_jitable
+from numba.extending import overload, register_jitable
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
-from bdl._numba import cached
+from bdl._numba import cached, source_digest
+from bdl._pointers import claim, pointer_to
 from bdl.optim import _normals, _philox, _rules
 from bdl.optim._normals import BLOCK
 from bdl.optim._philox import fill_block
@@ -37,29 +36,11 @@ def _scalar_sqrt(value):  # type: ignore[no-untyped-def]  # numba compares the t
     return lambda value: np.sqrt(value)
 
 
-@intrinsic
-def _pointer(typing_context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.inttoptr(args[0], context.get_value_type(types.voidptr))
-
-    return types.voidptr(address), generate
-
-
-@intrinsic
-def _atomic_increment(typing_context: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(array)(context, builder, args[0]).data
-        one = context.get_constant(types.int64, 1)
-        return builder.atomic_rmw("add", builder.gep(data, [args[1]]), one, "monotonic")
-
-    return types.int64(array, types.intp), generate
-
-
 @register_jitable(forceinline=True)
 def _block_of(address: Any, start: int, default: Any) -> Any:
     """The block of a tensor that begins at element `start`, or `default` if there is no tensor."""
     address = address + start * default.itemsize if address else np.int64(default.ctypes.data)
-    return numba.carray(_pointer(address), BLOCK, default.dtype)
+    return pointer_to(address, default.dtype.type)
 
 
 @register_jitable(fastmath={"reassoc"})
@@ -69,12 +50,6 @@ def _total(values: Any, size: int) -> Any:
     for i in range(size):
         total += values[i]
     return total
-
-
-@functools.cache
-def _source_digest() -> str:
-    sources = (Path(str(module.__file__)).read_bytes() for module in (_normals, _philox, _rules))
-    return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
 
 
 @functools.cache
@@ -88,26 +63,26 @@ def compile_rule(rule: Rule, dtype_name: str) -> Any:
     def work(address: Any) -> None:
         header = numba.carray(address, COLUMNS)
         rows = numba.carray(address, (header[NUM_TENSORS] + 1, COLUMNS))[1:]
-        values = numba.carray(_pointer(header[COEFFICIENTS]), _NUM_COEFFICIENTS, real)
+        values = numba.carray(pointer_to(header[COEFFICIENTS], real), _NUM_COEFFICIENTS)
         k = Coefficients(*to_fixed_tuple(values, _NUM_COEFFICIENTS))
         noise = np.zeros(BLOCK, np.float32)
         zeros = np.zeros(BLOCK, real)
         squares = np.empty(BLOCK, real)
         tensor = 0
         while True:
-            chunk = _atomic_increment(header, NEXT_CHUNK)
+            chunk = claim(address, NEXT_CHUNK)
             if chunk >= header[NUM_CHUNKS]:
                 break
             while tensor + 1 < len(rows) and rows[tensor + 1, FIRST_CHUNK] <= chunk:
                 tensor += 1
             row = rows[tensor]
             if has_thermostat:
-                damping = numba.carray(_pointer(header[DAMPING]), len(rows), real)[tensor]
+                damping = pointer_to(header[DAMPING], real)[tensor]
                 k = Coefficients(
                     k.step, k.noise, k.weight_decay, k.tau, k.carry, damping, k.one, k.half
                 )
             if is_scaled:
-                scale = numba.carray(_pointer(header[SCALES]), len(rows), real)[tensor]
+                scale = pointer_to(header[SCALES], real)[tensor]
             first = (chunk - row[FIRST_CHUNK]) * CHUNK
             energy, diverged = 0.0, False
             for start in range(first, min(first + CHUNK, row[SIZE]), BLOCK):
@@ -139,19 +114,18 @@ def compile_rule(rule: Rule, dtype_name: str) -> Any:
                 if has_thermostat:
                     energy += _total(squares, size)
             if has_thermostat:
-                energies = numba.carray(_pointer(header[ENERGY]), header[NUM_CHUNKS], np.float64)
-                energies[chunk] = energy / row[SIZE]
+                pointer_to(header[ENERGY], np.float64)[chunk] = energy / row[SIZE]
             if diverged:
                 row[DIVERGED] = 1
-                _atomic_increment(header, NUM_DIVERGED)
+                claim(address, NUM_DIVERGED)
 
     compiler = functools.partial(numba.cfunc, types.void(types.CPointer(types.int64)))
     if rule.update is not getattr(_rules, rule.update.__name__, None):
         # Nothing can tell when a rule from elsewhere, or anything that it calls, has been edited.
         return compiler(error_model="numpy")(work)
-    # numba names cache files after the function and watches this file alone for changes.
+    digest = source_digest(_normals.__file__, _philox.__file__, _rules.__file__)
     variant = f"{has_momentum:d}{has_thermostat:d}{is_scaled:d}{is_centred:d}_{dtype_name}"
-    work.__qualname__ = f"{update.__name__}_{variant}_{_source_digest()}"
+    work.__qualname__ = f"{update.__name__}_{variant}_{digest}"
     return cached(compiler, work)
 
 
@@ -180,5 +154,5 @@ def compile_sums(is_centred: bool) -> Any:
                 sums[tensor, 1] += change
                 sums[tensor, 2] += length
 
-    add_sums.__qualname__ = f"sums_{is_centred:d}"
+    add_sums.__qualname__ = f"sums_{is_centred:d}_{source_digest()}"
     return cached(numba.njit, add_sums, fastmath={"reassoc"})

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from bdl.optim import _backends, _layout, _options
-from bdl.optim._batch import Batch
+from bdl.optim._batch import Batch, GpuBackend
 from bdl.optim._options import Group
 from bdl.optim._rules import Rule
 from bdl.optim.sampler import Sampler
@@ -56,9 +56,9 @@ def _learned_metrics(squares: list[Tensor], grads: list[Tensor], in_place: bool)
     return metrics
 
 
-def _learn_in_kernel(batch: Batch) -> None:
-    """The same, where the kernel can compute each metric from its square when it needs it."""
-    mean = batch.backend.track_squares(batch, _DECAY) / sum(map(torch.numel, batch.metrics))
+def _learn_without_copies(backend: GpuBackend, batch: Batch) -> None:
+    """The same, where the back end computes each metric from its square when it needs it."""
+    mean = backend.track_squares(batch, _DECAY) / sum(map(torch.numel, batch.metrics))
     gain = (1 - 1 / _MAX_METRIC) / (mean + _TINY)
     batch.learning = torch.stack([gain, gain * _TINY + 1 / _MAX_METRIC])
 
@@ -117,9 +117,9 @@ class RiemannianSampler(Sampler):
         if not adapting:
             return
         ending = [index for index in adapting if states[index]["step"] >= adapt_steps]
-        is_triton = _backends.name(batch.backend) == "triton"
-        if is_triton and len(adapting) == len(states) and not ending:
-            _learn_in_kernel(batch)
+        is_gpu_backend = _backends.name(batch.backend) != "numba"
+        if is_gpu_backend and len(adapting) == len(states) and not ending:
+            _learn_without_copies(batch.backend, batch)
             return
         squares, grads = (
             [tensors[i] for i in adapting] for tensors in (batch.metrics, batch.grads)

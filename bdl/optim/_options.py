@@ -14,6 +14,16 @@ Fused = bool | Literal["cpu", "triton"]
 
 FEWEST_TUNE_STEPS = 200
 
+
+def check_fused(name: str, value: Any) -> Any:
+    if isinstance(value, str) and value not in ("cpu", "triton"):
+        raise ValueError(
+            f'{name} must be True, False (for the generic back end), "cpu" or "triton"; '
+            f"got {value!r}"
+        )
+    return value
+
+
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "lr": _checks.non_negative,
     "num_data": _checks.positive,
@@ -21,6 +31,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "weight_decay": _checks.non_negative,
     "prior_mean": _checks.prior_mean,
     "momentum": _checks.fraction,
+    "fused": check_fused,
     "seed": _checks.integer,
     "adapt_steps": lambda name, value: _checks.integer(name, value, 0),
     "tune_steps": lambda name, value: _checks.integer(name, value, FEWEST_TUNE_STEPS),

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -48,11 +49,14 @@ def has_earlier_noise(group: Group) -> bool:
     return group["format_version"] < _DEVICE_VERSION
 
 
-def keep_noise(group: Group) -> None:
-    """Keep a loaded chain off the GPU kernel, unless it is known to have run there."""
-    has_run = has_earlier_noise(group) and group["num_steps"] > 0
-    if has_run and group["fused"] and not all(param.is_cpu for param in group["params"]):
-        group["fused"] = "cpu"
+def note_devices(groups: list[Group], states: Mapping[Tensor, dict[str, Any]]) -> None:
+    """Give the groups on a GPU today's version, unless they have moved under an earlier one."""
+    on_gpu = [group for group in groups if not all(param.is_cpu for param in group["params"])]
+    earlier = list(filter(has_earlier_noise, on_gpu))
+    params = (param for group in earlier for param in group["params"])
+    if not any(states.get(param, {}).get("step") for param in params):
+        for group in earlier:
+            set_version(group, on_device=True)
 
 
 def _check_prior_mean(saved: Group, live: Group) -> None:

@@ -5,13 +5,13 @@ The tensors have a whole block, a partial one and an address that is not aligned
 """
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from bdl.optim import _generic, _layout, _normals
-from bdl.optim._batch import Batch
+from bdl.optim._batch import Batch, GpuBackend
 from bdl.optim._rules import Coefficients, Rule
 
 _SPANS = [slice(0, 1100), slice(1105, 2135), slice(2144, 2147)]  # of one vector, with gaps
@@ -39,7 +39,7 @@ class _Sample:
     """A batch with values between 0.5 and 1.5, and the vectors that its tensors are views of."""
 
     def __init__(self, case: Case, device: torch.device) -> None:
-        rule = case.rule
+        rule, self._is_learning = case.rule, case.metric == "learning"
         real = torch.float64 if case.dtype is torch.float64 else torch.float32
         uses = {
             "weights": True,
@@ -64,9 +64,12 @@ class _Sample:
         batch.scales = per_tensor + 1 if rule.scaled else None
         batch.damping = per_tensor if rule.thermostat else None
 
-    def results(self, backend: Any) -> dict[str, Tensor]:
+    def results(self, backend: GpuBackend) -> dict[str, Tensor]:
         """All that a step leaves, gaps between the tensors included."""
         batch, found = self.batch, {}
+        if self._is_learning:
+            found["roots"] = backend.track_squares(batch, _DECAY)
+            batch.learning = found["roots"].new_tensor([_GAIN, _FLOOR])
         if batch.rule.scaled:
             found["sums"] = backend.reduce(batch, [] if batch.rule.momentum else batch.metrics)
         backend.apply(batch)
@@ -86,28 +89,15 @@ def _compare(name: str, found: Tensor, expected: Tensor, tolerance: float) -> No
         raise Disagreement(f"its {name.replace('_', ' ')} are off by {error:.2g} in a trial step")
 
 
-def _learn(backend: Any, tried: _Sample, plain: _Sample) -> None:
-    """Let the kernel compute its metric from the squares, and give the generic path the result."""
-    roots = backend.track_squares(tried.batch, _DECAY)
-    tried.batch.learning = roots.new_tensor([_GAIN, _FLOOR])
-    squares = plain.batch.metrics
-    for square, grad in zip(squares, plain.batch.grads, strict=True):
-        square.lerp_(grad.to(square.dtype) ** 2, 1 - _DECAY)
-    _compare("sums", roots.cpu(), torch.cat(squares).sqrt().sum(), 1e-5)
-    plain.batch.metrics = [1 / (square.sqrt() * _GAIN + _FLOOR) for square in squares]
-
-
-def _check_update(backend: Any, case: Case) -> None:
+def _check_update(backend: GpuBackend, case: Case) -> None:
     tried, plain = _Sample(case, case.device), _Sample(case, torch.device("cpu"))
-    if case.metric == "learning":
-        _learn(backend, tried, plain)
     found, tolerance = tried.results(backend), 1e-11 if case.dtype is torch.float64 else 2e-5
     for name, expected in plain.results(_generic).items():
         allowed = torch.finfo(case.dtype).eps if name == "rounded weights" else tolerance
         _compare(name, found[name], expected, allowed)
 
 
-def _check_noise(backend: Any, case: Case) -> None:
+def _check_noise(backend: GpuBackend, case: Case) -> None:
     sample = _Sample(case, case.device)
     batch = sample.batch
     for name, vector in sample.vectors.items():
@@ -127,7 +117,7 @@ def _check_noise(backend: Any, case: Case) -> None:
         _compare("random numbers", found, expected, _NOISE_TOLERANCE)
 
 
-def run(backend: Any, case: Case) -> None:
+def run(backend: GpuBackend, case: Case) -> None:
     """Raise `Disagreement`, or whatever the back end raises, unless it takes the right step."""
     _check_update(backend, case)
     if case.metric != "learning":  # which is always tried together with "learned"

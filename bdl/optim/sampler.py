@@ -27,7 +27,7 @@ from bdl.optim import (
 )
 from bdl.optim._batch import Batch, Move
 from bdl.optim._distortions import Distortions
-from bdl.optim._gathering import Plan, Terms, are_same
+from bdl.optim._gathering import Plan, Terms
 from bdl.optim._options import Group, Settings
 from bdl.optim._probe import Probe, probe
 from bdl.optim._replicas import SeedAgreement
@@ -91,7 +91,6 @@ class Sampler(Optimizer):
         self._names: dict[Tensor, str] = {}
         self._fixed_rows: dict[Tensor, _padding.Row] = {}
         self._plans: dict[int, Plan] = {}  # by the group's number
-        self._planned_states: list[dict[str, Any]] = []
         self._schedules = ScheduleRecord()
         self._distortions = Distortions()
         self._watchers: OrderedDict[int, Callable[[int], None]] = OrderedDict()
@@ -175,6 +174,7 @@ class Sampler(Optimizer):
     @torch._disable_dynamo
     @torch.no_grad()
     def _advance(self) -> None:
+        _backends.refuse_capture()
         step = self.num_steps + 1
         self._schedules.end_lapsed_exploration(self.param_groups, step)
         # Everything is checked before anything moves, so a refused step changes nothing.
@@ -209,26 +209,37 @@ class Sampler(Optimizer):
                 for batch in batches:
                     plan.write_back(batch)
                 group["num_steps"] = step
+        except BaseException:
+            self._plans.clear()  # a back end's table may be half written
+            raise
         finally:
             for plan in self._plans.values():
                 plan.release()
 
     def _gather(self, settings: list[Settings]) -> list[Plan]:
         """A plan for each group, with this step's tensors in its batches."""
-        if not are_same(self.state.values(), self._planned_states):
-            self._plans.clear()
-        first_stream = self._first_stream
-        for number, (group, now) in enumerate(zip(self.param_groups, settings, strict=True)):
-            params, terms = group["params"], self._terms(group, first_stream)
-            plan = self._plans.get(number)
-            if plan is None or not plan.refill(params, terms):
-                self._plans.pop(number, None)
-                plan = Plan(params, functools.partial(self._state_of, group), terms, now.lr)
-                _backends.assign(group, [lot.batch for lot in plan.lots if lot.batch.weights])
-                self._plans[number] = plan
-            first_stream += len(params)
-        self._planned_states = list(self.state.values())
+        first_stream, stale = self._first_stream, {}
+        for number, group in enumerate(self.param_groups):
+            plan, terms = self._plans.get(number), self._terms(group, first_stream)
+            if plan is None or not plan.refill(group["params"], self.state, terms):
+                stale[number] = first_stream
+            first_stream += len(group["params"])
+        if stale:
+            _state.note_devices(self.param_groups, self.state)
+            if any(now.tau for now in settings):
+                self._distortions.note_memory(self._params(), self._name)
+        for number, first_stream in stale.items():
+            self._plans[number] = self._plan(number, first_stream, settings[number].lr)
         return [self._plans[number] for number in range(len(settings))]
+
+    def _plan(self, number: int, first_stream: int, lr: float) -> Plan:
+        group = self.param_groups[number]
+        state_of = functools.partial(self._state_of, group)
+        plan = Plan(group["params"], state_of, self._terms(group, first_stream), lr)
+        for lot in plan.lots:
+            if lot.batch.params:
+                _backends.assign(group, lot.batch)
+        return plan
 
     def _terms(self, group: Group, first_stream: int) -> Terms:
         rule = self._rule(group)
@@ -237,7 +248,8 @@ class Sampler(Optimizer):
         if _options.is_centred(group):
             rule = rule._replace(centred=True)
             _state.set_version(group)  # the option may have been written into the group later
-        return Terms(rule, self._batch_buffers(group, rule), first_stream, group["fused"])
+        buffers = self._batch_buffers(group, rule)
+        return Terms(rule, buffers, first_stream, group["fused"], group["format_version"])
 
     def _state_of(self, group: Group, param: Tensor) -> dict[str, Any]:
         state = self.state[param]
@@ -395,7 +407,7 @@ class Sampler(Optimizer):
         metrics = [group.pop("metric", None) for group in groups]
         super().load_state_dict({"state": {}, "param_groups": groups})
         self.state.update(states)
-        self._plans, self._planned_states = {}, []
+        self._plans.clear()
         self._fixed_rows, self._schedules = fixed_rows | self._fixed_rows, schedules
         if "metric" in self.defaults:  # kept out of torch's deep copy of the groups
             for group, metric in zip(self.param_groups, metrics, strict=True):
@@ -423,4 +435,3 @@ class Sampler(Optimizer):
         self.defaults.pop("differentiable", None)
         for group in self.param_groups:
             _state.check_version(group)
-            _state.keep_noise(group)

@@ -2,8 +2,6 @@
 
 A pass is written for entry `i` of a row of tensors. Threads claim chunks of the rows until none is
 left, and sums are kept by chunk, so the thread count cannot change the result.
-
-All that the loops inline is in this file, because numba's cache watches no other for changes.
 """
 
 import functools
@@ -19,7 +17,8 @@ from numba import types
 from numba.extending import intrinsic, overload, register_jitable
 
 from bdl import _threads
-from bdl._numba import cached
+from bdl._numba import cached, source_digest
+from bdl._pointers import claim, pointer_to
 
 _CHUNK = 8192
 _SUM_LENGTH = 512  # longer sums are taken in float64
@@ -35,28 +34,11 @@ _INLINED = {"forceinline": True, "fastmath": {"contract"}, "error_model": "numpy
 _inlined = register_jitable(**_INLINED)
 
 
-@intrinsic
-def _pointer(typing_context: Any, address: Any, real: Any) -> Any:
-    kind = types.CPointer(real.instance_type)
-    return kind(address, real), lambda context, builder, _, args: builder.inttoptr(
-        args[0], context.get_value_type(kind)
-    )
-
-
-@intrinsic
-def _claim_chunk(typing_context: Any, job: Any) -> Any:
-    """Raise the job's `_NEXT_CHUNK`, and give what it was. No other thread gets that number."""
-    one = ir.IntType(64)(1)
-    return types.int64(job), lambda context, builder, _, args: builder.atomic_rmw(
-        "add", args[0], one, "monotonic"
-    )
-
-
 @_inlined
 def _entries(address: Any, start: int, zeros: Any, real: Any) -> Any:
     """A tensor's entries from `start` on, or `zeros` if there is no tensor."""
     address = address + start * zeros.itemsize if address else np.int64(zeros.ctypes.data)
-    return _pointer(address, real)
+    return pointer_to(address, real)
 
 
 @intrinsic
@@ -191,11 +173,11 @@ def _compiled(one_pass: Callable[..., Any], itemsize: int) -> Any:
     real, is_summed = np.float32 if itemsize == 4 else np.float64, one_pass is twice_kl
 
     def work(job: Any) -> None:
-        values = _pointer(job[_VALUES], np.float64)
+        values = pointer_to(job[_VALUES], np.float64)
         numbers, zeros = (real(values[0]), real(values[1])), np.zeros(_CHUNK, real)
         at, first_chunk = _WIDTH, 0
         while True:
-            chunk = _claim_chunk(job)
+            chunk = claim(job, _NEXT_CHUNK)
             if chunk >= job[_NUM_CHUNKS]:
                 break
             while (chunk - first_chunk) * _CHUNK >= job[at]:
@@ -216,7 +198,7 @@ def _compiled(one_pass: Callable[..., Any], itemsize: int) -> Any:
                 for i in range(size):
                     one_pass(i, row, numbers)
 
-    work.__qualname__ = f"{one_pass.__name__}_{real.__name__}"  # it names the cache file
+    work.__qualname__ = f"{one_pass.__name__}_{real.__name__}_{source_digest()}"
     compiler = functools.partial(numba.cfunc, types.void(types.CPointer(types.int64)))
     return cached(compiler, work)
 

@@ -47,7 +47,9 @@ def test_a_normal_mean_from_its_sufficient_summary(method, device):
     prior = dist.Normal(torch.tensor(0.0, device=device), 0.5)
     draws = method(prior, simulate, OBSERVED, mean, 0.05, seed=0)
     assert draws["theta"].device.type == device.type
-    assert draws.stats["distance"].max() <= draws.stats["epsilon"].max() == pytest.approx(0.05)
+    assert (
+        draws.stats["distance"].max() <= draws.stats["epsilon"].max().item() == pytest.approx(0.05)
+    )
     assert_posterior(draws["theta"], 0.5, 0.125, bias=0.005)
 
 

@@ -1,6 +1,5 @@
 """The choice of a back end: its trial, its fallback, and the noise that a stored chain keeps."""
 
-import copy
 import functools
 import pickle
 import runpy
@@ -210,17 +209,65 @@ def test_a_chain_of_version_1_keeps_the_generic_noise_until_it_is_told_otherwise
         assert apply.call_args.args[0].whole_draws
         saved = {"model": model.state_dict(), "sampler": sampler.state_dict()}
         assert saved["sampler"]["param_groups"][0]["format_version"] == 1
-    sampler.param_groups[0]["fused"] = True
+    sampler.param_groups[0]["fused"] = "triton"
     train(model, sampler, 1)
     assert used(sampler) == {"triton"}
     assert sampler.param_groups[0]["format_version"] == 4
 
 
-def test_so_does_a_pickled_one(gpu):
-    _, sampler = chain(device=gpu)
-    assert copy.deepcopy(sampler).param_groups[0]["fused"] is True
+def test_so_does_one_whose_state_is_written_in_as_zero_redundancy_does(gpu):
+    model, sampler = chain(device=gpu)
+    assert used(sampler) == {"triton"}
     sampler.param_groups[0]["format_version"] = 1
-    assert copy.deepcopy(sampler).param_groups[0]["fused"] == "cpu"
+    train(model, sampler, 1)
+    assert used(sampler) == {"generic"}
+
+
+@pytest.mark.parametrize("version", [1, 4])
+def test_a_group_that_moves_late_has_the_noise_of_its_chain(version, gpu):
+    model = small_net(device=gpu)
+    late = model[0].requires_grad_(False)
+    sampler = SGLD([{"params": model[n].parameters()} for n in (0, 2)], 0.1, num_data=1)
+    train(model, sampler, 1)
+    saved = sampler.state_dict()
+    assert [group["format_version"] for group in saved["param_groups"]] == [4, 4]
+    for group in saved["param_groups"]:
+        group["format_version"] = version
+    sampler.load_state_dict(saved)
+    late.requires_grad_(True)
+    train(model, sampler, 1)
+    assert list(sampler.backends().values()) == ["triton" if version == 4 else "generic"] * 4
+
+
+def test_ranks_without_a_store_all_fall_back(gpu):
+    with (
+        mock.patch.object(_backends, "has_other_ranks", return_value=True),
+        mock.patch.object(dist.distributed_c10d, "_get_default_store", return_value=dist.Store()),
+    ):
+        with pytest.warns(UserWarning, match="no store"):
+            assert used(chain(device=gpu)[1]) == {"generic"}
+        assert used(chain(device=gpu, fused="triton")[1]) == {"triton"}
+
+
+def test_a_cuda_graph_is_refused_since_it_would_repeat_the_noise():
+    model, sampler = chain()
+    with (
+        mock.patch.object(torch.cuda, "is_initialized", return_value=True),
+        mock.patch.object(torch.cuda, "is_current_stream_capturing", return_value=True),
+        pytest.raises(RuntimeError, match="same noise"),
+    ):
+        sampler.step()
+    assert sampler.state[model[0].bias]["step"] == sampler.num_steps == 2
+
+
+@pytest.mark.parametrize("value", ["generic", "false"])
+def test_an_unknown_word_does_not_choose_a_kernel(value):
+    with pytest.raises(ValueError, match="fused must be True, False"):
+        chain(fused=value, steps=0)
+    model, sampler = chain()
+    sampler.param_groups[0]["fused"] = value
+    with pytest.raises(ValueError, match="fused must be True, False"):
+        train(model, sampler, 1)
 
 
 def test_a_cpu_chain_keeps_its_version_and_its_kernel():

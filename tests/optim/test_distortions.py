@@ -163,3 +163,12 @@ def test_hugging_faces_trainer(max_grad_norm, tmp_path):
         trainer.train()
     found = list(unwrap_optimizer(trainer.optimizer).distortions())
     assert found == ["prior_replaced"] + ["clipped"] * bool(max_grad_norm)
+
+
+def test_weights_that_are_tied_through_their_data_are_noticed():
+    model = torch.nn.Sequential(torch.nn.Linear(4, 4), torch.nn.Linear(4, 4))
+    model[1].weight.data = model[0].weight.data
+    sampler = SGLD(model.named_parameters(), 0.01, num_data=10)
+    with pytest.warns(UserWarning, match="0.weight.* is also that of .*1.weight"):
+        train(model, sampler, 2)
+    assert list(sampler.distortions()) == ["shared_memory"]

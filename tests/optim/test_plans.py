@@ -31,11 +31,10 @@ def test_no_gradient_or_buffer_is_held_between_steps():
     sampler = SGRHMC(model.parameters(), "auto", num_data=10, prior_std=1.0, prior_mean="initial")
     train(model, sampler, 3)
     weight = model[0].weight
-    state = sampler.state[weight]
+    state = sampler.state.pop(weight)
     names = "momentum_buffer", "metric_buffer", "prior_mean", "previous_gradient"
     references = list(map(weakref.ref, [weight.grad, *map(state.get, names)]))
-    weight.grad = None
-    state.update({name: state[name].clone() for name in names})
+    weight.grad = state = None
     gc.collect()
     assert [reference() for reference in references] == [None] * 5
 
@@ -86,6 +85,8 @@ CHANGES = {
     "momentum reset": _set_state("momentum_buffer", lambda value: None),
     "thermostat replaced": _set_state("thermostat", lambda value: value + 0.5),
     "thermostat edited": _set_state("thermostat", lambda value: value.add_(0.5)),
+    "settings rewritten": _set_state("last_lr", lambda value: value * 2),
+    "centre released": _set_state("prior_mean_fixed", lambda value: False),
     "reordered": lambda sampler, param: sampler.param_groups[0]["params"].reverse(),
     "resting": _set_option("lr", 0.0),
     "moving": _set_option("lr", 0.02),

@@ -227,14 +227,22 @@ def test_the_work_of_a_step_does_not_grow_with_the_tensors(make, lr, dtype, kern
     assert counts[0] == counts[1]
 
 
-def test_a_cuda_graph_is_refused_since_it_would_repeat_the_noise():
+def test_a_failed_upload_leaves_no_stale_table():
+    sampler = start(SGLD, "triton", [torch.zeros(3)], 1.0, temperature=0, prior_std=None)
+    (theta,) = sampler.param_groups[0]["params"]
+    theta.grad = earlier = torch.ones_like(theta)
+    sampler.step()
+    theta.grad = 100 * earlier
+    failing = mock.patch.object(_table, "upload", side_effect=torch.OutOfMemoryError)
+    with failing, pytest.raises(torch.OutOfMemoryError):
+        sampler.step()
+    sampler.step()
+    assert theta.tolist() == [-101] * 3
+
+
+def test_a_launch_goes_to_the_gpu_of_its_tensors():
     kernel, table = mock.MagicMock(), mock.Mock(device=torch.device("cuda", 1))
-    with (
-        mock.patch.object(torch.cuda, "device") as choose,
-        mock.patch.object(torch.cuda, "is_current_stream_capturing", side_effect=[False, True]),
-    ):
+    with mock.patch.object(torch.cuda, "device") as choose:
         _table.start(kernel, (1,), table)
-        with pytest.raises(RuntimeError, match="same noise"):
-            _table.start(kernel, (1,), table)
-    choose.assert_called_with(table.device)
+    choose.assert_called_once_with(table.device)
     kernel[(1,)].assert_called_once_with(table)

@@ -17,13 +17,19 @@ from bdl.optim._generic._program import Name, Operation, run
 
 
 def reduce(batch: Batch, metrics: list[Tensor]) -> Tensor:
-    program = _passes.sums(batch.rule.centred, batch.coefficients.weight_decay, bool(metrics))
+    has = bool(metrics), batch.learning is not None
+    program = _passes.sums(batch.rule.centred, batch.coefficients.weight_decay, *has)
     return torch.cat(_run(program, batch, metrics))
 
 
+def track_squares(batch: Batch, decay: float) -> Tensor:
+    return torch.cat(_run(_passes.squares(decay), batch, batch.metrics)).sum()
+
+
 def apply(batch: Batch) -> list[Tensor]:
-    has = bool(batch.metrics), bool(batch.metric_slopes), _sgd.is_available(batch)
-    sums = _run(_passes.update(batch.rule, batch.coefficients, *has), batch, batch.metrics)
+    has = bool(batch.metrics), batch.learning is not None, bool(batch.metric_slopes)
+    program = _passes.update(batch.rule, batch.coefficients, *has, _sgd.is_available(batch))
+    sums = _run(program, batch, batch.metrics)
     if batch.rule.thermostat:
         batch.energy = torch.cat(sums).mean(1)
         # Sizes go to the device as a kernel's arguments. A copy from the host would wait.
@@ -44,6 +50,10 @@ def _run(program: list[Operation], batch: Batch, metrics: list[Tensor]) -> list[
         Name.DAMPING: batch.damping,
         Name.SCALE: batch.scales,
     }
+    if batch.learning is not None:
+        inputs[Name.GAIN], inputs[Name.FLOOR] = batch.learning[:, None].expand(
+            2, len(batch.weights)
+        )
     tables: list[Tensor] = []
     for piece in pieces(batch):
         if norms := run(program, piece, inputs):

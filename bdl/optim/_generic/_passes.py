@@ -1,4 +1,4 @@
-"""The programs for a back end's two passes: the update, and the sums that tune it."""
+"""The programs for a back end's passes: the update, and the sums for tuning and for a metric."""
 
 import functools
 
@@ -15,24 +15,39 @@ def _with_prior(x: Term, is_centred: bool, weight_decay: float) -> tuple[Term, T
     return offset, symbol(Name.GRAD) + offset * weight_decay
 
 
+def _metric(has_metric: bool, is_learning: bool) -> Term:
+    stored = symbol(Name.METRIC, has_metric)
+    return 1 / (stored.sqrt() * symbol(Name.GAIN) + symbol(Name.FLOOR)) if is_learning else stored
+
+
 @functools.lru_cache
-def sums(is_centred: bool, weight_decay: float, has_metric: bool) -> list[Operation]:
+def squares(decay: float) -> list[Operation]:
+    """Renews the mean squared gradient. The squared norm that it takes is the sum of its roots."""
+    g = symbol(Name.GRAD)
+    square = Term((symbol(Name.METRIC) * decay + g * g * (1 - decay)).as_node())
+    return compile_terms({Name.METRIC: square}, [square.sqrt().sqrt()])
+
+
+@functools.lru_cache
+def sums(
+    is_centred: bool, weight_decay: float, has_metric: bool, is_learning: bool
+) -> list[Operation]:
     """Measures what `Backend.reduce` returns, and stores the gradient."""
     offset, g = _with_prior(symbol(Name.WEIGHT), is_centred, weight_decay)
-    speed = symbol(Name.METRIC).sqrt() if has_metric else 1.0
+    speed = _metric(has_metric, is_learning).sqrt() if has_metric else 1.0
     measured = [g * speed, (symbol(Name.PREVIOUS_GRAD) - g) * speed, offset]
     return compile_terms({Name.PREVIOUS_GRAD: g}, measured)
 
 
 @functools.lru_cache
 def update(
-    rule: Rule, k: Coefficients, has_metric: bool, has_slope: bool, has_sgd: bool
+    rule: Rule, k: Coefficients, has_metric: bool, is_learning: bool, has_slope: bool, has_sgd: bool
 ) -> list[Operation]:
     """Applies the rule. For a thermostat, it measures the momentum before and after friction."""
     if has_sgd and not has_metric and (program := _sgd.program(rule, k)):
         return program
     x, u = symbol(Name.WEIGHT), symbol(Name.MOMENTUM, rule.momentum)
-    m, dm = symbol(Name.METRIC, has_metric), symbol(Name.METRIC_SLOPE, has_slope)
+    m, dm = _metric(has_metric, is_learning), symbol(Name.METRIC_SLOPE, has_slope)
     xi = symbol(Name.NOISE, k.noise != 0)
     _, g = _with_prior(x, rule.centred, k.weight_decay)
     if rule.thermostat:

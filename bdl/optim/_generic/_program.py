@@ -19,6 +19,7 @@ class Name:
     WEIGHT, GRAD, PRIOR_MEAN, PREVIOUS_GRAD = "x", "g", "mean", "previous"
     MOMENTUM, METRIC, METRIC_SLOPE, NOISE = "u", "m", "dm", "xi"
     DAMPING, SCALE = "damping", "scale"
+    GAIN, FLOOR = "gain", "floor"  # of a metric that is being learned
 
 
 class Operation(NamedTuple):

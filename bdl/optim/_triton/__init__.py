@@ -52,7 +52,6 @@ def reduce(batch: Batch, metrics: list[Tensor]) -> Tensor:
 
 
 def track_squares(batch: Batch, decay: float) -> Tensor:
-    """Renew the mean squared gradients in `batch.metrics`. Return the sum of all their roots."""
     return _run(_kernels.track_squares, batch, *_bits(batch, decay, 1 - decay), num_sums=1).sum()
 
 

@@ -34,11 +34,6 @@ def start(kernel: Any, grid: tuple[int, ...], *args: Any, **constants: Any) -> N
     """Launch a kernel on the device of its first argument, in that device's current stream."""
     device = args[0].device
     with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-        if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
-            raise RuntimeError(
-                "a sampler's step cannot be captured in a CUDA graph, since every replay would add "
-                "the same noise: capture the forward and backward passes, and call step() outside"
-            )
         kernel[grid](*args, **constants)
 
 

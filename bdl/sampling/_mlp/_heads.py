@@ -7,6 +7,7 @@ in the rows that only pad a block.
 
 from typing import Any
 
+from bdl._pointers import advance
 from bdl.sampling._mlp._format import (
     BERNOULLI,
     CATEGORICAL,
@@ -18,7 +19,6 @@ from bdl.sampling._mlp._format import (
 )
 from bdl.sampling._mlp._functions import at_least, exp, exp_or_zero, expm1, log, sigmoid
 from bdl.sampling._mlp._layers import Memory
-from bdl.sampling._mlp._pointers import advance
 from bdl.sampling._mlp._vectors import (
     compiled,
     if_equal,

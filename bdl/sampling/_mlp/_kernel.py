@@ -5,7 +5,6 @@ by one thread from start to end, so the thread count cannot change the result.
 """
 
 import functools
-import hashlib
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +12,11 @@ import numba
 import numpy as np
 from numba import types
 
-from bdl._numba import cached
+from bdl._numba import cached, source_digest
+from bdl._pointers import advance, claim, pointer_to, read_record
 from bdl.sampling._mlp._format import ROWS, STRIP, Job, Plan, Step
 from bdl.sampling._mlp._heads import apply_head
 from bdl.sampling._mlp._layers import Memory, add_weight_gradient, backward, forward
-from bdl.sampling._mlp._pointers import advance, claim, pointer_to, read_record
 from bdl.sampling._mlp._vectors import inlined, lanes, load, store, vector_total
 
 _NEXT_WORKER, _NEXT_CHAIN = map(Job._fields.index, ("next_worker", "next_chain"))
@@ -37,12 +36,6 @@ def _block(memory: Memory, plan: Plan, rows: int) -> float:
         if i:
             backward(memory, step, read_record(steps, i - 1, Step), rows)
     return value
-
-
-@functools.cache
-def _source_digest() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:12]
 
 
 @functools.cache
@@ -92,6 +85,6 @@ def compile_kernel(dtype_name: str) -> Any:
             for i in range(plan.dimension):
                 gradient[i] = vector_total(sums, slots[i] * width)
 
-    # numba names cache files after the function and watches this file alone for changes.
-    work.__qualname__ = f"mlp_{dtype_name}_{_source_digest()}"
+    digest = source_digest(*sorted(Path(__file__).parent.glob("*.py")))
+    work.__qualname__ = f"mlp_{dtype_name}_{digest}"
     return cached(functools.partial(numba.cfunc, types.void(types.CPointer(types.int64))), work)

@@ -7,9 +7,9 @@ and of two at the end of a layer, whose sums stay in registers.
 
 from typing import Any, NamedTuple
 
+from bdl._pointers import advance
 from bdl.sampling._mlp._activations import activate
 from bdl.sampling._mlp._format import RELU, ROWS, STRIP, Step
-from bdl.sampling._mlp._pointers import advance
 from bdl.sampling._mlp._vectors import (
     compiled,
     if_less,
