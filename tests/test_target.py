@@ -11,6 +11,7 @@ from torch import distributions as D
 from torch.distributions import constraints
 
 from bdl import Target
+from bdl._inference._graph import record
 from bdl._inference.batched import BatchedDensity
 
 DATA = torch.tensor([0.0, 1, 3, 2, 1])
@@ -87,6 +88,18 @@ def test_ordinary_code_takes_the_fast_route(name):
     density(-points)  # must not overwrite the earlier result
     torch.testing.assert_close(first, density.by_loop(points))
     assert D.Distribution._validate_args is validating
+
+
+@pytest.mark.annotates
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
+def test_a_recording_rounds_as_the_function_does(dtype):
+    def function(x):
+        y = torch.cat([x.mul(0.1).add(1 / 3).sub(7), x.div(0.7).pow(1.0)]).view(2, -1)
+        y[0] *= (x > 0).long().div(3).flatten()
+        return y.where(y > 0, y.sum().mul(1e-3))
+
+    seen, unseen = torch.randn(2, 5, 20, dtype=dtype)
+    assert record(function, seen)(unseen).equal(function(unseen))
 
 
 def test_branching_code_falls_back_to_a_loop():

@@ -17,6 +17,8 @@ aten = torch.ops.aten
 _VIEWS = {aten.view.default, aten._unsafe_view.default, aten.expand.default, aten.detach.default}
 _VIEWS |= {aten.alias.default, aten.clone.default, aten.sum.dim_IntList}
 _NEUTRAL = {aten.mul.Tensor: 1, aten.mul.Scalar: 1, aten.div.Tensor: 1, aten.add.Tensor: 0}
+_NEUTRAL |= {aten.pow.Tensor_Scalar: 1}
+_FULL_PRECISION = torch.float32, torch.float64
 _SHAPE_ONLY = {aten.ones_like.default, aten.zeros_like.default, aten.new_zeros.default}
 
 _METHODS = """
@@ -24,8 +26,15 @@ _METHODS = """
     log.default log1p.default sigmoid.default tanh.default sqrt.default reciprocal.default
     abs.default pow.Tensor_Scalar sum.dim_IntList view.default expand.default unsqueeze.default
     squeeze.dim permute.default transpose.int t.default select.int mm.default bmm.default
+    ge.Scalar gt.Scalar le.Scalar lt.Scalar cumsum.default flip.default tril.default
+    clamp.default logsumexp.default logical_and.default split_with_sizes.default
 """
 _FAST_CALLS = {operator.attrgetter(name)(aten): name.partition(".")[0] for name in _METHODS.split()}
+_FUNCTIONS = {
+    aten.cat.default: torch.cat,
+    aten.stack.default: torch.stack,
+    aten.where.self: torch.where,
+}
 
 # vmap has already refused any branch on the inputs, so a value that is read belongs to the data.
 _trace = functools.partial(make_fx, _error_on_data_dependent_ops=False)
@@ -47,11 +56,16 @@ def _is_identity(node: fx.Node, values: dict[fx.Node, Any]) -> bool:
     return node.target in _VIEWS
 
 
-def _simplify(module: fx.GraphModule, inputs: tuple[Tensor, ...]) -> None:
-    """Compute once what does not depend on the inputs, and drop repeats and idle steps."""
+@torch.no_grad()
+def _values(module: fx.GraphModule, inputs: tuple[Tensor, ...]) -> dict[fx.Node, Any]:
     interpreter = fx.Interpreter(module, garbage_collect_values=False)
     interpreter.run(*inputs)
-    values, graph = interpreter.env, module.graph
+    return interpreter.env
+
+
+def _simplify(module: fx.GraphModule, values: dict[fx.Node, Any]) -> None:
+    """Compute once what does not depend on the inputs, and drop repeats and idle steps."""
+    graph = module.graph
     constants = {node for node in graph.nodes if node.op == "get_attr"}
     seen: dict[Any, fx.Node] = {}
     for node in [node for node in graph.nodes if node.op == "call_function"]:
@@ -71,21 +85,38 @@ def _simplify(module: fx.GraphModule, inputs: tuple[Tensor, ...]) -> None:
             node.replace_all_uses_with(same)
 
 
+def _cheapen_call(module: fx.GraphModule, node: fx.Node, values: dict[fx.Node, Any]) -> None:
+    """Spell an operation in the way that torch takes least time to read. The result is the same."""
+    if (name := _FAST_CALLS.get(node.target)) is None:
+        node.target = _FUNCTIONS.get(node.target, node.target)
+        return
+    # Tensor.add is called in half the time that torch.ops.aten.add.Tensor is.
+    node.op, node.target = "call_method", name
+    args: Any = node.args
+    if name in ("view", "expand", "permute") and args[1]:
+        node.args = args[0], *args[1]
+    elif name in ("add", "sub", "mul", "div") and type(args[1]) in (int, float):
+        # torch would make this tensor at every call. In these dtypes it rounds it alike.
+        source = values.get(args[0])
+        if isinstance(source, Tensor) and source.is_cpu and source.dtype in _FULL_PRECISION:
+            module.register_buffer(number := f"number_{node.name}", source.new_tensor(args[1]))
+            with module.graph.inserting_before(node):
+                node.update_arg(1, module.graph.get_attr(number))
+
+
 def record(function: Callable[..., Any], *inputs: Tensor) -> Callable[..., Any]:
     """A fast copy of a pure function whose operations do not depend on its inputs' values."""
     module = _trace(function)(*inputs)
     if any(map(_mutates, module.graph.nodes)):
         module = _trace(torch.func.functionalize(module))(*inputs)
+    values: dict[fx.Node, Any] = {}
     if not any(map(_mutates, module.graph.nodes)):
-        with torch.no_grad():
-            _simplify(module, inputs)
+        _simplify(module, values := _values(module, inputs))
         # A failed Cholesky factorisation is reported by an operation whose result nothing uses.
         check = aten._linalg_check_errors.default
         module.graph.eliminate_dead_code(lambda n: n.op != "call_function" or n.target is check)
-    for node in module.graph.nodes:
-        # torch.add is called in half the time that torch.ops.aten.add.Tensor is.
-        if (name := _FAST_CALLS.get(node.target)) is not None:
-            node.op, node.target = "call_method", name
+    for node in list(module.graph.nodes):
+        _cheapen_call(module, node, values)
     module.recompile()
     # Constants as plain attributes: finding a buffer goes through nn.Module's slow lookup.
     names = {str(node.target) for node in module.graph.nodes if node.op == "get_attr"}

@@ -27,8 +27,12 @@ class State(NamedTuple):
     gradient: Tensor
 
 
+def _lengths(vectors: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(vectors, dim=1, keepdim=True)  # Tensor.norm is slow to call
+
+
 def _unit(vectors: Tensor) -> Tensor:
-    return vectors / vectors.norm(dim=1, keepdim=True).clamp(min=torch.finfo(vectors.dtype).tiny)
+    return vectors / _lengths(vectors).clamp(min=torch.finfo(vectors.dtype).tiny)
 
 
 def start(density: Density, position: Tensor) -> State:
@@ -38,7 +42,7 @@ def start(density: Density, position: Tensor) -> State:
 def _turn(velocity: Tensor, gradient: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
     """The velocity after turning towards the gradient, and the kinetic energy gained."""
     freedom, uphill = velocity.shape[1] - 1, _unit(gradient)
-    delta = length * gradient.norm(dim=1, keepdim=True) / freedom
+    delta = length * _lengths(gradient) / freedom
     cosine = (velocity * uphill).sum(1, keepdim=True)
     zeta, rest = (-delta).exp(), -(-delta).expm1()
     turned = uphill * (rest * (1 + zeta + cosine * rest)) + 2 * zeta * velocity
