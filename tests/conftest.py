@@ -1,6 +1,7 @@
 import gc
 import os
 import sys
+from unittest import mock
 
 # Test processes run side by side; tests of threading ask for more threads themselves.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -12,6 +13,11 @@ from hypothesis import HealthCheck, settings
 # Without a GPU, Triton's kernels run in its interpreter. It reads this when it is imported.
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
+
+# torch.manual_seed would format a stack trace for each kind of accelerator that is absent.
+for accelerator in (torch.cuda, torch.mtia, torch.xpu):
+    if not accelerator.is_available():
+        accelerator.manual_seed_all = lambda seed: None
 
 settings.register_profile(
     "seeded",
@@ -39,9 +45,28 @@ def pytest_collection():
         gc.enable()
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _frozen_survivors():
+    """The same goes for what earlier tests have imported or compiled."""
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _bare_recordings(request, monkeypatch):
+    """torch spends two thirds of a trace on annotating its nodes, which bdl never reads."""
+    from torch.fx.experimental import proxy_tensor
+
+    from bdl._inference import _graph
+
+    if not request.node.get_closest_marker("annotates"):
+        bare = mock.patch.object(proxy_tensor, "set_meta", lambda proxy, value: proxy)
+        monkeypatch.setattr(_graph, "record", bare(_graph.record))
 
 
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])

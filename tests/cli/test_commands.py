@@ -68,6 +68,7 @@ def test_bdl_test_scores_the_checkpoints_ensemble(finished, tmp_path, capsys):
     ],
     ids=["plain", "variational", "variational chains", "chains"],
 )
+@pytest.mark.usefixtures("_no_figures")
 def test_the_manual_loads_every_kind_of_run(flags, workplace):
     flags = [*flags, "--name=quick", "--trainer.max_steps=7", "--trainer.limit_val_batches=0"]
     _, folder = bdl_run(workplace / "runs", *flags)

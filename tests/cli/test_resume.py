@@ -12,6 +12,8 @@ import torch
 import bdl
 from tests.cli.support import TINY, bdl_run, final_weights, metrics
 
+pytestmark = pytest.mark.usefixtures("_no_figures")
+
 BOUNDED = TINY.replace("thin: 3", "thin: 2, max_samples: 5") + (
     "lr_scheduler: {class_path: bdl.optim.CyclicalLR, init_args: {cycle_steps: 8, explore: 0.25}}\n"
 )

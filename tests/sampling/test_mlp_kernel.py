@@ -42,11 +42,6 @@ HEADS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def _seeded():
-    torch.manual_seed(0)
-
-
 def mlp(*widths, activation="relu", bias=True):
     layers = []
     for fan_in, fan_out in itertools.pairwise(widths):
