@@ -12,6 +12,8 @@ from bdl.optim import SGHMC, SGLD, SGNHT, SGRHMC, SGRLD
 
 ROOT = Path(__file__).parent.parent
 needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
+# A fork has the imports and the compiled kernels already, but autograd forbids it with CUDA.
+FORKS_WELL = sys.platform == "linux" and not torch.cuda.is_available()
 needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs to fork")
 
 SAMPLERS = {

@@ -1,6 +1,7 @@
 """`bdl fit` with a user's own LightningModule and LightningDataModule."""
 
 import importlib
+import multiprocessing
 import shutil
 import signal
 from pathlib import Path
@@ -16,6 +17,7 @@ from bdl.lightning._factories import count_examples
 from tests.cli import own
 from tests.cli.support import TINY, bdl_run, metrics
 from tests.cli.test_resume import assert_same_run, assert_same_samples
+from tests.helpers import FORKS_WELL
 
 CONFIG = """\
 name: own
@@ -105,7 +107,12 @@ def test_ctrl_c_and_an_exact_resume(flags, monkeypatch, capsys):
     assert_same_run(run(*flags, "--ckpt_path", broken, "--seed_everything=9"), unbroken)
 
 
-def test_chains_in_workers_share_their_data_and_not_their_noise():
+def test_chains_in_workers_share_their_data_and_not_their_noise(monkeypatch):
+    if FORKS_WELL:
+        # A server's children inherit as little as spawned ones, but it imports once for both.
+        server = multiprocessing.get_context("forkserver")
+        server.set_forkserver_preload(["lightning.pytorch.cli", "numba", "torch._dynamo"])
+        monkeypatch.setattr(multiprocessing, "get_context", {"spawn": server}.get)
     flags = ["--chains=2", "--model=mine.Regressor", "--likelihood=null"]
     folder = run(*flags, "--workers=2")
     assert_same_samples(folder, run(*flags))

@@ -24,6 +24,11 @@ def installed(tmp_path_factory):
         configs = {f"bdl/configs/{path.name}" for path in (ROOT / "bdl/configs").iterdir()}
         assert {"bdl/py.typed", "bdl/data/sample/LICENSE", *configs} <= set(wheel.namelist())
         wheel.extractall(site)
+    # The kernels that other tests have compiled from the same source need not be compiled again.
+    for compiled in (ROOT / "bdl").rglob("*.nb[ci]"):
+        copy = site / compiled.relative_to(ROOT)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(compiled, copy)
     return site
 
 
@@ -32,6 +37,9 @@ COMMANDS = """
 import contextlib, sys, bdl.cli
 
 assert bdl.__file__.startswith(sys.argv[1])
+with bdl.cli._importing():
+    import bdl.cli._demo
+bdl.cli._demo._SGD_EPOCHS = 1  # the baseline's scores are only printed
 assert bdl.cli.main(["demo", "--out", "my runs"]) == 0
 flags = ["--data.dataset=fashion_sample", "--data.val_size=0", "--trainer.max_steps=2"]
 with contextlib.redirect_stderr(sys.stdout):

@@ -1,6 +1,5 @@
 """Gloo processes on loopback. Starting them is slow, so each test makes many checks."""
 
-import os
 import sys
 
 import pytest
@@ -9,8 +8,8 @@ import torch
 import bdl
 from tests.cli.support import TINY, metrics
 from tests.distributed.ranks import pairs, two_ranks
-from tests.distributed.support import LOOPBACK, on_ranks
-from tests.helpers import SAMPLERS, assert_moments, needs_linux, python
+from tests.distributed.support import on_ranks, run_launcher
+from tests.helpers import SAMPLERS, assert_moments, needs_linux
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 
@@ -73,8 +72,7 @@ def test_two_pairs_of_replicas_that_start_alike(tmp_path):
 def test_bdl_fit_on_two_processes(tmp_path):
     (tmp_path / "c.yaml").write_text(TINY.replace("seed_everything: 3\n", ""))
     flags = ["--config=c.yaml", "--trainer.devices=2", "--trainer.accelerator=cpu"]
-    result = python("-m", "bdl", "fit", *flags, cwd=tmp_path, env=os.environ | LOOPBACK)
-    assert result.stdout.count("Results are in") == 1
+    assert run_launcher("bdl", "fit", *flags, cwd=tmp_path).count("Results are in") == 1
     (folder,) = (tmp_path / "runs").iterdir()
     # Each rank scored half of the test set with its own replica's samples.
     ensemble = bdl.Ensemble.load(

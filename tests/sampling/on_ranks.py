@@ -3,6 +3,7 @@
 import os
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -10,6 +11,8 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from tests.sampling.support import network, quick, regression, weights
 
+# A forked process runs no exit handlers, so bdl's is called by hand at the end.
+at_exit = mock.patch("bdl.sampling._ranks.atexit").start().register
 rank, (x, y), results = int(os.environ["RANK"]), regression(), {}
 torch.manual_seed(rank)
 rows = TensorDataset(x, y)
@@ -27,3 +30,6 @@ with pytest.raises(ValueError, match="give every rank all the rows"):
 if rank == 0:
     assert quick(network(), (x, y), distributed=False).settings.chains == 2
 torch.save(results, Path(sys.argv[1], f"{rank}.pt"))
+(leave_group,) = at_exit.call_args.args
+leave_group()
+assert not torch.distributed.is_initialized()

@@ -1,15 +1,15 @@
-import os
-
 import torch
 
-from tests.helpers import ROOT, needs_linux, python
+from tests.distributed.support import run_launcher
+from tests.helpers import FORKS_WELL, ROOT, needs_linux
 
 
 @needs_linux
 def test_ranks_share_out_the_chains_and_all_get_every_sample(tmp_path):
-    launch = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
-    python(*launch.split(), "-m", "tests.sampling.on_ranks", tmp_path, cwd=ROOT, env=environment)
+    flags = ["--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2", "--run-path"]
+    flags += ["--start-method=fork"] if FORKS_WELL else []
+    script = ROOT / "tests/sampling/on_ranks.py"
+    run_launcher("torch.distributed.run", *flags, script, tmp_path, cwd=ROOT)
     first, second = (torch.load(tmp_path / f"{rank}.pt", weights_only=True) for rank in (0, 1))
     for method, (samples, chains, *report) in first.items():
         assert samples.equal(second[method][0])
