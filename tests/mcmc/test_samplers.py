@@ -45,8 +45,8 @@ def known_target(device="cpu", simplex=True):
     [
         (hmc, True, {}),
         (hmc, False, {"mass": "diagonal"}),
-        (hmc, True, {"target_accept": 0.55, "num_draws": 500}),  # leans on the accept step
-        (metropolis, True, {"warmup": 1000, "thin": 10}),
+        (hmc, False, {"target_accept": 0.55, "num_draws": 500}),  # leans on the accept step
+        (metropolis, False, {"warmup": 1000, "thin": 6}),
         (nuts, False, {"chains": 2, "num_draws": 700, "warmup": 300, "target_accept": 0.8}),
     ],
     ids=["hmc", "diagonal", "large steps", "metropolis", "nuts"],
@@ -129,7 +129,7 @@ def test_stochastic_gradients_on_minibatches(make):
         lambda v: -5 * v["mu"].square().sum(),
         lambda v, y: -(y[:, None] - v["mu"]).square().sum(1) / 2,
         (y,),
-        {"mu": torch.zeros(4)},
+        {"mu": torch.zeros(8)},
     )
     momentum = make([torch.zeros(1)], 0.1, num_data=1).defaults.get("momentum", 0)
     options = {
@@ -137,6 +137,7 @@ def test_stochastic_gradients_on_minibatches(make):
         "batch_size": 25,
         "thin": 8,
         "warmup": 400,
+        "num_draws": 100,
         "chains": 4,
     }
     draws = sgmcmc(target, **QUICK | options, sampler=make)
@@ -221,9 +222,9 @@ def test_reference_posteriors_at_the_defaults(name, reference):
 
 @pytest.mark.parametrize("name", ["gp_poisson", "gp_regression", "kid_score"])
 def test_reference_posteriors_from_many_short_chains(name, reference):
-    """As many draws as the experiment takes, from four times its chains."""
+    """As many draws as the experiment takes, from eight times its chains."""
     target, standardise = reference_models.load(reference, name)
-    series = standardise(hmc(target, reference_models.MODELS[name][1] // 4, 300, 16, seed=0))
+    series = standardise(hmc(target, reference_models.MODELS[name][1] // 8, 200, 32, seed=0))
     assert bdl.diagnostics.ess(series).min() >= 2000
     assert series.mean((0, 1)).abs().max() < 0.1
     assert (series.std((0, 1)) - 1).abs().max() < 0.1

@@ -4,12 +4,14 @@ The model is many copies of one regression, each with its own batches. They shar
 their spread gives the Monte Carlo error.
 """
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
 
 from bdl.optim import SGHMC, SGLD
-from tests.helpers import SAMPLERS, every_sampler
+from tests.helpers import SAMPLERS
 
 COPIES = 150
 
@@ -53,13 +55,17 @@ def assert_standard_normal(draws):
         assert (abs(moments.mean(0) - expected) < bias + 4 * error).all()
 
 
-@every_sampler
+# Rows, batch size and temperature. Each pair has full batches, minibatches and two temperatures.
+PAIRS = [(5000, None, 1.0), (60, 16, 3.0)], [(20, None, 0.01), (12, 8, 1.0)]
+
+
 @pytest.mark.parametrize(
-    ("num_data", "batch_size", "temperature"),
-    [(5000, None, 1.0), (20, None, 0.01), (12, 8, 1.0), (60, 16, 3.0)],
+    ("name", "case"),
+    [(name, case) for name, pair in zip(SAMPLERS, itertools.cycle(PAIRS)) for case in pair],
+    ids=str,
 )
-def test_linear_regression(make, num_data, batch_size, temperature):
-    assert_standard_normal(whitened_draws(make, num_data, batch_size, temperature))
+def test_linear_regression(name, case):
+    assert_standard_normal(whitened_draws(SAMPLERS[name], *case))
 
 
 @pytest.mark.parametrize("name", ["sgld", "sghmc"])

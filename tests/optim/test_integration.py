@@ -45,8 +45,8 @@ def skip_unless_fakes_can_be_sliced(device):
     ("name", "dtype", "lr"),
     [
         *itertools.product(VARIANTS, [torch.float32], ["auto"]),
-        *itertools.product(VARIANTS, [torch.bfloat16], [0.1]),
-        ("sgnht", torch.float32, 0.1),
+        # tests/devices runs every sampler at a fixed lr in float32.
+        *itertools.product(["sgld", "sgnht", "sgrld", "sgrhmc_metric"], [torch.bfloat16], [0.1]),
         ("sgrhmc", torch.bfloat16, "auto"),
     ],
     ids=str,

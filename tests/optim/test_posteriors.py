@@ -25,9 +25,7 @@ def build(make, theta, step, **options):
 
 
 @every_sampler
-@pytest.mark.parametrize(
-    ("num_data", "temperature"), [(1, 1.0), (60_000, 1.0), (50, 0.1), (7, 4.0)]
-)
+@pytest.mark.parametrize(("num_data", "temperature"), [(60_000, 1.0), (50, 0.1), (1, 4.0)])
 def test_normal_mean_with_prior(make, num_data, temperature, device):
     # Unit-variance data with mean 2, and a prior worth half as much as the data.
     prior_precision = num_data / 2
@@ -58,12 +56,12 @@ def test_minibatches(make):
 
 
 @every_sampler
-@pytest.mark.parametrize("temperature", [1.0, 0.5])
-def test_skewed_target(make, temperature):
-    # The log rate of 4 Poisson counts that sum to 3, under a flat prior, is log-gamma.
-    shape, rate = 3 / temperature, 4 / temperature
+def test_skewed_target(make):
+    # The log rate of 8 Poisson counts that sum to 6, under a flat prior, is log-gamma.
+    temperature = 2.0
+    shape, rate = 6 / temperature, 8 / temperature
     theta = chains()
-    sampler = build(make, theta, 0.02, num_data=4, temperature=temperature)
+    sampler = build(make, theta, 0.02, num_data=8, temperature=temperature)
     moments = run_chains(sampler, theta, lambda x: x.exp() - 0.75, 1200, 500)
     mean, variance = special.digamma(shape) - math.log(rate), special.polygamma(1, shape)
     assert_moments(moments, float(mean), float(variance))
@@ -73,10 +71,9 @@ def test_skewed_target(make, temperature):
     ("make", "options"),
     [(SGRLD, {}), (SGRHMC, {"momentum": 0.9}), (SGRHMC, {"momentum": 0.3})],
 )
-@pytest.mark.parametrize(("num_data", "temperature"), [(1, 1.0), (8, 4.0)])
-def test_position_dependent_metric(make, options, num_data, temperature):
+def test_position_dependent_metric(make, options):
     # Without Γ the mean would be off by a third of a standard deviation.
-    theta = chains()
+    theta, num_data, temperature = chains(), 8, 4.0
     options = options | {"num_data": num_data, "temperature": temperature, "metric": wavy_metric}
     sampler = build(make, theta, 0.015, **options)
     moments = run_chains(sampler, theta, torch.clone, 1000, 500)

@@ -19,9 +19,9 @@ def test_state_dependent_matrices_leave_the_target_invariant(device):
 
     recipe = Recipe(lambda z: (z - 1).square().sum(), diffusion, lambda z: SKEW.to(z) * z[0].tanh())
     draws = recipe.sample(
-        torch.ones(4000, 2, device=device), 0.005, num_draws=90, warmup=200, thin=10, seed=0
+        torch.ones(3000, 2, device=device), 0.008, num_draws=90, warmup=120, thin=6, seed=0
     )
-    assert draws.shape == (4000, 90, 2)
+    assert draws.shape == (3000, 90, 2)
     assert_moments((draws.mean(1).flatten(), draws.square().mean(1).flatten()), 1.0, 0.5)
 
 

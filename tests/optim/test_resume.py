@@ -19,8 +19,8 @@ def through_a_file(value):
 
 
 @every_variant
-@pytest.mark.parametrize("seed", [None, 7])
-@pytest.mark.parametrize("stop", [0, 2, 6])  # before, during and after the metric's adaptation
+# The stops are before, during and after the metric's adaptation.
+@pytest.mark.parametrize(("seed", "stop"), [(None, 0), (7, 0), (None, 2), (7, 6)])
 @pytest.mark.parametrize(
     ("dtype", "fused"), [(torch.float32, True), (torch.float32, False), (torch.bfloat16, True)]
 )

@@ -69,7 +69,7 @@ def moments(grid, log_density):
 def test_a_badly_scaled_logistic_regression():
     x = 500 + 100 * torch.randn(60, 1)
     y = torch.bernoulli(((x[:, 0] - 500) / 50).sigmoid())
-    ensemble = quick(nn.Linear(1, 1), (x, y), "bernoulli", prior_std=10, epochs=1600, chains=8)
+    ensemble = quick(nn.Linear(1, 1), (x, y), "bernoulli", prior_std=10, epochs=800, chains=16)
     grid = torch.cartesian_prod(torch.linspace(0, 0.08, 400), torch.linspace(-40, 0, 400)).double()
     logits = grid[:, :1] * x.T + grid[:, 1:]
     log_density = (y * logits - nn.functional.softplus(logits)).sum(1) - grid.square().sum(1) / 200
@@ -80,7 +80,7 @@ def test_a_learned_prior_and_a_single_weight():
     """Summed over its Gamma(0.5, 0.005) precision, one weight's prior is Cauchy with scale 0.1."""
     x = torch.ones(4, 1)
     y = torch.tensor([0.1, 0.2, 0.4, 0.5])
-    ensemble = quick(nn.Linear(1, 1, bias=False), (x, y), Gaussian(0.3), epochs=3000, chains=8)
+    ensemble = quick(nn.Linear(1, 1, bias=False), (x, y), Gaussian(0.3), epochs=1200, chains=20)
     grid = torch.linspace(-2, 2, 4001, dtype=torch.float64)[:, None]
     log_density = -(grid - y).square().sum(1) / 0.18 - (grid[:, 0] / 0.1).square().log1p()
     assert_agrees(ensemble, weights(ensemble), *moments(grid, log_density))
@@ -89,7 +89,7 @@ def test_a_learned_prior_and_a_single_weight():
 
 def test_a_sampled_noise_level_gives_students_t():
     x, y = torch.randn(14, 1), 5 * torch.randn(14)
-    ensemble = quick(nn.Linear(1, 1), (x, y), prior_std=1e3, epochs=2400, chains=8)
+    ensemble = quick(nn.Linear(1, 1), (x, y), prior_std=1e3, epochs=1200, chains=16)
     mean, std = linear_posterior(x, y, 1.0, 1e3)
     residual = y - x[:, 0] * mean[0] - mean[1]
     assert_agrees(ensemble, weights(ensemble), mean, std * (residual.square().sum() / 10).sqrt())

@@ -1,3 +1,4 @@
+import itertools
 import math
 import warnings
 
@@ -30,8 +31,14 @@ def gaussian(dtype=torch.float32, device="cpu"):
     )
 
 
-@pytest.mark.parametrize("family", ["fullrank", "lowrank", "flow"])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    ("family", "dtype"),
+    [
+        *itertools.product(["fullrank", "lowrank"], [torch.float32, torch.float64]),
+        ("flow", torch.float32),  # a flow is slow to fit, and the banana's is in float64
+    ],
+    ids=str,
+)
 def test_correlated_gaussian(family, dtype, device):
     with warnings.catch_warnings(action="error", category=ConvergenceWarning):
         fit = advi(gaussian(dtype, device), family, seed=0, rank=1)
@@ -67,18 +74,16 @@ def test_a_flow_bends_where_a_gaussian_cannot():
             v["x"][1]
         )
 
-    target = Target(banana, {"x": [0, 0]})
-    assert (
-        advi(target, "fullrank", seed=0).elbo
-        < -0.5
-        < -0.1
-        < advi(target, "flow", seed=0).elbo
-        < 0.01
-    )
+    target = Target(banana, {"x": np.zeros(2)})
+    flow = advi(target, "flow", seed=0)
+    assert advi(target, "fullrank", seed=0).elbo < -0.5 < -0.1 < flow.elbo < 0.01
+    assert flow.sample(1)["x"].dtype is torch.float64
 
 
 @pytest.mark.parametrize("kind", ["data", "pyro"])
-def test_minibatches_reach_the_exact_posterior(kind):
+def test_minibatches_reach_the_exact_posterior(kind, monkeypatch):
+    # The final ELBO would take most of the time, at 10,000 rows for each of its draws.
+    monkeypatch.setattr("bdl.vi._joint._PRECISE_ROWS", 500)
     x = torch.randn(20_000, 2).double() @ torch.tensor([[1.0, 2.0], [0, 1]]).double()
     y = x.sum(1) + torch.randn(20_000)
     start = torch.zeros(2).double()
