@@ -47,7 +47,7 @@ def pytest_collection():
 
 @pytest.fixture(autouse=True, scope="module")
 def _frozen_survivors():
-    """The same goes for what earlier tests have imported or compiled."""
+    """Keep the garbage collector off what earlier tests have imported or compiled, too."""
     gc.collect()
     gc.freeze()
 
@@ -58,15 +58,17 @@ def _seeded():
 
 
 @pytest.fixture(autouse=True)
-def _bare_recordings(request, monkeypatch):
-    """torch spends two thirds of a trace on annotating its nodes, which bdl never reads."""
+def _bare_recordings(monkeypatch):
+    """torch spends two thirds of a trace on annotating its nodes, which bdl never reads.
+
+    test_target.py imports `record` itself, and so tests it with the annotations.
+    """
     from torch.fx.experimental import proxy_tensor
 
     from bdl._inference import _graph
 
-    if not request.node.get_closest_marker("annotates"):
-        bare = mock.patch.object(proxy_tensor, "set_meta", lambda proxy, value: proxy)
-        monkeypatch.setattr(_graph, "record", bare(_graph.record))
+    bare = mock.patch.object(proxy_tensor, "set_meta", lambda proxy, value: proxy)
+    monkeypatch.setattr(_graph, "record", bare(_graph.record))
 
 
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])

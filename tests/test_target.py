@@ -90,7 +90,6 @@ def test_ordinary_code_takes_the_fast_route(name):
     assert D.Distribution._validate_args is validating
 
 
-@pytest.mark.annotates
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
 def test_a_recording_rounds_as_the_function_does(dtype):
     def function(x):

@@ -18,7 +18,6 @@ _VIEWS = {aten.view.default, aten._unsafe_view.default, aten.expand.default, ate
 _VIEWS |= {aten.alias.default, aten.clone.default, aten.sum.dim_IntList}
 _NEUTRAL = {aten.mul.Tensor: 1, aten.mul.Scalar: 1, aten.div.Tensor: 1, aten.add.Tensor: 0}
 _NEUTRAL |= {aten.pow.Tensor_Scalar: 1}
-_FULL_PRECISION = torch.float32, torch.float64
 _SHAPE_ONLY = {aten.ones_like.default, aten.zeros_like.default, aten.new_zeros.default}
 
 _METHODS = """
@@ -30,11 +29,12 @@ _METHODS = """
     clamp.default logsumexp.default logical_and.default split_with_sizes.default
 """
 _FAST_CALLS = {operator.attrgetter(name)(aten): name.partition(".")[0] for name in _METHODS.split()}
-_FUNCTIONS = {
+_FUNCTIONS: dict[Any, Any] = {
     aten.cat.default: torch.cat,
     aten.stack.default: torch.stack,
     aten.where.self: torch.where,
 }
+_FULL_PRECISION = torch.float32, torch.float64
 
 # vmap has already refused any branch on the inputs, so a value that is read belongs to the data.
 _trace = functools.partial(make_fx, _error_on_data_dependent_ops=False)
@@ -96,7 +96,7 @@ def _cheapen_call(module: fx.GraphModule, node: fx.Node, values: dict[fx.Node, A
     if name in ("view", "expand", "permute") and args[1]:
         node.args = args[0], *args[1]
     elif name in ("add", "sub", "mul", "div") and type(args[1]) in (int, float):
-        # torch would make this tensor at every call. In these dtypes it rounds it alike.
+        # torch would make this tensor at every call. Half precision and GPUs round otherwise.
         source = values.get(args[0])
         if isinstance(source, Tensor) and source.is_cpu and source.dtype in _FULL_PRECISION:
             module.register_buffer(number := f"number_{node.name}", source.new_tensor(args[1]))
