@@ -37,13 +37,29 @@ def restoring_generators(device: torch.device) -> Iterator[None]:
         yield
 
 
+def _gpus_in_use() -> list[torch.device]:
+    """Those that a user's function may draw on, though its arguments are all on the CPU."""
+    if torch.cuda.is_initialized():
+        return [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
+    return [torch.device("mps", 0)] if torch.backends.mps.is_available() else []
+
+
 @contextlib.contextmanager
 def seeded(seed: int | None, device: torch.device) -> Iterator[int]:
     """Seed the global generators for a while; `torch.distributions` and Pyro can use no other."""
     seed = resolve_seed(seed)
-    with restoring_generators(device):
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(restoring_generators(device))
         torch.set_rng_state(make_generator(seed, "global").get_state())
         if device.type != "cpu":
-            state = make_generator(seed, "device", device=device).get_state()
-            torch.get_device_module(device).set_rng_state(state, device)
+            _seed_device(device, seed, "device")
+        else:
+            for gpu in _gpus_in_use():
+                stack.enter_context(restoring_generators(gpu))
+                _seed_device(gpu, seed, "device", gpu.index)
         yield seed
+
+
+def _seed_device(device: torch.device, *parts: int | str) -> None:
+    state = make_generator(*parts, device=device).get_state()
+    torch.get_device_module(device).set_rng_state(state, device)

@@ -81,6 +81,10 @@ def device_of_distribution(distribution: Any) -> torch.device:
     return torch.device("cpu")
 
 
+def is_autocasting(device: torch.device) -> bool:
+    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+
+
 def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """The user's autocast is meant for the network, and not for bdl's own arithmetic."""
     if not torch.amp.is_autocast_available(device.type):

@@ -20,7 +20,7 @@ case $1 in
 --version) echo Python 3.{minor}.0 ;;
 -c) exec "{real}" -S -c "import sys
 sys.version_info, sys._base_executable = (3, {minor}, 0), '{path}'
-sys.modules['ensurepip'] = sys
+sys.modules['ensurepip'] = sys.modules['pip'] = sys
 $2" ;;
 -m) mkdir -p "$3/bin"
     touch "$3/pyvenv.cfg"
@@ -88,6 +88,13 @@ def test_an_unfit_environment_is_replaced_and_filled_again(fault, workplace):
     assert "needs Python" in make("./python3.9")[0]
     assert os.path.exists(".venv/.base")
     assert make("./python3.11") == INSTALLED_AND_RAN
+
+
+def test_an_environment_is_kept_when_pip_has_a_trouble_of_its_own(workplace):
+    make("./python3.11")
+    (workplace / ".venv/bin/pip").write_text("#!/bin/sh\necho pip.conf is malformed; exit 2\n")
+    assert "pip.conf is malformed" in make("./python3.11")[0]
+    assert os.path.exists(".venv/.base")
 
 
 @pytest.mark.parametrize("file", [".venv", ".venv/notes.txt"])

@@ -24,10 +24,16 @@ fi
 if is_recent "$folder/bin/python"; then
     # Some tools make environments without pip.
     [ -e "$folder/bin/pip" ] || "$folder/bin/python" -m ensurepip --default-pip || true
-    # This fails if the folder has been moved, or its Python upgraded.
-    if "$folder/bin/pip" --version >/dev/null 2>&1; then
+    [ -e "$folder/bin/pip" ] || [ ! -e "$folder/bin/pip3" ] || ln -s pip3 "$folder/bin/pip"
+    status=0
+    message=$("$folder/bin/pip" --version 2>&1) || status=$?
+    if [ "$status" -eq 0 ]; then
         [ -e "$folder/.made" ] || touch "$folder/.made"
         exit 0
+    fi
+    # In a moved folder pip cannot start (126 or 127), and after an upgrade of Python it is gone.
+    if [ "$status" -lt 126 ] && "$folder/bin/python" -c "import pip" 2>/dev/null; then
+        fail "pip fails in $folder, and a new environment would not mend that: $message"
     fi
 fi
 

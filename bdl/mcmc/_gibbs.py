@@ -1,6 +1,7 @@
 """Gibbs sampling, with Metropolis steps where a conditional cannot be drawn from."""
 
 import contextlib
+import functools
 import random
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -120,6 +121,10 @@ def _following(start: Tensors, plain: list[str]) -> Tensors:
     return start | {name: moved(start[name], device) for name in plain}
 
 
+def _joint_density(block: MetropolisStep, start: Tensors, plain: list[str], own: Tensors) -> Any:
+    return block.log_prob(_following(start | own, plain))
+
+
 def gibbs(
     conditionals: Mapping[str, Conditional | MetropolisStep],
     init: Mapping[str, Any],
@@ -152,11 +157,8 @@ def gibbs(
                 raise ValueError(f"{name!r} is discrete, and a MetropolisStep is continuous")
             start[name] = as_float(start[name])
             # A Target checks the start, the constraint and the density, and finds their device.
-            target = Target(
-                lambda own, block=block, start=start: block.log_prob(start | own),  # type: ignore[misc]
-                {name: start[name]},
-                {name: block.constraint},
-            )
+            density = functools.partial(_joint_density, block, start, plain)
+            target = Target(density, {name: start[name]}, {name: block.constraint})
             start = _following(start | target.init, plain)
     with seeded(seed, next(iter(start.values())).device) as seed:
         kernel = _GibbsKernel(conditionals, start, plan, sweep, seed)

@@ -111,11 +111,12 @@ class _FusedKL(torch.autograd.Function):
 
 
 def _fused_kl(gaussians: list[Gaussian], shortcut: Shortcut | None) -> Tensor:
-    # A shortcut is of no use if a parameter or the prior was replaced after it was made.
+    # A shortcut is of no use if a parameter or the prior was replaced or frozen since it was made.
     by_fields, end = {tuple(map(id, gaussian)): gaussian for gaussian in gaussians}, None
     reached = {tuple(map(id, gaussian)) for gaussian in shortcut.gaussians} if shortcut else set()
     direct = gaussians
-    if shortcut and reached <= by_fields.keys():
+    is_trained = shortcut and all(p.requires_grad for p in parameters_of(shortcut.gaussians))
+    if shortcut and is_trained and reached <= by_fields.keys():
         end, direct = shortcut.end, [g for key, g in by_fields.items() if key not in reached]
     return _FusedKL.apply(gaussians, direct, end, *parameters_of(direct))
 

@@ -19,7 +19,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.utils._python_dispatch import _disable_current_modes
 
 from bdl._seeds import generator_from, resolve_seed
-from bdl._tensors import without_autocast
+from bdl._tensors import is_autocasting, without_autocast
 from bdl.vi import _passes
 from bdl.vi._call import Change
 from bdl.vi._moments import fused_moments
@@ -76,7 +76,7 @@ def _bias_variance(log_variance: Tensor) -> Tensor:
 
 def _squares_and_variance(x: Tensor, variance: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
     """The squares of the inputs, and the variance of the outputs."""
-    if x.dtype == variance.dtype and not torch._C._is_any_autocast_enabled():
+    if x.dtype == variance.dtype and not is_autocasting(x.device):
         return (squares := x * x), F.linear(squares, variance, bias)
     x = x.to(variance.dtype)
     with without_autocast(x.device):

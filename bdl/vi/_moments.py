@@ -59,6 +59,11 @@ class _Moments(torch.autograd.Function):
         return None, *gradients
 
 
+def _has_hooks(param: Any) -> bool:
+    """One node for all layers would call them, with no gradient, in layers that a pass misses."""
+    return bool(param._backward_hooks or param._post_accumulate_grad_hooks)
+
+
 def fused_moments(gaussians: list[Gaussian]) -> tuple[Moments, Shortcut | None]:
     """The moments of the Gaussians, or of none if the kernels do not fit, and the KL's shortcut.
 
@@ -68,7 +73,7 @@ def fused_moments(gaussians: list[Gaussian]) -> tuple[Moments, Shortcut | None]:
     if not (gaussians and fit_kernels(gaussians)):
         return {}, None
     params = parameters_of(gaussians)
-    if not all(param.requires_grad for param in params):
+    if not all(param.requires_grad and not _has_hooks(param) for param in params):
         return {}, None
     end, *values = _Moments.apply(gaussians, *params)
     moments = {id(g.mean): (values[2 * i], values[2 * i + 1]) for i, g in enumerate(gaussians)}

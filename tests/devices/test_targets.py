@@ -133,6 +133,24 @@ def test_gibbs_finds_the_device_of_a_density(gpu):
     assert_on(gpu, dict(bdl.mcmc.gibbs(conditionals, {"shift": 0.0, "mu": Y}, 2, 1, 1, seed=0)))
 
 
+def test_gibbs_moves_all_its_plain_blocks_to_the_data(gpu):
+    y = torch.tensor(Y, device=gpu)
+    block = bdl.mcmc.MetropolisStep(lambda v: squares(v["a"] + v["b"], y).sum())
+    assert_on(
+        gpu, dict(bdl.mcmc.gibbs({"a": block, "b": block}, {"a": Y, "b": Y}, 2, 1, 1, seed=0))
+    )
+
+
+def test_a_seed_also_fixes_a_gpu_that_only_the_users_function_knows(gpu, monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    centre, before = torch.zeros((), device=gpu), torch.mps.get_rng_state()
+    conditionals = {"mu": lambda v, generator: Normal(centre, 1.0)}
+    first, again, other = (bdl.mcmc.gibbs(conditionals, {"mu": 0.0}, 5, 0, 1, s) for s in (0, 0, 1))
+    assert first["mu"].equal(again["mu"])
+    assert not first["mu"].equal(other["mu"])
+    assert torch.mps.get_rng_state().equal(before)
+
+
 def test_a_seed_fixes_the_draws_and_spares_the_stream(gpu):
     target, before = mean_target(gpu), torch.mps.get_rng_state()
     first, again, other = (bdl.mcmc.metropolis(target, 5, 0, seed=s)["mu"] for s in (0, 0, 1))

@@ -16,7 +16,7 @@ from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_conte
 from torch.utils.flop_counter import FlopCounterMode
 
 from bdl import _numba
-from bdl.vi import MeanField, _passes
+from bdl.vi import MeanField, _local, _passes
 from tests.devices import standin
 from tests.vi.meanfield_models import CHECKPOINTS, KINDS, Using, both
 
@@ -310,7 +310,7 @@ def test_hooks_see_each_whole_gradient_once():
         assert all(sum(gradient.equal(one) for one in seen) == 2 for gradient in gradients)
         return gradients
 
-    assert compare(job) >= LOCAL_PASSES
+    assert compare(job) >= {"twice_kl", "kl_gradients"}
 
 
 def test_a_resumed_run_is_the_same_to_the_bit():
@@ -386,3 +386,45 @@ def test_where_tensor_operations_stay(monkeypatch):
 def test_a_large_model_uses_the_kernels_unasked():
     job = functools.partial(step, MeanField(nn.Linear(400, 250)), torch.randn(2, 400))
     assert run_with(_passes._LEAST_WEIGHTS, job)[1] == LOCAL_PASSES
+
+
+def test_a_hook_is_not_called_for_a_layer_that_the_pass_misses():
+    def job():
+        net = varied(nn.Sequential(nn.Linear(3, 4), nn.Linear(4, 2)))
+        for param in net.parameters():
+            param.register_hook(lambda grad: grad.clamp(-1, 1))
+        hidden = []
+        net.model[0].register_forward_hook(lambda layer, x, output: hidden.append(output))
+        net(inputs(5, 3))
+        hidden[-1].sum().backward()
+        return [param.grad for param in net.parameters()]
+
+    compare(job)
+
+
+def test_means_that_are_frozen_around_the_kl_get_none_of_its_gradient():
+    def job():
+        net = varied(nn.Linear(3, 4))
+        output = net(inputs(5, 3))
+        net.model.requires_grad_(False)
+        kl = net.kl()
+        net.model.requires_grad_(True)
+        (output.sum() + kl).backward()
+        return [param.grad for param in net.parameters()]
+
+    assert "variance" in compare(job)
+
+
+def test_an_apple_gpus_autocast_does_not_reach_the_variances():
+    seen = []
+
+    def linear(*args):
+        seen.append(torch.is_autocast_enabled("mps"))
+        return args[0]
+
+    with standin.device() as device, torch.autocast("mps"):
+        ones = torch.ones(2, 2, device=device)
+        with mock.patch.object(_local.F, "linear", linear):
+            _local._squares_and_variance(ones, ones, ones[0])
+        assert torch.is_autocast_enabled("mps")
+    assert seen == [False]
