@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -47,3 +48,18 @@ def claim(typing_context: Any, counters: Any, index: Any) -> Any:
         return builder.atomic_rmw("add", counter, args[1].type(1), "monotonic")
 
     return counters.dtype(counters, types.intp), generate
+
+
+@intrinsic
+def prefetch(typing_context: Any, address: Any) -> Any:
+    """Ask for the cache line at an address. That is only a hint, so any address is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, flag = context.get_value_type(types.voidptr), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        to_read, locality, of_data = flag(0), flag(2), flag(1)
+        builder.call(hint, [builder.inttoptr(args[0], pointer), to_read, locality, of_data])
+        return context.get_dummy_value()
+
+    return types.none(address), generate

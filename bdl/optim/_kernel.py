@@ -15,10 +15,10 @@ from numba.extending import overload, register_jitable
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from bdl._numba import cached, source_digest
-from bdl._pointers import claim, pointer_to
+from bdl._pointers import claim, pointer_to, prefetch
 from bdl.optim import _normals, _philox, _rules
 from bdl.optim._normals import BLOCK
-from bdl.optim._philox import fill_block
+from bdl.optim._philox import RUN, fill_bits, make_normal
 from bdl.optim._rules import Coefficients, Rule
 
 CHUNK = 16 * BLOCK
@@ -28,6 +28,7 @@ DAMPING, SCALES, ENERGY, NUM_DIVERGED = range(5, 9)
 WEIGHT, GRAD, MOMENTUM, METRIC, METRIC_SLOPE, PRIOR_MEAN = range(6)
 SIZE, STREAM, FIRST_CHUNK, DIVERGED = range(6, COLUMNS)
 
+_CACHE_LINE = 64  # bytes
 _NUM_COEFFICIENTS = len(Coefficients._fields)
 
 
@@ -41,6 +42,14 @@ def _block_of(address: Any, start: int, default: Any) -> Any:
     """The block of a tensor that begins at element `start`, or `default` if there is no tensor."""
     address = address + start * default.itemsize if address else np.int64(default.ctypes.data)
     return pointer_to(address, default.dtype.type)
+
+
+@register_jitable(forceinline=True)
+def _fetch(row: Any, first_byte: int, length: int) -> None:
+    for column in range(WEIGHT, PRIOR_MEAN + 1):
+        if row[column]:
+            for byte in range(0, length, _CACHE_LINE):
+                prefetch(row[column] + first_byte + byte)
 
 
 @register_jitable(fastmath={"reassoc"})
@@ -58,7 +67,7 @@ def compile_rule(rule: Rule, dtype_name: str) -> Any:
     has_momentum, has_thermostat = rule.momentum, rule.thermostat
     is_scaled, is_centred = rule.scaled, rule.centred
     real = np.dtype(dtype_name).type
-    largest = np.finfo(real).max
+    largest, itemsize = np.finfo(real).max, np.dtype(real).itemsize
 
     def work(address: Any) -> None:
         header = numba.carray(address, COLUMNS)
@@ -88,7 +97,11 @@ def compile_rule(rule: Rule, dtype_name: str) -> Any:
             for start in range(first, min(first + CHUNK, row[SIZE]), BLOCK):
                 size = min(BLOCK, row[SIZE] - start)
                 if k.noise != 0:
-                    fill_block(noise, header[KEY], row[STREAM], start // BLOCK, size)
+                    runs = fill_bits(noise, header[KEY], row[STREAM], start // BLOCK, size)
+                    for run in range(runs):
+                        # The block is fetched from memory while its noise is being computed.
+                        _fetch(row, (start + 2 * RUN * run) * itemsize, 2 * RUN * itemsize)
+                        make_normal(noise, run)
                 x, g = _block_of(row[WEIGHT], start, zeros), _block_of(row[GRAD], start, zeros)
                 u, m = _block_of(row[MOMENTUM], start, zeros), _block_of(row[METRIC], start, zeros)
                 dm = _block_of(row[METRIC_SLOPE], start, zeros)

@@ -22,7 +22,7 @@ from bdl.optim._normals import (
 )
 
 _PAIRS, _COUNTERS = BLOCK // 2, BLOCK // 4
-_RUN = 64  # pairs are made in whole vectors
+RUN = 64  # pairs that are made together, in whole vectors
 
 f32, i32, u32, u64 = np.float32, np.int32, np.uint32, np.uint64
 _M0, _M1 = map(u64, MULTIPLIERS)
@@ -70,16 +70,23 @@ def normal_pair(radius_bits: Any, angle_bits: Any) -> tuple[Any, Any]:
 
 
 @_inlined
-def fill_block(out: Any, key: int, stream: int, block: int, size: int) -> None:
-    """Write the noise of the first `size` elements of a block into `out`, which holds a block."""
+def fill_bits(out: Any, key: int, stream: int, block: int, size: int) -> int:
+    """Write the bits for a block's first `size` elements. Return how many runs they make."""
     k0, k1 = u32(key), u32(key >> 32)
     first = u32(block * _COUNTERS)
     c1, c2 = u32(stream), u32(stream >> 32)
     words = out.view(np.uint64)
-    pairs = u64(min(size + _RUN - 1, _PAIRS) // _RUN * _RUN)  # a small tensor needs only a few
-    for i in range(pairs // u64(2)):
+    runs = min(size + RUN - 1, _PAIRS) // RUN  # a small tensor needs only a few
+    for i in range(u64(runs * (RUN // 2))):
         counter = u32(first + u32(i))
         words[i], words[i + u64(_COUNTERS)] = philox(counter, c1, c2, u32(0), k0, k1)
-    for i in range(pairs):
+    return runs
+
+
+@_inlined
+def make_normal(out: Any, run: int) -> None:
+    """Turn one run of a block's bits into normals."""
+    for pair in range(RUN):
+        i = u64(run * RUN + pair)
         partner = i + u64(_PAIRS)
         out[i], out[partner] = normal_pair(f32(out[i]).view(u32), f32(out[partner]).view(u32))
