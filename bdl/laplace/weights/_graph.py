@@ -23,6 +23,9 @@ def differentiating(model: nn.Module, chosen: Iterable[Tensor]) -> Iterator[None
     with contextlib.ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.enable_grad())
+        # Older versions of autocast would reuse a weight that they had cast with no graph.
+        stack.callback(torch.set_autocast_cache_enabled, torch.is_autocast_cache_enabled())
+        torch.set_autocast_cache_enabled(False)
         # A compiled graph hides its layers, and has no second derivative.
         stack.enter_context(torch.jit.optimized_execution(False))
         if "torch._dynamo" in sys.modules:
