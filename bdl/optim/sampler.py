@@ -226,8 +226,7 @@ class Sampler(Optimizer):
             first_stream += len(group["params"])
         if stale:
             _state.note_devices(self.param_groups, self.state)
-            if any(now.tau for now in settings):
-                self._distortions.note_memory(self._params(), self._name)
+            self._distortions.note_memory(self._params(), self._name)
         for number, first_stream in stale.items():
             self._plans[number] = self._plan(number, first_stream, settings[number].lr)
         return [self._plans[number] for number in range(len(settings))]

@@ -165,10 +165,11 @@ def test_hugging_faces_trainer(max_grad_norm, tmp_path):
     assert found == ["prior_replaced"] + ["clipped"] * bool(max_grad_norm)
 
 
-def test_weights_that_are_tied_through_their_data_are_noticed():
+@pytest.mark.parametrize("temperature", [0, 1])  # a schedule may begin at 0
+def test_weights_that_are_tied_through_their_data_are_noticed(temperature):
     model = torch.nn.Sequential(torch.nn.Linear(4, 4), torch.nn.Linear(4, 4))
     model[1].weight.data = model[0].weight.data
-    sampler = SGLD(model.named_parameters(), 0.01, num_data=10)
+    sampler = SGLD(model.named_parameters(), 0.01, num_data=10, temperature=temperature)
     with pytest.warns(UserWarning, match="0.weight.* is also that of .*1.weight"):
         train(model, sampler, 2)
     assert list(sampler.distortions()) == ["shared_memory"]
