@@ -1,6 +1,7 @@
 """The unit of work that a sampler hands to a back end, and what a back end does with it."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -79,6 +80,18 @@ class Batch:
             if write_back and error is not None:
                 _layout.store(exact, weight, error)
         self.weights, self.grads, self.rounding_errors = weights, grads, errors
+
+    def diverged(self) -> list[Tensor]:
+        """The parameters that are no longer finite. On a GPU none, since looking would wait."""
+        if not self.on_cpu:
+            return []
+        # Norms need no temporary. The Euclidean one is by far the faster, but may overflow.
+        norms = torch.stack(torch._foreach_norm(self.weights)).tolist()
+        return [
+            param
+            for param, weight, norm in zip(self.params, self.weights, norms, strict=True)
+            if not math.isfinite(norm) and not torch.linalg.vector_norm(weight, math.inf).isfinite()
+        ]
 
     def release(self) -> None:
         """Let go of all that is as large as a weight, so that its owner can free or move it."""

@@ -90,9 +90,6 @@ class _Job:
 
 def apply(batch: Batch) -> list[Tensor]:
     job = batch.job = batch.job or _Job(batch)
-    if batch.rounding_errors:
-        with batch.widened(write_back=True):
-            job.run(batch)
-    else:
+    with batch.widened(write_back=True):
         job.run(batch)
     return job.diverged(batch.params)

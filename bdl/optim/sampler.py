@@ -27,7 +27,7 @@ from bdl.optim import (
 )
 from bdl.optim._batch import Batch, Move
 from bdl.optim._distortions import Distortions
-from bdl.optim._gathering import Plan, Terms
+from bdl.optim._gathering import Plan, Terms, is_moving
 from bdl.optim._options import Group, Settings
 from bdl.optim._probe import Probe, probe
 from bdl.optim._replicas import SeedAgreement
@@ -301,7 +301,7 @@ class Sampler(Optimizer):
     def probes(self) -> Iterator[Probe]:
         """A `Probe` of each parameter that is about to move. Call it from a watcher."""
         for name, param, group in _names.labelled(self.param_groups, self._names):
-            if param.grad is not None and param.requires_grad:
+            if is_moving(param):
                 state, fixed = self.state.get(param, {}), self._fixed_rows.get(param)
                 if len((found := probe(name, param, group, state, fixed)).weight):
                     yield found

@@ -251,7 +251,7 @@ def test_a_chain_stored_on_a_device_keeps_its_draws_whole(whole_draws, sizes):
 def test_sghmc_costs_little_more_than_fused_sgd(name):
     sgd = step_costs("SGD(fused=True)", MLP)
     assert (sgd.launches, sgd.bytes) == (1, 5 * 4 * 478_410)
-    with mock.patch.object(_generic, "_diverged", return_value=[]):  # as on a device
+    with mock.patch.object(Batch, "diverged", return_value=[]):  # as on a device
         costs = step_costs(name, MLP)
     assert costs.launches <= 6
     assert costs.bytes <= 2.5 * sgd.bytes

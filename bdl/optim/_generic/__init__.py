@@ -5,8 +5,6 @@ torch's fused SGD where the rule is linear (`_sgd`) and otherwise operation by o
 (`_compiler`). The program runs (`_program`) on one piece of the batch after another (`_pieces`).
 """
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -34,7 +32,7 @@ def apply(batch: Batch) -> list[Tensor]:
         batch.energy = torch.cat(sums).mean(1)
         # Sizes go to the device as a kernel's arguments. A copy from the host would wait.
         torch._foreach_div_(batch.energy.unbind(), [weight.numel() for weight in batch.weights])
-    return _diverged(batch) if batch.on_cpu else []  # looking would make the host wait for a device
+    return batch.diverged()
 
 
 def _run(program: list[Operation], batch: Batch, metrics: list[Tensor]) -> list[Tensor]:
@@ -63,13 +61,3 @@ def _run(program: list[Operation], batch: Batch, metrics: list[Tensor]) -> list[
                 tables[-1] = tables[-1][:-1]
             tables.append(table)
     return tables
-
-
-def _diverged(batch: Batch) -> list[Tensor]:
-    # Norms need no temporary. The Euclidean one is by far the faster, but may overflow.
-    norms = torch.stack(torch._foreach_norm(batch.weights)).tolist()
-    return [
-        param
-        for param, weight, norm in zip(batch.params, batch.weights, norms, strict=True)
-        if not math.isfinite(norm) and not torch.linalg.vector_norm(weight, math.inf).isfinite()
-    ]

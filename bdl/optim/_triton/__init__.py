@@ -76,7 +76,4 @@ def apply(batch: Batch) -> list[Tensor]:
     torch.autograd.graph.increment_version(batch.weights)
     if rule.thermostat:
         batch.energy = energy[:, 0]
-    if not batch.on_cpu:  # looking would make the host wait for the device
-        return []
-    pairs = zip(batch.params, batch.weights, strict=True)
-    return [param for param, weight in pairs if not weight.isfinite().all()]
+    return batch.diverged()
