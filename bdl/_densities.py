@@ -4,8 +4,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Transform, biject_to
+from torch.distributions import IndependentTransform, Transform, biject_to, constraints
 from torch.distributions.constraints import Constraint
+
+from bdl._matrices import matrix_bijection
 
 
 def as_scalar(value: Any, like: Tensor) -> Tensor:
@@ -32,13 +34,31 @@ def bijection(name: str, constraint: Any) -> Transform:
         )
     if constraint.is_discrete:
         return torch.distributions.identity_transform
+    if isinstance(constraint, constraints.independent):
+        inner = bijection(name, constraint.base_constraint)
+        return IndependentTransform(inner, constraint.reinterpreted_batch_ndims)
+    if isinstance(constraint, constraints.MixtureSameFamilyConstraint):
+        # Where the components have bounds of their own, their union may have gaps.
+        shared = constraint.base_constraint
+        if not any(isinstance(bound, Tensor) for bound in vars(elementwise(shared)).values()):
+            return bijection(name, shared)
     try:
         return biject_to(constraint)
     except NotImplementedError:
-        raise ValueError(
-            f"torch has no bijection to {constraint}, the constraint of {name!r}; for a covariance "
-            "matrix, use positive scales and a corr_cholesky factor"
-        ) from None
+        if (transform := matrix_bijection(constraint)) is not None:
+            return transform
+    raise ValueError(
+        f"no bijection leads to {constraint}, the constraint of {name!r}. Give a bijective "
+        "Transform in its place, or compute the variable from others: a point on a sphere is a "
+        "standard normal vector divided by its norm."
+    )
+
+
+def elementwise(constraint: Any) -> Any:
+    """A constraint without the wrappers that only group its elements into events."""
+    while isinstance(constraint, constraints.independent):
+        constraint = constraint.base_constraint
+    return constraint
 
 
 def push_forward(transform: Transform, free: Tensor) -> tuple[Tensor, Any]:

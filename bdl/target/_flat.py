@@ -21,12 +21,14 @@ class FlatTarget:
     - `slices`: where each variable lies in the vector. A constraint can change a variable's size:
       a simplex of three has two coordinates.
     - `num_data`: the number of rows that minibatches are drawn from; 1 where there are none.
+    - `labels`: the target's names for the elements of its variables, as `Draws` takes them.
     """
 
     def __init__(self, target: "Target") -> None:
         self._target, self.num_data = target, target.num_data
         self.init: Tensor = target._layout.pack(target._free_init())
         self.slices: dict[str, slice] = target._layout.slices()
+        self.labels = target.labels
 
     @property
     def names(self) -> list[str]:

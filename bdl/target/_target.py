@@ -44,6 +44,7 @@ class Target:
         if unknown := self.constraints.keys() - init.keys():
             raise ValueError(f"constraints names {sorted(unknown)}, but init has {list(init)}")
         self._log_prob = log_prob
+        self.labels: dict[str, Any] = {}
         self._discrete = [
             n for n, c in self.constraints.items() if getattr(c, "is_discrete", False)
         ]
@@ -157,6 +158,11 @@ class Target:
         """The name of a variable that lies outside its constraint."""
         for name, constraint in self.constraints.items():
             support = constraint.codomain if isinstance(constraint, Transform) else constraint
+            if values[name].ndim < support.event_dim:
+                raise ValueError(
+                    f"{name!r} needs at least {support.event_dim} dimensions for its constraint, "
+                    f"{constraint}, but has shape {list(values[name].shape)}"
+                )
             if not support.check(values[name]).all():
                 return name
         return None
