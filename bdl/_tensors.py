@@ -1,4 +1,4 @@
-"""Data as users give them: tensors, NumPy arrays, lists and numbers."""
+"""Small helpers for tensors: their types, shapes, names and devices."""
 
 import contextlib
 from typing import Any
@@ -7,33 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bdl._devices import precise
+from bdl._reading import read
 
 
 def as_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor:
     """`value` as a real tensor with no NaN or infinity.
 
-    A tensor keeps its device, unless it is asked for in float64 and the device has none.
+    A tensor keeps its device, unless it is asked for in float64 and the device has none. Python's
+    floats take torch's default type.
     """
-    try:
-        if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
-            value = torch.stack([torch.as_tensor(item) for item in value])
-        first = value[0] if isinstance(value, list | tuple) and value else value
-        if hasattr(first, "__array__") and not isinstance(first, Tensor):
-            # A copy: torch refuses reversed views, and warns of read-only ones.
-            value = torch.from_numpy(np.array(value))
-        if isinstance(value, Tensor) and value.is_complex():
-            raise TypeError("they are complex")
-        if isinstance(value, Tensor) and dtype is torch.float64:
-            value = precise(value)
-        tensor = torch.as_tensor(value, dtype=dtype).detach()
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{name} must be a rectangular array of real numbers ({error})") from None
-    # The sum is the quick test; only overflow or a bad value makes it fail.
-    if not tensor.sum().isfinite() and not (finite := tensor.isfinite()).all():
-        where = f" at index {(~finite).nonzero()[0].tolist()}" if tensor.ndim else ""
-        raise ValueError(f"{name} holds NaN or infinity{where}: remove or impute such values")
-    return tensor
+    numbers = read(name, value, dtype)
+    if dtype is None and not numbers.is_typed and numbers.values.is_floating_point():
+        return read(name, numbers.values, torch.get_default_dtype()).values
+    return numbers.values
 
 
 def as_float(tensor: Tensor) -> Tensor:

@@ -124,14 +124,17 @@ class File:
 
 
 class Source:
-    """`texts` maps paths such as `bdl/vi/_fit.py` to code. `layers` starts with the lowest."""
+    """`texts` maps paths such as `bdl/vi/_fit.py` to code. `layers` starts with the lowest.
 
-    def __init__(self, texts, layers):
+    `shared` names the packages that lie below every layer, as the private modules at the top do.
+    """
+
+    def __init__(self, texts, layers, shared=()):
         self.files = {file.module: file for file in map(File, texts, texts.values())}
         self.rank = {package: rank for rank, layer in enumerate(layers) for package in layer}
         self.rank["__init__"] = len(layers)  # it exports every package
         at_the_top = (file.package for file in self.files.values() if file.folder == "bdl")
-        self.shared = set(filter(is_private, at_the_top))
+        self.shared = set(filter(is_private, at_the_top)) | set(shared)
         self.defined = defaultdict(list)  # by scope and name
         self.members = defaultdict(lambda: defaultdict(list))  # of classes, by name and package
         for file in self.files.values():

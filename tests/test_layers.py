@@ -19,7 +19,7 @@ LAYERS = [
 def test_imports_run_one_way_and_no_package_uses_what_is_private_to_another():
     paths = (ROOT / "bdl").rglob("*.py")
     texts = {path.relative_to(ROOT).as_posix(): path.read_text("utf-8") for path in paths}
-    violations = Source(texts, LAYERS).violations()
+    violations = Source(texts, LAYERS, shared={"_reading"}).violations()
     hint = "If an object is the package's own and only its attribute's name is shared, annotate it."
     assert not violations, "\n".join([*violations, hint])
 

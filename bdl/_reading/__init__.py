@@ -1,0 +1,55 @@
+"""The one reader of users' data: tensors, NumPy arrays, lists, and pandas or Polars objects.
+
+Every function takes the argument's `name` first, for its errors. The usual order of work is:
+
+    X, y, group = align({"X": X, "y": y, "group": group}).values()   # by pandas' row labels
+
+    y = read("y", y, torch.float64, missing="keep")   # without "keep", a gap is refused
+    y.values, y.missing                               # a tensor with NaN in its gaps; their mask
+    y.rows, y.columns                                 # labels, or None
+    label_names(y.rows)                               # as strings or numbers, for a summary
+
+    design = Design.of("X", X)                        # categories become named indicator columns
+    design.names, design.matrix("X_new", X_new)       # new columns are found by name
+
+    levels = Levels.of("group", group)                # text, categories, IDs, years or dates
+    levels.labels, levels.positions                   # strings or numbers; places on a line
+    levels.codes("group", new, unseen="keep")         # int64, with UNSEEN for a new level
+
+    if holds_labels(value): ...                       # it needs `Levels`, as `read` would refuse it
+    if loses_precision(y.values): ...                 # float32 would blur it: keep float64, or warn
+
+`read` never guesses. It refuses text, dates and categories (but for those of 0 and 1), keeps
+float64, and gives integers as int64 and booleans as bool. A tensor keeps its type and device.
+`is_frame`, `is_series` and `split_frame` serve callers that treat each column in its own way.
+`Levels` and `Design` hold only plain Python values, so a fit that keeps them can be pickled.
+"""
+
+from bdl._reading.alignment import align, select_columns
+from bdl._reading.columns import Column, holds_labels, read_column
+from bdl._reading.design import Design
+from bdl._reading.frames import column_names, is_frame, is_series, row_labels, split_frame
+from bdl._reading.levels import MISSING, UNSEEN, Levels, label_names
+from bdl._reading.numbers import Numbers, read
+from bdl._reading.precision import loses_precision
+
+__all__ = [
+    "MISSING",
+    "UNSEEN",
+    "Column",
+    "Design",
+    "Levels",
+    "Numbers",
+    "align",
+    "column_names",
+    "holds_labels",
+    "is_frame",
+    "is_series",
+    "label_names",
+    "loses_precision",
+    "read",
+    "read_column",
+    "row_labels",
+    "select_columns",
+    "split_frame",
+]

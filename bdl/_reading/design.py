@@ -1,0 +1,126 @@
+"""A design matrix from a table, and the same columns again from new rows."""
+
+import dataclasses
+from typing import Any, Literal, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bdl._reading.alignment import select_columns
+from bdl._reading.columns import Column, read_column
+from bdl._reading.frames import column_names, is_frame, split_frame
+from bdl._reading.levels import Levels, label_names
+from bdl._reading.numbers import read
+
+_MOST_INDICATOR_ENTRIES = 2**28  # 2 GiB in float64
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """Numbers stay as they are, and a column of text or categories becomes indicator columns."""
+
+    columns: tuple[Any, ...] | None = None  # of the frame, if it was one
+    # By a column's position: its levels, and the first of them that has an indicator.
+    factors: dict[int, tuple[Levels, int]] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        value: Any,
+        *,
+        coding: Literal["auto", "all", "contrasts"] = "auto",
+        keep_unused: bool = False,
+    ) -> Self:
+        """`"all"` gives every level an indicator, and `"contrasts"` all but the first.
+
+        `"auto"` is R's rule, which keeps the matrix of full rank: contrasts, except that the first
+        such column has all its levels if no column is constant, and so stands in for an intercept.
+        """
+        if isinstance(value, Tensor):
+            return cls()
+        parts = _parts(name, value)
+        columns = [read_column(title, part) for title, part in parts]
+        spans_constant = coding == "contrasts" or any(map(_is_constant, columns))
+        factors = {}
+        for position, (column, (title, part)) in enumerate(zip(columns, parts, strict=True)):
+            if column.kind in ("text", "categories") and column.missing.ndim == 1:
+                levels = Levels.of(title, part, keep_unused=keep_unused)
+                _check_levels(title, levels, column)
+                factors[position] = levels, int(spans_constant and coding != "all")
+                spans_constant = True
+        return cls(column_names(value), factors)
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """Of the matrix's columns, such as "age" and "region=north"; `None` for a bare array."""
+        if self.columns is None and not self.factors:
+            return None
+        names: list[str] = []
+        for position, column in enumerate(label_names(self.columns) or [None]):
+            if position in self.factors:
+                levels, first = self.factors[position]
+                prefix = "" if column is None else f"{column}="
+                names += [f"{prefix}{label}" for label in levels.labels[first:]]
+            else:
+                names.append(str(column))
+        return tuple(names)
+
+    def matrix(self, name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor:
+        """The rows of `value` in these columns. Gaps and unseen levels are refused.
+
+        An array of numbers is taken to be the matrix itself, and the caller checks its shape.
+        """
+        value = select_columns(name, value, self.columns)
+        if not self.factors or (self.columns is not None and not is_frame(value)):
+            return read(name, value, dtype).values
+        parts = _parts(name, value)
+        if len(parts) != (count := len(self.columns or [None])):
+            raise ValueError(f"{name} must have {count} columns, as before, but has {len(parts)}")
+        blocks = []
+        for position, (title, part) in enumerate(parts):
+            if position in self.factors:
+                levels, first = self.factors[position]
+                codes = levels.codes(title, part).reshape(-1, 1)
+                blocks.append(codes == np.arange(first, len(levels)))
+            else:
+                blocks.append(read(title, part).values.numpy())
+        return read(name, np.column_stack(blocks), dtype).values
+
+
+def _parts(name: str, value: Any) -> list[tuple[str, Any]]:
+    if not is_frame(value):
+        return [(name, value)]
+    return [(f"column {key!r} of {name}", series) for key, series in split_frame(value)]
+
+
+def _is_constant(column: Column) -> bool:
+    values = column.present
+    return column.kind == "numbers" and bool(values.any() and (values == values[0]).all())
+
+
+def _check_levels(name: str, levels: Levels, column: Column) -> None:
+    if len(levels) * len(column.missing) > _MOST_INDICATOR_ENTRIES:
+        raise ValueError(
+            f"{name} has {len(levels)} levels, whose indicators would take more than 2 GiB: drop "
+            "it if it is an identifier, or convert it if it holds numbers"
+        )
+    if column.kind != "text":
+        return
+    # One stray mark, such as "?", makes a reader of CSV files take a column of numbers for text.
+    others = [label for label in levels.labels if not _spells_number(label)]
+    if len(levels) > 10 and len(others) <= 2:
+        marks = f" and {others}" if others else ""
+        raise ValueError(
+            f"{name} is text that holds numbers{marks}: convert it to numbers, with missing values "
+            "for any marks, or to a categorical type if they are labels"
+        )
+
+
+def _spells_number(label: Any) -> bool:
+    try:
+        float(label)
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,72 @@
+"""Recognising data frames and series, without importing a library that the user has not."""
+
+import sys
+from typing import Any
+
+_FRAMES = {"pandas": ["DataFrame"], "polars": ["DataFrame"], "pyarrow": ["Table"]}
+_SERIES = {"pandas": ["Series"], "polars": ["Series"], "pyarrow": ["ChunkedArray"]}
+
+
+def is_instance(value: Any, classes: dict[str, list[str]]) -> bool:
+    """`classes` names them by their module. One that is not imported can have no instances."""
+    return any(
+        isinstance(value, getattr(sys.modules.get(module), name, ()))
+        for module, names in classes.items()
+        for name in names
+    )
+
+
+def is_frame(value: Any) -> bool:
+    return is_instance(value, _FRAMES)
+
+
+def is_series(value: Any) -> bool:
+    return is_instance(value, _SERIES)
+
+
+def is_pandas(value: Any) -> bool:
+    return is_instance(value, {"pandas": ["DataFrame", "Series"]})
+
+
+def wrapped(value: Any) -> Any:
+    """A frame or a series behind narwhals' interface, which is the same for every library."""
+    import narwhals.stable.v2 as nw
+
+    return nw.from_native(value, eager_only=True, allow_series=True)
+
+
+def row_labels(value: Any) -> Any:
+    """The index of a pandas object. Nothing else has labels on its rows."""
+    return value.index if is_pandas(value) else None
+
+
+def column_names(value: Any) -> tuple[Any, ...] | None:
+    """The names of a frame's columns, or `None` for anything else."""
+    if not is_frame(value):
+        return None
+    return tuple(value.columns.tolist() if is_pandas(value) else wrapped(value).columns)
+
+
+def split_frame(frame: Any) -> list[tuple[Any, Any]]:
+    """Each column's name, and its series."""
+    if is_pandas(frame):  # it alone allows two columns of one name, which narwhals refuses
+        return list(frame.items())
+    return [(column.name, column.to_native()) for column in wrapped(frame).iter_columns()]
+
+
+def listed(labels: Any, most: int = 5) -> str:
+    """The first few labels, for a message."""
+    labels = list(labels)
+    rest = f" and {len(labels) - most} more" if len(labels) > most else ""
+    return ", ".join(map(repr, labels[:most])) + rest
+
+
+def place(value: Any, index: list[int]) -> str:
+    """Where an entry of `value` is, by position and by any labels, for a message."""
+    rows, columns, labels = row_labels(value), column_names(value), []
+    if rows is not None:
+        labels.append(f"row {rows[index[0] : index[0] + 1].tolist()[0]!r}")
+    if columns is not None and len(index) > 1:
+        labels.append(f"column {columns[index[1]]!r}")
+    position = f" at index {index}" if index else ""
+    return f"{position} ({', '.join(labels)})" if labels else position
