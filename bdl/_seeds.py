@@ -2,8 +2,10 @@
 
 import contextlib
 import hashlib
+import random
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 
 from bdl import _checks
@@ -58,6 +60,23 @@ def seeded(seed: int | None, device: torch.device) -> Iterator[int]:
                 stack.enter_context(restoring_generators(gpu))
                 _seed_device(gpu, seed, "device", gpu.index)
         yield seed
+
+
+@contextlib.contextmanager
+def seeded_beyond_torch(seed: int | None) -> Iterator[None]:
+    """Seed NumPy's and Python's global generators for a while. With no seed, they run on."""
+    if seed is None:
+        yield
+        return
+    seed = resolve_seed(seed)
+    numpy_state, python_state = np.random.get_state(legacy=False), random.getstate()  # noqa: NPY002
+    try:
+        np.random.seed(derive_seed(seed, "numpy") % 2**32)  # noqa: NPY002
+        random.seed(derive_seed(seed, "python"))
+        yield
+    finally:
+        np.random.set_state(numpy_state)  # noqa: NPY002
+        random.setstate(python_state)
 
 
 def _seed_device(device: torch.device, *parts: int | str) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from bdl import _checks
 from bdl._inference.targets import device_of
 from bdl._seeds import seeded
-from bdl._vmap import map_rows
+from bdl._vmap import RowMap
 from bdl.target import Target
 from bdl.vi._advi import fit_family
 from bdl.vi._ascent import ascend
@@ -77,9 +77,10 @@ def vis(
         refinement.to(flat.init.device, flat.init.dtype)
         history: list[float] = []
         start, joint, converged = fit_family(flat, family, rank, None, max_steps, history, progress)
+        log_probs = RowMap(flat.log_prob)
 
         def log_joint(z: Tensor) -> Tensor:
-            return map_rows(flat.log_prob, z.flatten(0, -2)).view(z.shape[:-1]).to(z.dtype)
+            return log_probs(z.flatten(0, -2)).view(z.shape[:-1]).to(z.dtype)
 
         q = _RefinedGuide(start, refinement, log_joint, particles)
         params = [q.change, *(param for param in refinement.parameters() if param.requires_grad)]
