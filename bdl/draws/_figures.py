@@ -4,32 +4,43 @@ import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from bdl._tensors import element_names
 from bdl.diagnostics import autocorrelation as autocorrelation_of
+from bdl.draws._labels import Labels, elements, locate
+from bdl.draws._summary import finite_chains
 
 Series = dict[str, np.ndarray]
 
 
-def select(draws: Mapping[str, Tensor], names: str | Sequence[str] | None, most: int) -> Series:
-    """Arrays [chain, draw] for the named variables or elements; by default the first `most`."""
+def select(
+    draws: Mapping[str, Tensor], labels: Labels, names: str | Sequence[str] | None, most: int
+) -> Series:
+    """Arrays [chain, draw] for the named variables or elements; by default the first `most`.
+
+    Infinities become NaN, which matplotlib leaves out.
+    """
     wanted = [names] if isinstance(names, str) else names
+    shapes = {name: values.shape[2:] for name, values in draws.items()}
     series = {}
     for name in draws if wanted is None else wanted:
-        variable = name if name in draws else name.rpartition("[")[0] or name
-        values = draws[variable]
-        labels = element_names(variable, values.shape[2:])
-        if variable != name and name.replace(" ", "") not in labels:
-            raise KeyError(f"there is no {name!r}: {variable!r} has shape {list(values.shape[2:])}")
-        for index, label in enumerate(labels):
-            if name.replace(" ", "") in (variable.replace(" ", ""), label):
-                series[label] = values.reshape(*values.shape[:2], -1)[..., index]
+        variable, only = (name, None)
+        if name not in draws:
+            variable, only = locate(name, shapes, labels, "these draws hold")
+        for label, index in elements(variable, shapes[variable], labels).items():
+            if only in (None, index):
+                series[label] = draws[variable][:, :, *index]
     if wanted is not None and not 0 < len(series) <= 2 * most:
         raise ValueError(f"a figure holds 1 to {2 * most} elements, not {len(series)}; name them")
     shown = itertools.islice(series.items(), most if wanted is None else None)
-    return {label: values.cpu().double().numpy() for label, values in shown}
+    arrays = {label: values.cpu().double().numpy() for label, values in shown}
+    return {label: np.where(np.isfinite(array), array, np.nan) for label, array in arrays.items()}
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return values[~np.isnan(values)]
 
 
 def trace(series: Series) -> Figure:
@@ -38,7 +49,7 @@ def trace(series: Series) -> Figure:
     for (path, density), (label, chains) in zip(grid, series.items(), strict=True):
         path.plot(chains.T, linewidth=0.5, alpha=0.8)
         path.set_ylabel(label, parse_math=False)
-        density.hist(list(chains), 30, histtype="step", orientation="horizontal")
+        density.hist(list(map(_finite, chains)), 30, histtype="step", orientation="horizontal")
         density.set_xticks([])
     grid[-1, 0].set_xlabel("draw")
     return figure
@@ -47,7 +58,10 @@ def trace(series: Series) -> Figure:
 def autocorrelation(series: Series, max_lag: int) -> Figure:
     figure = Figure(figsize=(7, 4), layout="constrained")
     axes = figure.subplots()
-    lines = [axes.plot(autocorrelation_of(chains)[: max_lag + 1])[0] for chains in series.values()]
+    lines = []
+    for values in series.values():
+        chains = finite_chains(torch.from_numpy(values))
+        lines += axes.plot([] if chains is None else autocorrelation_of(chains)[: max_lag + 1], "-")
     axes.axhline(0, color="grey", linewidth=0.5)
     axes.set(xlabel="lag", ylabel="autocorrelation")
     for text in axes.legend(lines, list(series)).get_texts():
@@ -66,7 +80,7 @@ def pairs(series: Series, diverging: np.ndarray | None) -> Figure:
         if column > row:
             axes.set_axis_off()
         elif column == row:
-            axes.hist(x.ravel(), 30)
+            axes.hist(_finite(x), 30)
             axes.set_yticks([])
         else:
             axes.plot(x.ravel(), y.ravel(), ".", markersize=2, alpha=0.3)
