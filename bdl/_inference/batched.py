@@ -1,6 +1,5 @@
 """Evaluates a target at one point for each chain, by the fastest route that works."""
 
-import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,19 +7,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bdl._errors import ConvergenceError
+from bdl._inference.failures import UNDEFINED, Failures
 from bdl._vmap import trying, validation
 
 Results = tuple[Tensor, ...]
-_UNDEFINED = ValueError, OverflowError, torch.linalg.LinAlgError, ConvergenceError
+_ROUNDINGS = 16  # by which two calls may differ, since a GPU adds in no fixed order
 
 
 class BatchedDensity:
     """Maps points [chain, d] to log densities [chain] and, if asked, to gradients [chain, d].
 
-    `route` is "recorded" (vectorised, and replayed without Python), "vectorised" or "loop". Where
-    the density cannot be computed, as when a Cholesky factorisation fails, it is minus infinity.
-    A recording serves only inputs shaped like `points` and `rows`; `fixed_shapes=False` makes none.
+    - `route`: "recorded" (vectorised, and replayed without Python), "vectorised" or "loop".
+    - `recording`: what `record` returned, or `None`. It serves only inputs shaped like `points` and
+      `rows`; `fixed_shapes=False` makes none.
+    - `failures`: the tally of exceptions. Where the density raises one, as when a Cholesky
+      factorisation fails, it is minus infinity, so a method must report these when it ends.
+    - `random`: whether the density draws random numbers. It then takes the loop, where each point
+      gets fresh ones.
     """
 
     def __init__(
@@ -30,14 +33,21 @@ class BatchedDensity:
         *rows: Tensor,
         gradient: bool,
         fixed_shapes: bool = True,
+        failures: Failures | None = None,
     ) -> None:
         self._log_prob, self._gradient = log_prob, gradient
         self.route, self._evaluate = "loop", self.by_loop
+        self.recording: Callable[..., Results] | None = None
+        self.failures = failures or Failures()
+        self._width, self._takes_rows = len(points), bool(rows)
         # Two sets of points, so that a recording is tested on one that it has not seen.
         others = points, *rows
         if fixed_shapes:
             others = points.roll(1, 0) * (1 - 1e-3), *(part.flip(0, 1) for part in rows)
         expected = self.by_loop(*others)
+        self.random = self._is_random(others, expected[0])
+        if self.random:
+            return
         with trying():
             self._adopt("vectorised", self._vectorised, others, expected)
         if self.route == "vectorised" and fixed_shapes:
@@ -45,6 +55,14 @@ class BatchedDensity:
                 from bdl._inference._graph import record
 
                 self._adopt("recorded", record(self._vectorised, points, *rows), others, expected)
+        if self.route == "recorded":
+            self.recording = self._evaluate
+
+    def _is_random(self, inputs: Results, values: Tensor) -> bool:
+        index = int(values.isfinite().int().argmax())
+        first, again = values[index], self.by_loop(*(part[index, None] for part in inputs))[0]
+        tolerance = _ROUNDINGS * torch.finfo(first.dtype).eps
+        return not torch.allclose(again, first, tolerance, tolerance, equal_nan=True)
 
     def _adopt(self, route: str, evaluate: Any, inputs: Results, expected: Results) -> None:
         usable = expected[0].isfinite()
@@ -75,7 +93,7 @@ class BatchedDensity:
     def at_point(self, point: Tensor, *rows: Tensor) -> Results:
         """The results for one point [d], without the chain dimension."""
         if point.isfinite().all():
-            with contextlib.suppress(*_UNDEFINED):
+            with self.failures.counting():
                 return self._with_gradient(self._log_prob, point, *rows)
         return (point.new_full((), -math.inf), torch.zeros_like(point))[: 1 + self._gradient]
 
@@ -88,5 +106,19 @@ class BatchedDensity:
     def __call__(self, points: Tensor, *rows: Tensor) -> Results:
         try:
             return self._evaluate(points, *rows)
-        except (ValueError, torch.linalg.LinAlgError):  # one chain's failure must spare the others
+        except UNDEFINED:  # one chain's failure must spare the others
             return self.by_loop(points, *rows)
+
+    def values(self, points: Tensor) -> Tensor:
+        """The log density of all the data at any number of points, for a probe.
+
+        Exceptions stay out of the tally, since the method itself never went to these points.
+        """
+        failures, self.failures = self.failures, Failures()
+        try:
+            if self.route == "loop" or self._takes_rows:
+                return self.by_loop(points)[0]
+            padded = torch.cat([points, points[:1].expand(-len(points) % self._width, -1)])
+            return torch.cat([self(part)[0] for part in padded.split(self._width)])[: len(points)]
+        finally:
+            self.failures = failures

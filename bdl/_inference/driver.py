@@ -1,28 +1,41 @@
 """Runs a kernel, keeps its draws, and warns when they cannot be trusted."""
 
+import contextlib
+import inspect
+import itertools
+import traceback
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from bdl import _checks
 from bdl._errors import ConvergenceWarning
+from bdl._inference.failures import quoted
+from bdl._inference.symptoms import Symptoms
 from bdl._progress import progress_bar
-from bdl._tensors import element_names
-from bdl.diagnostics import mixing
 from bdl.draws import Draws
 
 Tensors = dict[str, Tensor]
+Record = tuple[Tensors, Tensors]  # states and stats
 
-_MAX_R_HAT = 1.01
-_MIN_ESS = 400
-_MAX_ELEMENTS_CHECKED = 500
+_BLOCKS, _SMALLEST_BLOCK, _LARGEST_BLOCK = 20, 10, 250
 
 
 class Kernel(Protocol):
+    """Moves a batch of chains.
+
+    A kernel may also have `sample(count, thin)`, which takes `count * thin` steps and returns the
+    states and stats of every `thin`th as [chain, count, ...]. After warm-up it is then called in
+    place of `step`, for up to 250 draws at a time. It must be there, or `None`, from the start.
+
+    The boolean stats "diverging" and "blocked" become warnings. A path is blocked if it ended where
+    the density is zero or NaN, and is then not counted as diverging.
+    """
+
     def step(self, warming_up: bool) -> tuple[Tensors, Tensors]:
         """Move every chain once. Return the state and its stats, [chain, ...], never reused."""
 
@@ -40,61 +53,117 @@ class Plan:
             setattr(self, name, _checks.integer(name, getattr(self, name), least))
 
 
-def _stack(records: list[Tensors]) -> Tensors:
-    return {name: torch.stack([record[name] for record in records], 1) for name in records[0]}
+def warn(message: str, draws: Draws, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn at the user's line. Where warnings are errors, the one raised has the `draws`."""
+    warning: Any = category(message)
+    warning.draws = draws
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    inside = itertools.takewhile(lambda f: f.f_globals.get("__name__", "")[:4] == "bdl.", frames)
+    warnings.warn(warning, stacklevel=1 + len(list(inside)))
 
 
-def run(kernel: Kernel, plan: Plan, convert: Callable[[Tensors], Tensors] | None = None) -> Draws:
-    """`convert` turns the kernel's states, [chain, draw, ...], into the user's variables."""
-    kept: list[tuple[Tensors, Tensors]] = []
+def _records(kernel: Kernel, plan: Plan) -> Iterator[tuple[int, Record]]:
+    """Runs of kept draws, each with its length. A run of `step` has no dimension for the draw."""
+    sample = getattr(kernel, "sample", None)
+    # The blocks depend on the plan alone, so that a seed fixes the draws.
+    block = min(max(plan.num_draws // _BLOCKS, _SMALLEST_BLOCK), _LARGEST_BLOCK)
     steps = range(1 - plan.warmup, plan.num_draws * plan.thin + 1)
+    for step in progress_bar(steps, "sampling", plan.progress):
+        if step <= 0 or sample is None:
+            record = kernel.step(step <= 0)
+            if step > 0 and step % plan.thin == 0:
+                yield 1, record
+        elif (step - 1) % (block * plan.thin) == 0:
+            count = min(block, plan.num_draws - (step - 1) // plan.thin)
+            yield count, sample(count, plan.thin)
+
+
+def _joined(records: Sequence[Tensors], in_blocks: bool) -> Tensors:
+    join = torch.cat if in_blocks else torch.stack
+    return {name: join([record[name] for record in records], 1) for name in records[0]}
+
+
+def _keep_on(error: BaseException, draws: Draws, what: str) -> None:
+    error.draws = draws  # type: ignore[attr-defined]
+    error.add_note(f"The attribute `draws` of this exception holds {what}.")
+
+
+def run(
+    kernel: Kernel,
+    plan: Plan,
+    convert: Callable[[Tensors], Tensors] | None = None,
+    *,
+    labels: Mapping[str, Any] | None = None,
+    info: Mapping[str, Any] | None = None,
+    check_first: Callable[[Tensors], None] | None = None,
+) -> Draws:
+    """Run the kernel. `convert` turns its states, [chain, draw, ...], into the user's variables.
+
+    `labels` and `info` go to `Draws`, and `info` is read at the end. `check_first` gets the first
+    states after warm-up, and may refuse the run before more time is spent on it.
+
+    Ctrl-C returns the draws so far with a warning, and so does an exception in the second half of
+    them. An earlier exception is raised, with any draws as its attribute `draws`.
+    """
+    kept: list[Record] = []
+    count, in_blocks = 0, getattr(kernel, "sample", None) is not None
+    stop: BaseException | None = None
     try:
         with torch.no_grad():
-            for step in progress_bar(steps, "sampling", plan.progress):
-                record = kernel.step(step <= 0)
-                if step > 0 and step % plan.thin == 0:
-                    kept.append(record)
-    except KeyboardInterrupt:
+            for length, record in _records(kernel, plan):
+                if check_first and not kept:
+                    check_first(_joined([record[0]], in_blocks))
+                kept.append(record)
+                count += length
+    except (KeyboardInterrupt, Exception) as error:
         if not kept:
             raise
-        warnings.warn(f"interrupted: keeping {len(kept)} draws of each chain", stacklevel=3)
-    states, stats = (_stack(list(column)) for column in zip(*kept, strict=True))
-    return Draws(states if convert is None else convert(states), stats=stats)
+        stop = error
+
+    def assemble(convert: Callable[[Tensors], Tensors] | None, labels: Any) -> Draws:
+        states, stats = (_joined(column, in_blocks) for column in zip(*kept, strict=True))
+        values = states if convert is None else convert(states)
+        return Draws(values, stats=stats, labels=labels, info=dict(info or {}))
+
+    try:
+        try:
+            draws = assemble(convert, labels)
+        except KeyboardInterrupt:  # it was meant for the sampling, which is over
+            draws = assemble(convert, labels)
+    except (KeyboardInterrupt, Exception) as error:
+        with contextlib.suppress(ValueError):  # states that are not finite
+            _keep_on(error, assemble(None, None), "the sampler's own states, unconverted")
+        raise
+    keeping = f"keeping {draws.num_draws} draws of each chain"
+    if isinstance(stop, KeyboardInterrupt):
+        warn(f"interrupted: {keeping}", draws, UserWarning)
+    elif stop is not None and 2 * count < plan.num_draws:
+        _keep_on(stop, draws, f"the {draws.num_draws} draws of each chain before it")
+        raise stop
+    elif stop is not None:
+        warn(f"sampling stopped early, {keeping}, which may be biased. {quoted(stop)}", draws)
+    return draws
 
 
-def _problems(watched: Mapping[str, Tensor]) -> list[str]:
-    chains, count = next(iter(watched.values())).shape[:2]
-    if count < mixing.MIN_DRAWS:
-        return [f"{count} draws a chain are too few to judge"]
-    names = [e for name, values in watched.items() for e in element_names(name, values.shape[2:])]
-    table = torch.cat([v.reshape(chains, count, -1).cpu().double() for v in watched.values()], -1)
-    if (table == table[:, :1]).all():
-        return ["the chains never moved"]
-    if len(names) > _MAX_ELEMENTS_CHECKED:
-        chosen = torch.linspace(0, len(names) - 1, _MAX_ELEMENTS_CHECKED, device="cpu").long()
-        names, table = [names[index] for index in chosen], table[..., chosen]
-    problems = []
-    r_hat, index = mixing.r_hat(table).max(0)
-    if r_hat > _MAX_R_HAT:
-        problems.append(f"R-hat is {r_hat:.3f} for {names[index]}, above {_MAX_R_HAT}")
-    size, index = torch.minimum(mixing.ess(table), mixing.ess(table, method="tail")).min(0)
-    if size < (needed := min(_MIN_ESS, 100 * chains)):
-        problems.append(
-            f"the effective sample size (ESS) is {size:.0f} for {names[index]}, under {needed}"
-        )
-    return problems
+def checked(
+    draws: Draws,
+    watched: Mapping[str, Tensor] | None = None,
+    *,
+    causes: Callable[[bool], list[str]] | None = None,
+) -> Draws:
+    """Warn once: of divergences, walls, and poor mixing in the draws or in `watched` functions.
 
-
-def checked(draws: Draws, watched: Mapping[str, Tensor] | None = None) -> Draws:
-    """Warn of divergences, and of poor mixing in the draws or in `watched` functions of them."""
-    sentences = []
-    if problems := _problems(draws if watched is None else watched):
-        sentences.append(f"{' and '.join(problems)}: raise num_draws and warmup")
-    if count := int(draws.stats.get("diverging", torch.zeros(())).sum()):
-        sentences.append(
-            f"{count} of the draws had divergences: raise target_accept, or reparameterise the "
-            "model (non-centred, for a hierarchy)"
-        )
-    if sentences:
-        warnings.warn("; ".join(sentences), ConvergenceWarning, stacklevel=3)
+    `causes` is told whether any of these was seen, and returns sentences that lead the warning.
+    A check that fails is reported too, and costs no draws.
+    """
+    symptoms, found, failed = Symptoms(), [], []
+    try:
+        symptoms = Symptoms.of(draws, watched)
+        found = causes(symptoms.troubled) if causes else []
+    except KeyboardInterrupt:
+        failed = ["the checks of these draws were interrupted"]
+    except Exception as error:
+        failed = [f"the checks of these draws failed, with {quoted(error)}"]
+    if sentences := found + symptoms.sentences(explained=bool(found)) + failed:
+        warn("; ".join(sentences), draws)
     return draws

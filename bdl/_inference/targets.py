@@ -1,10 +1,12 @@
 """What every method checks of a target before it starts, and of its draws afterwards."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from bdl._inference.failures import kind_of, quoted
 from bdl._vmap import validation
 from bdl.target import FlatTarget, Target
 
@@ -31,24 +33,32 @@ def check_gradient(flat: FlatTarget) -> None:
         raise ValueError(f"the gradient for {name} is not finite at init: start somewhere else")
 
 
-def _check_support(flat: FlatTarget, points: Tensor) -> None:
-    """The fast routes skip the distributions' checks, so repeat them at the outermost draws."""
+def left_support(flat: FlatTarget, points: Tensor, spans: Iterable[slice]) -> str | None:
+    """A sentence if a distribution refuses the outermost of the points [n, d] in any span.
+
+    The fast routes skip the distributions' checks, and some then have a density where they should
+    have none.
+    """
     ends = []
-    for span in flat.slices.values():
+    for span in spans:
         if (table := points[:, span]).numel():
             ends += [table.amin(1).argmin(), table.amax(1).argmax()]
     try:
-        with validation(True):
+        with torch.no_grad(), validation(True):
             for index in torch.stack(ends).unique():
                 flat.log_prob(points[index])
     except ValueError as error:
-        raise ValueError(
-            "the draws left the support of a distribution, so a variable lacks its entry in "
-            f"constraints. {str(error).partition(', but found')[0]}."
-        ) from error
+        if kind_of(error) != "support":
+            return f"log_prob fails at one of the draws, with {quoted(error)}"
+        return (
+            "the draws left the support of a distribution, so they are wrong, and a variable lacks "
+            f"its entry in constraints. {quoted(error)}"
+        )
+    return None
 
 
 def constrained(flat: FlatTarget, points: Tensor) -> dict[str, Tensor]:
-    """The user's variables at points [..., d] of the unconstrained space."""
-    _check_support(flat, points.flatten(0, -2))
+    """The user's variables at points [..., d] of the unconstrained space, if a draw may be there."""
+    if problem := left_support(flat, points.flatten(0, -2), flat.slices.values()):
+        raise ValueError(f"{problem}.")
     return flat.constrain(points)

@@ -21,8 +21,8 @@ Proposal = Callable[[Tensors], Mapping[str, Distribution]]
 
 class _RandomWalk:
     def __init__(self, flat: FlatTarget, plan: Plan) -> None:
-        self._density, self._x = positions.start(flat, plan.chains, gradient=False)
-        (self._log_prob,) = self._density(self._x)
+        self.density, self._x = positions.start(flat, plan.chains, gradient=False, allow_random=True)
+        (self._log_prob,) = self.density(self._x)
         self._dimension = self._x.shape[1]
         self._root = torch.eye(self._dimension, dtype=self._x.dtype, device=self._x.device)
         self._size = torch.full_like(self._log_prob, 2.38 / math.sqrt(self._dimension))
@@ -32,14 +32,15 @@ class _RandomWalk:
 
     def step(self, warming_up: bool) -> tuple[Tensors, Tensors]:
         x = self._x.addcmul(self._size[:, None], torch.randn_like(self._x) @ self._root)
-        (log_prob,) = self._density(x)
+        (log_prob,) = self.density(x)
         acceptance = acceptance_of(log_prob - self._log_prob)
         accepted = torch.rand_like(acceptance) < acceptance
         self._x = torch.where(accepted[:, None], x, self._x)
         self._log_prob = torch.where(accepted, log_prob, self._log_prob)
         if warming_up:
             self._adapt(acceptance)
-        return {"position": self._x}, {"acceptance_rate": acceptance, "lp": self._log_prob}
+        stats = {"acceptance_rate": acceptance, "lp": self._log_prob, "undefined": log_prob.isnan()}
+        return {"position": self._x}, stats
 
     def _adapt(self, acceptance: Tensor) -> None:
         self._clock += 1
@@ -139,5 +140,5 @@ def metropolis(
         if proposal is not None:
             return driver.checked(driver.run(_OwnProposal(target, plan, proposal), plan))
         flat = target.flat()
-        draws = driver.run(_RandomWalk(flat, plan), plan, positions.constrain(flat))
-        return driver.checked(draws)
+        walk = _RandomWalk(flat, plan)
+        return positions.run(walk, plan, flat, walk.density)

@@ -25,7 +25,7 @@ class _OptimizerKernel:
         self._num_data = flat.num_data
         self._draw_rows = functools.partial(flat.draw_rows, plan.chains, batch_size=batch_size)
         rows = self._draw_rows()
-        self._density, self._x = positions.start(flat, plan.chains, *rows, gradient=True)
+        self._density, self._x = positions.start(flat, plan.chains, *rows, gradient=True, allow_random=True)
         # Views of one batch. A group for each chain keeps thermostats and metrics apart.
         self._params = [row.requires_grad_() for row in self._x.detach().unbind()]
         self.sampler = make([{"params": [(f"chain {k}", p)]} for k, p in enumerate(self._params)])

@@ -1,0 +1,227 @@
+"""Probes that find why a method struggles: a random density, coarse rounding, or a wall.
+
+`explain` runs them all and gives the sentences for one warning. Points are in a target's
+unconstrained space, and `density` is a `BatchedDensity` of all the data.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from bdl._inference.batched import BatchedDensity
+from bdl._inference.failures import UNDEFINED, quoted
+from bdl._vmap import validation
+from bdl.target import FlatTarget
+
+# Standard deviations of noise in the log density. Differences of about 1 shape a posterior.
+HARMFUL_NOISE = 0.1
+NOTICEABLE_NOISE = 0.03  # enough to explain trouble that was seen, such as tiny steps
+_NOISE_POINTS = 16
+_MOST_SCOUTS = 64  # of each sort of point that looks for a wall
+_HALVINGS = 20
+_STILL_HIGH = 3.0  # the most that the log density falls between a given point and a wall
+
+USE_FLOAT64 = (
+    "Use float64: call torch.set_default_dtype(torch.float64) before making the data and the "
+    "target, or give both init and the data as float64 tensors (on the CPU, with an Apple GPU)"
+)
+
+
+def random_noise(density: BatchedDensity, point: Tensor) -> float:
+    """The sd of the log density between calls at one point [d]. Free unless `density.random`."""
+    if not density.random:
+        return 0.0
+    values = density.values(point.expand(_NOISE_POINTS, -1))
+    values = values[values.isfinite()]
+    return values.std().item() if len(values) > 1 else math.inf
+
+
+def randomness(density: BatchedDensity, point: Tensor, limit: float = NOTICEABLE_NOISE) -> str | None:
+    """A sentence, for an error or a warning, if `random_noise` at a point [d] is above `limit`."""
+    if (noise := random_noise(density, point)) <= limit:
+        return None
+    return (
+        f"log_prob is random: at one point, its value varies with an sd of {noise:.2g}. Draw its "
+        "random numbers once, outside it, and put any network in eval mode. If it is the log of an "
+        "unbiased estimate, use metropolis, with enough simulations to bring that sd near 1"
+    )
+
+
+class _Coarsest(TorchFunctionMode):
+    """Finds the largest gap between neighbouring floats among the results of a computation."""
+
+    gap, dtype = 0.0, torch.float32
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):  # type: ignore[no-untyped-def]
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor) and result.is_floating_point() and result.numel():
+            largest = result.detach().nan_to_num(0, 0, 0).abs().max().item()
+            # Errors add up over the elements of a sum.
+            gap = largest * torch.finfo(result.dtype).eps * math.sqrt(result.numel())
+            if gap > self.gap:
+                self.gap, self.dtype = gap, result.dtype
+        return result
+
+
+def rounding_noise(density: BatchedDensity, point: Tensor, spread: Tensor | None = None) -> float:
+    """The sd of the log density's roughness near a point [d], from 16 values along a short line.
+
+    `spread` [d] is a typical offset within the posterior, if one is known.
+    """
+    eps = torch.finfo(point.dtype).eps
+    step = 64 * eps * (1 + point.abs()) if spread is None else spread / 50 / math.sqrt(len(point))
+    step = step.abs().maximum(2 * eps * point.abs()).copysign(step)
+    # Uneven places, since even ones can fall into step with the floats themselves.
+    places = torch.linspace(-1, 1, _NOISE_POINTS, dtype=torch.float64, device="cpu").sinh()
+    for length in (8, 64, 512):  # a longer line, if this one lies on few of the value's stairs
+        line = point + (length * places).to(point)[:, None] * step
+        if len((values := density.values(line).cpu().double()).unique()) > 2:
+            break
+    if (finite := values.isfinite()).sum() < _NOISE_POINTS // 2:
+        return 0.0
+    values, cubic = values[finite], torch.linalg.vander(places[finite], N=4)
+    change, basis = values - values[0], torch.linalg.qr(cubic).Q
+    roughness = (change - basis @ (basis.T @ change)).norm().item() / math.sqrt(len(values) - 4)
+    stair = eps / 2 * values.abs().min().item()
+    return max(roughness, stair / math.sqrt(12))
+
+
+def coarseness(
+    flat: FlatTarget,
+    density: BatchedDensity,
+    point: Tensor,
+    spread: Tensor | None = None,
+    limit: float = NOTICEABLE_NOISE,
+) -> str | None:
+    """A sentence if rounding puts noise above `limit` into the log density near a point [d].
+
+    Use a point near the posterior. Where nothing has gone wrong, pass `limit=HARMFUL_NOISE`.
+    """
+    if density.random or (noise := rounding_noise(density, point, spread)) <= limit:
+        return None
+    with torch.no_grad(), validation(False), _Coarsest() as coarsest:
+        flat.log_prob(point.clone())
+    if noise > 10 * coarsest.gap:  # the density itself is rough
+        return None
+    name = str(coarsest.dtype).removeprefix("torch.")
+    remedy = "Centre and rescale the data" if coarsest.dtype is torch.float64 else USE_FLOAT64
+    return (
+        f"{name} is too coarse for this density: rounding changes log_prob by about {noise:.2g}, "
+        f"which slows a method and can bias its result. {remedy}"
+    )
+
+
+@dataclass(frozen=True)
+class Wall:
+    """A place where the density ends while it is still high. `str` gives the sentence."""
+
+    places: dict[str, str]  # for each variable to blame, its words in the sentence
+    beyond: str  # what log_prob does past the wall
+    intended: bool  # it returns minus infinity, and neither NaN nor an exception
+
+    def __str__(self) -> str:
+        return (
+            f"the density has a wall at {' and '.join(self.places.values())}: it is still high "
+            f"there, and just beyond, log_prob {self.beyond}. Give "
+            f"{' or '.join(map(repr, self.places))} a constraint that ends there; its bounds may "
+            "depend on other variables"
+        )
+
+
+def _scouts(points: Tensor) -> tuple[Tensor, Tensor]:
+    """Some of the points, and for each a place a little further from their centre."""
+    offsets = points - points.mean(0)
+    coordinates = torch.arange(points.shape[1], device=points.device)
+    coordinates = coordinates[:: math.ceil(2 * len(coordinates) / _MOST_SCOUTS)]
+    # The outermost points in a coordinate move along it alone, and others straight outwards.
+    outermost = torch.cat([offsets.argmin(0)[coordinates], offsets.argmax(0)[coordinates]])
+    axes = torch.zeros_like(points[outermost]).scatter(1, coordinates.repeat(2)[:, None], 1.0)
+    others = slice(None, None, math.ceil(len(points) / _MOST_SCOUTS))
+    starts = torch.cat([points[outermost], points[others]])
+    return starts, starts + torch.cat([axes * offsets[outermost] / 2, offsets[others]])
+
+
+def _described(flat: FlatTarget, density: BatchedDensity, edge: Tensor, across: Tensor) -> Wall:
+    """`across` [d] is a short step from the edge to beyond the wall."""
+    blamed = []
+    for name, span in flat.slices.items():
+        step = torch.zeros_like(across)
+        step[span] = across[span]
+        if not density.values(torch.stack([edge + step, edge - step])).isfinite().all():
+            blamed.append(name)
+    values = flat.constrain(edge)
+    places = {
+        name: f"{name} = {round(values[name].item(), 4) + 0.0:.4g}"
+        if name in values and values[name].numel() == 1
+        else f"some values of {name}"
+        for name in blamed or flat.slices
+    }
+    try:
+        with torch.no_grad(), validation(True):
+            value = flat.log_prob(edge + across).item()
+    except UNDEFINED as error:
+        return Wall(places, f"raises {quoted(error)}", False)
+    return Wall(places, "is NaN" if math.isnan(value) else "is -inf", not math.isnan(value))
+
+
+def find_wall(
+    flat: FlatTarget, density: BatchedDensity, points: Tensor, outside: Tensor | None = None
+) -> Wall | None:
+    """Look for a wall around points [n, d] that stand for the posterior, such as its draws.
+
+    If points with no density are known, pass them as `outside` [n, d]: the search is then between
+    each and its row of `points`. It takes up to about 350 values, so call it on a symptom only.
+    """
+    inside, outside = _scouts(points) if outside is None else (points, outside)
+    heights = density.values(inside)
+    crossing = heights.isfinite() & ~density.values(outside).isfinite()
+    if not crossing.any():
+        return None
+    inside, outside, heights = (part[crossing][:4] for part in (inside, outside, heights))
+    across = (outside - inside) / 16
+    for _ in range(_HALVINGS):
+        middle = (inside + outside) / 2
+        finite = density.values(middle).isfinite()[:, None]
+        inside, outside = middle.where(finite, inside), outside.where(finite, middle)
+    fall, best = (heights - density.values(inside)).min(0)
+    if not fall < _STILL_HIGH:
+        return None
+    # Where the arithmetic fails at scattered points, a longer step may find a density again.
+    if density.values(inside[best, None] + across[best]).isfinite():
+        across = outside - inside
+    return _described(flat, density, inside[best], across[best])
+
+
+def explain(
+    flat: FlatTarget,
+    density: BatchedDensity,
+    points: Tensor,
+    *,
+    troubled: bool,
+    blocked: bool = False,
+    at_wall: str = "",
+) -> list[str]:
+    """The sentences for a method's closing warning, from points [n, d] of its result.
+
+    `troubled` says that the method's own checks failed, and `blocked` that it met points with no
+    density. With neither, and no exception in the tally, this costs only `rounding_noise`.
+    `at_wall` is a sentence on what a wall does to this method.
+    """
+    wall = None
+    if troubled or blocked or density.failures.counts:
+        wall = find_wall(flat, density, points)
+    sentences = density.failures.sentences(only_bugs=wall is None)
+    # A wall that was meant harms nothing by itself, and one of exceptions has just been quoted.
+    if wall and (troubled if wall.intended else not sentences):
+        sentences.append(str(wall))
+    if wall and sentences and at_wall:
+        sentences.append(at_wall)
+    point, limit = points[-1], NOTICEABLE_NOISE if troubled else HARMFUL_NOISE
+    found = [
+        randomness(density, point) if troubled else None,
+        coarseness(flat, density, point, point - points[0], limit),
+    ]
+    return sentences + [sentence for sentence in found if sentence]
