@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bdl._hidden_state import HiddenState, entropy_requests
 from bdl._inference.failures import UNDEFINED, Failures
 from bdl._vmap import trying, validation
 
@@ -23,7 +24,7 @@ class BatchedDensity:
     - `failures`: the tally of exceptions. Where the density raises one, as when a Cholesky
       factorisation fails, it is minus infinity, so a method must report these when it ends.
     - `random`: whether the density draws random numbers. It then takes the loop, where each point
-      gets fresh ones.
+      gets fresh ones. `vectorise=False` asks for the loop in any case.
     """
 
     def __init__(
@@ -33,9 +34,10 @@ class BatchedDensity:
         *rows: Tensor,
         gradient: bool,
         fixed_shapes: bool = True,
+        vectorise: bool = True,
         failures: Failures | None = None,
     ) -> None:
-        self._log_prob, self._gradient = log_prob, gradient
+        self.log_prob, self._gradient = log_prob, gradient
         self.route, self._evaluate = "loop", self.by_loop
         self.recording: Callable[..., Results] | None = None
         self.failures = failures or Failures()
@@ -46,7 +48,7 @@ class BatchedDensity:
             others = points.roll(1, 0) * (1 - 1e-3), *(part.flip(0, 1) for part in rows)
         expected = self.by_loop(*others)
         self.random = self._is_random(others, expected[0])
-        if self.random:
+        if self.random or not vectorise:
             return
         with trying():
             self._adopt("vectorised", self._vectorised, others, expected)
@@ -59,10 +61,13 @@ class BatchedDensity:
             self.recording = self._evaluate
 
     def _is_random(self, inputs: Results, values: Tensor) -> bool:
-        index = int(values.isfinite().int().argmax())
-        first, again = values[index], self.by_loop(*(part[index, None] for part in inputs))[0]
-        tolerance = _ROUNDINGS * torch.finfo(first.dtype).eps
-        return not torch.allclose(again, first, tolerance, tolerance, equal_nan=True)
+        """Whether a repeated call draws from a generator outside torch, or gives another value."""
+        index, state = int(values.isfinite().int().argmax()), HiddenState(self.log_prob)
+        with entropy_requests() as requests:
+            again = self._aside(self.by_loop, *(part[index, None] for part in inputs))
+        tolerance = _ROUNDINGS * torch.finfo(values.dtype).eps
+        same = torch.allclose(again, values[index], tolerance, tolerance, equal_nan=True)
+        return bool(requests) or state.noise_was_drawn() or not same
 
     def _adopt(self, route: str, evaluate: Any, inputs: Results, expected: Results) -> None:
         usable = expected[0].isfinite()
@@ -88,13 +93,13 @@ class BatchedDensity:
 
     def _vectorised(self, points: Tensor, *rows: Tensor) -> Results:
         with validation(False):
-            return self._with_gradient(torch.vmap(self._log_prob), points, *rows)
+            return self._with_gradient(torch.vmap(self.log_prob), points, *rows)
 
     def at_point(self, point: Tensor, *rows: Tensor) -> Results:
         """The results for one point [d], without the chain dimension."""
         if point.isfinite().all():
             with self.failures.counting():
-                return self._with_gradient(self._log_prob, point, *rows)
+                return self._with_gradient(self.log_prob, point, *rows)
         return (point.new_full((), -math.inf), torch.zeros_like(point))[: 1 + self._gradient]
 
     def by_loop(self, points: Tensor, *rows: Tensor) -> Results:
@@ -109,16 +114,18 @@ class BatchedDensity:
         except UNDEFINED:  # one chain's failure must spare the others
             return self.by_loop(points, *rows)
 
-    def values(self, points: Tensor) -> Tensor:
-        """The log density of all the data at any number of points, for a probe.
-
-        Exceptions stay out of the tally, since the method itself never went to these points.
-        """
+    def _aside(self, evaluate: Callable[..., Results], *inputs: Tensor) -> Tensor:
+        """Values whose exceptions stay out of the tally, since the method did not ask for them."""
         failures, self.failures = self.failures, Failures()
         try:
-            if self.route == "loop" or self._takes_rows:
-                return self.by_loop(points)[0]
-            padded = torch.cat([points, points[:1].expand(-len(points) % self._width, -1)])
-            return torch.cat([self(part)[0] for part in padded.split(self._width)])[: len(points)]
+            return evaluate(*inputs)[0]
         finally:
             self.failures = failures
+
+    def values(self, points: Tensor) -> Tensor:
+        """For a probe: the log density of all the data, at any number of points."""
+        if self.route == "loop" or self._takes_rows:
+            return self._aside(self.by_loop, points)
+        padded = torch.cat([points, points[:1].expand(-len(points) % self._width, -1)])
+        parts = [self._aside(self, part) for part in padded.split(self._width)]
+        return torch.cat(parts)[: len(points)]

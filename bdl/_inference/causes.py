@@ -20,13 +20,15 @@ from bdl.target import FlatTarget
 HARMFUL_NOISE = 0.1
 NOTICEABLE_NOISE = 0.03  # enough to explain trouble that was seen, such as tiny steps
 _NOISE_POINTS = 16
+_FEWEST_FLOATS = 12  # across the whole width of a posterior
 _MOST_SCOUTS = 64  # of each sort of point that looks for a wall
 _HALVINGS = 20
 _STILL_HIGH = 3.0  # the most that the log density falls between a given point and a wall
 
-USE_FLOAT64 = (
-    "Use float64: call torch.set_default_dtype(torch.float64) before making the data and the "
-    "target, or give both init and the data as float64 tensors (on the CPU, with an Apple GPU)"
+_USE_FLOAT64 = (
+    "use float64, by calling torch.set_default_dtype(torch.float64) before the data and the target "
+    "are made, or by giving both init and the data as float64 tensors (on the CPU, if the GPU is "
+    "Apple's)"
 )
 
 
@@ -39,7 +41,9 @@ def random_noise(density: BatchedDensity, point: Tensor) -> float:
     return values.std().item() if len(values) > 1 else math.inf
 
 
-def randomness(density: BatchedDensity, point: Tensor, limit: float = NOTICEABLE_NOISE) -> str | None:
+def randomness(
+    density: BatchedDensity, point: Tensor, limit: float = NOTICEABLE_NOISE
+) -> str | None:
     """A sentence, for an error or a warning, if `random_noise` at a point [d] is above `limit`."""
     if (noise := random_noise(density, point)) <= limit:
         return None
@@ -48,6 +52,11 @@ def randomness(density: BatchedDensity, point: Tensor, limit: float = NOTICEABLE
         "random numbers once, outside it, and put any network in eval mode. If it is the log of an "
         "unbiased estimate, use metropolis, with enough simulations to bring that sd near 1"
     )
+
+
+def _too_coarse(dtype: torch.dtype, subject: str) -> str:
+    remedy = "centre and rescale the data" if dtype is torch.float64 else _USE_FLOAT64
+    return f"{str(dtype).removeprefix('torch.')} is too coarse for {subject}: {remedy}"
 
 
 class _Coarsest(TorchFunctionMode):
@@ -90,7 +99,6 @@ def rounding_noise(density: BatchedDensity, point: Tensor, spread: Tensor | None
 
 
 def coarseness(
-    flat: FlatTarget,
     density: BatchedDensity,
     point: Tensor,
     spread: Tensor | None = None,
@@ -98,20 +106,39 @@ def coarseness(
 ) -> str | None:
     """A sentence if rounding puts noise above `limit` into the log density near a point [d].
 
-    Use a point near the posterior. Where nothing has gone wrong, pass `limit=HARMFUL_NOISE`.
+    The point should be near the posterior, since a density far from it is always coarse.
     """
     if density.random or (noise := rounding_noise(density, point, spread)) <= limit:
         return None
     with torch.no_grad(), validation(False), _Coarsest() as coarsest:
-        flat.log_prob(point.clone())
+        density.log_prob(point.clone())
     if noise > 10 * coarsest.gap:  # the density itself is rough
         return None
-    name = str(coarsest.dtype).removeprefix("torch.")
-    remedy = "Centre and rescale the data" if coarsest.dtype is torch.float64 else USE_FLOAT64
-    return (
-        f"{name} is too coarse for this density: rounding changes log_prob by about {noise:.2g}, "
-        f"which slows a method and can bias its result. {remedy}"
+    return _too_coarse(
+        coarsest.dtype,
+        f"this density, since rounding changes log_prob by about {noise:.2g}, which slows a method "
+        "and can bias its result",
     )
+
+
+def any_noise(
+    density: BatchedDensity, point: Tensor, spread: Tensor, *, troubled: bool
+) -> str | None:
+    """`randomness` or `coarseness`. Where nothing has gone wrong, only harmful rounding counts."""
+    if density.random:
+        return randomness(density, point) if troubled else None
+    return coarseness(density, point, spread, NOTICEABLE_NOISE if troubled else HARMFUL_NOISE)
+
+
+def coarse_coordinate(flat: FlatTarget, points: Tensor) -> str | None:
+    """A sentence if points [n, d] of the posterior span only a few floats in some coordinate."""
+    gaps = torch.finfo(points.dtype).eps * points[0].abs()
+    widths = points.amax(0) - points.amin(0)
+    # Points that are all the same have some other cause.
+    if len(points) < 100 or not (narrow := (widths > 0) & (widths < _FEWEST_FLOATS * gaps)).any():
+        return None
+    name = flat.names[int(narrow.nonzero()[0])]
+    return _too_coarse(points.dtype, f"{name}, whose spread is tiny beside its size")
 
 
 @dataclass(frozen=True)
@@ -219,9 +246,7 @@ def explain(
         sentences.append(str(wall))
     if wall and sentences and at_wall:
         sentences.append(at_wall)
-    point, limit = points[-1], NOTICEABLE_NOISE if troubled else HARMFUL_NOISE
-    found = [
-        randomness(density, point) if troubled else None,
-        coarseness(flat, density, point, point - points[0], limit),
-    ]
-    return sentences + [sentence for sentence in found if sentence]
+    found = coarse_coordinate(flat, points) or any_noise(
+        density, points[-1], points[-1] - points[0], troubled=troubled
+    )
+    return [*sentences, found] if found else sentences

@@ -1,6 +1,5 @@
 """Runs a kernel, keeps its draws, and warns when they cannot be trusted."""
 
-import contextlib
 import inspect
 import itertools
 import traceback
@@ -62,8 +61,8 @@ def warn(message: str, draws: Draws, category: type[Warning] = ConvergenceWarnin
     warnings.warn(warning, stacklevel=1 + len(list(inside)))
 
 
-def _records(kernel: Kernel, plan: Plan) -> Iterator[tuple[int, Record]]:
-    """Runs of kept draws, each with its length. A run of `step` has no dimension for the draw."""
+def _records(kernel: Kernel, plan: Plan) -> Iterator[Record]:
+    """What is kept: single draws from `step`, or blocks of them from `sample`."""
     sample = getattr(kernel, "sample", None)
     # The blocks depend on the plan alone, so that a seed fixes the draws.
     block = min(max(plan.num_draws // _BLOCKS, _SMALLEST_BLOCK), _LARGEST_BLOCK)
@@ -72,10 +71,10 @@ def _records(kernel: Kernel, plan: Plan) -> Iterator[tuple[int, Record]]:
         if step <= 0 or sample is None:
             record = kernel.step(step <= 0)
             if step > 0 and step % plan.thin == 0:
-                yield 1, record
+                yield record
         elif (step - 1) % (block * plan.thin) == 0:
             count = min(block, plan.num_draws - (step - 1) // plan.thin)
-            yield count, sample(count, plan.thin)
+            yield sample(count, plan.thin)
 
 
 def _joined(records: Sequence[Tensors], in_blocks: bool) -> Tensors:
@@ -106,15 +105,14 @@ def run(
     them. An earlier exception is raised, with any draws as its attribute `draws`.
     """
     kept: list[Record] = []
-    count, in_blocks = 0, getattr(kernel, "sample", None) is not None
+    in_blocks = getattr(kernel, "sample", None) is not None
     stop: BaseException | None = None
     try:
         with torch.no_grad():
-            for length, record in _records(kernel, plan):
+            for record in _records(kernel, plan):
                 if check_first and not kept:
                     check_first(_joined([record[0]], in_blocks))
                 kept.append(record)
-                count += length
     except (KeyboardInterrupt, Exception) as error:
         if not kept:
             raise
@@ -123,7 +121,8 @@ def run(
     def assemble(convert: Callable[[Tensors], Tensors] | None, labels: Any) -> Draws:
         states, stats = (_joined(column, in_blocks) for column in zip(*kept, strict=True))
         values = states if convert is None else convert(states)
-        return Draws(values, stats=stats, labels=labels, info=dict(info or {}))
+        with warnings.catch_warnings(action="ignore"):  # of NaN, which `checked` reports
+            return Draws(values, stats=stats, labels=labels, info=info)
 
     try:
         try:
@@ -131,13 +130,12 @@ def run(
         except KeyboardInterrupt:  # it was meant for the sampling, which is over
             draws = assemble(convert, labels)
     except (KeyboardInterrupt, Exception) as error:
-        with contextlib.suppress(ValueError):  # states that are not finite
-            _keep_on(error, assemble(None, None), "the sampler's own states, unconverted")
+        _keep_on(error, assemble(None, None), "the sampler's own states, unconverted")
         raise
     keeping = f"keeping {draws.num_draws} draws of each chain"
     if isinstance(stop, KeyboardInterrupt):
         warn(f"interrupted: {keeping}", draws, UserWarning)
-    elif stop is not None and 2 * count < plan.num_draws:
+    elif stop is not None and 2 * draws.num_draws < plan.num_draws:
         _keep_on(stop, draws, f"the {draws.num_draws} draws of each chain before it")
         raise stop
     elif stop is not None:

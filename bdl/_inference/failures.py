@@ -1,6 +1,7 @@
 """Counts the exceptions of a user's density, which a method takes for zero density."""
 
 import contextlib
+import re
 import traceback
 from collections import Counter
 from collections.abc import Iterator
@@ -37,7 +38,7 @@ def kind_of(error: BaseException) -> str:
 
 def quoted(error: BaseException) -> str:
     """The exception's type and words, and the last line of the user's code that it came through."""
-    words = " ".join(str(error).partition(", but found")[0].split())
+    words = " ".join(re.split(", but found|Trace Shapes:", str(error))[0].split())
     if len(words) > _LONGEST_QUOTE:
         words = f"{words[:_LONGEST_QUOTE]}..."
     place = ""

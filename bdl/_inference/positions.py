@@ -53,13 +53,20 @@ def run(
     info: dict[str, Any] | None = None,
     at_wall: str = "",
     doubts: Callable[[Draws], list[str]] | None = None,
+    trim: Callable[[Tensor], Tensor] | None = None,
+    probe: bool = True,
 ) -> Draws:
     """Run a kernel whose state is "position", and check its draws. A sampler returns the result.
 
-    `density` is the one from `start`. The draws get the target's labels, and `info` with the
-    density's route unless it has a "route" of its own; it is read at the end. The warning names the
-    causes that `causes.explain` finds, or else the method's own `doubts`. A boolean stat
-    "undefined", for a proposal whose density was NaN, starts the search for a wall.
+    - `density` is the one from `start`.
+    - `info` goes to the draws, with the density's route unless it has a "route" of its own. It is
+      read at the end.
+    - `at_wall` says what a wall does to this method, and `doubts` gives the method's own reasons to
+      distrust the draws, which are reported if `causes.explain` finds no cause.
+    - `trim` may shorten the positions [chain, draw, d] of a kernel that has no stats.
+    - `probe=False` is for a method that uses only gradients and cannot pass a wall.
+
+    A boolean stat "undefined", for a proposal whose density was NaN, starts the search for a wall.
     """
     kept: list[Tensor] = []
 
@@ -68,12 +75,16 @@ def run(
             raise ValueError(f"{problem}.")
 
     def convert(states: Tensors) -> Tensors:
-        kept.append(states["position"].flatten(0, 1))
-        return flat.constrain(states["position"])
+        position = trim(states["position"]) if trim else states["position"]
+        kept.append(position.flatten(0, 1))
+        return flat.constrain(position)
 
     def explain(troubled: bool) -> list[str]:
         if problem := left_support(flat, kept[-1], flat.slices.values()):
             return [problem, *density.failures.sentences(only_bugs=True)]
+        if not probe:
+            coarse = causes.coarse_coordinate(flat, kept[-1])
+            return density.failures.sentences(only_bugs=True) + ([coarse] if coarse else [])
         own, stats = doubts(draws) if doubts else [], draws.stats
         slow = "n_steps" in stats and stats["n_steps"].float().mean() > _MANY_STEPS
         found = causes.explain(

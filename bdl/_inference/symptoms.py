@@ -7,20 +7,24 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from bdl._tensors import element_names
 from bdl.diagnostics import mixing
-from bdl.draws import Draws
+from bdl.draws import Draws, Summary
 
 _MAX_R_HAT = 1.01
 _MIN_ESS = 400
 _MAX_ELEMENTS_CHECKED = 500
 
 
+def _element_name(watched: Mapping[str, Tensor], labels: Mapping[str, Any], index: Tensor) -> str:
+    """The name that a summary gives to one of all the elements."""
+    table = {name: {"mean": values[0, 0], "sd": values[0, 0]} for name, values in watched.items()}
+    return str(Summary.from_columns(table, labels=labels).table()["name"][int(index)])
+
+
 def _mixing_problems(watched: Mapping[str, Tensor], labels: Mapping[str, Any]) -> list[str]:
     chains, count = next(iter(watched.values())).shape[:2]
     if count < mixing.MIN_DRAWS:
         return [f"{count} draws a chain are too few to judge"]
-    names = [e for n, v in watched.items() for e in element_names(n, v.shape[2:], labels.get(n))]
     table = torch.cat([v.reshape(chains, count, -1).cpu().double() for v in watched.values()], -1)
     if (table == table[:, :1]).all():
         return ["the chains never moved"]
@@ -30,16 +34,16 @@ def _mixing_problems(watched: Mapping[str, Tensor], labels: Mapping[str, Any]) -
     if len(chosen) > _MAX_ELEMENTS_CHECKED:
         evenly = torch.linspace(0, len(chosen) - 1, _MAX_ELEMENTS_CHECKED, device="cpu")
         chosen = chosen[evenly.long()]
-    names, table = [names[index] for index in chosen.tolist()], table[..., chosen]
+    table = table[..., chosen]
     problems = []
     r_hat, index = mixing.r_hat(table).max(0)
     if r_hat > _MAX_R_HAT:
-        problems.append(f"R-hat is {r_hat:.3f} for {names[index]}, above {_MAX_R_HAT}")
+        name = _element_name(watched, labels, chosen[index])
+        problems.append(f"R-hat is {r_hat:.3f} for {name}, above {_MAX_R_HAT}")
     size, index = torch.minimum(mixing.ess(table), mixing.ess(table, method="tail")).min(0)
     if size < (needed := min(_MIN_ESS, 100 * chains)):
-        problems.append(
-            f"the effective sample size (ESS) is {size:.0f} for {names[index]}, under {needed}"
-        )
+        name = _element_name(watched, labels, chosen[index])
+        problems.append(f"the effective sample size (ESS) is {size:.0f} for {name}, under {needed}")
     return problems
 
 
@@ -66,7 +70,7 @@ class Symptoms:
             int(draws.stats[name].sum()) if name in draws.stats else 0
             for name in ("diverging", "blocked")
         )
-        problems = _mixing_problems(draws if watched is None else watched, draws.labels)
+        problems = _mixing_problems(*((draws, draws.labels) if watched is None else (watched, {})))
         return cls(problems, _not_finite(draws), diverging, blocked)
 
     @property
@@ -89,7 +93,9 @@ class Symptoms:
                 "raise num_draws and warmup"
             )
         if self.diverging:
-            remedy = ": raise target_accept, or reparameterise the model (non-centred, for a hierarchy)"
+            remedy = (
+                ": raise target_accept, or reparameterise the model (non-centred, for a hierarchy)"
+            )
             sentences.append(
                 f"{self.diverging} of the draws had divergences{'' if explained else remedy}"
             )

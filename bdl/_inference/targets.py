@@ -58,7 +58,7 @@ def left_support(flat: FlatTarget, points: Tensor, spans: Iterable[slice]) -> st
 
 
 def constrained(flat: FlatTarget, points: Tensor) -> dict[str, Tensor]:
-    """The user's variables at points [..., d] of the unconstrained space, if a draw may be there."""
+    """The user's variables at points [..., d] of the unconstrained space, if they are valid."""
     if problem := left_support(flat, points.flatten(0, -2), flat.slices.values()):
         raise ValueError(f"{problem}.")
     return flat.constrain(points)

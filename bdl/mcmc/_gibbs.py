@@ -1,6 +1,5 @@
 """Gibbs sampling, with Metropolis steps where a conditional cannot be drawn from."""
 
-import contextlib
 import functools
 import random
 from collections.abc import Callable, Mapping
@@ -18,10 +17,12 @@ from bdl._errors import DivergenceError
 from bdl._inference import driver
 from bdl._inference.acceptance import acceptance_of, best_acceptance
 from bdl._inference.driver import Plan, Tensors
+from bdl._inference.failures import UNDEFINED
 from bdl._seeds import make_generator, seeded
 from bdl._tensors import as_float, as_tensor
 from bdl._vmap import validation
 from bdl.draws import Draws
+from bdl.mcmc._refusals import Refusals
 from bdl.target import Target
 
 Conditional = Callable[[Tensors, torch.Generator], Any]
@@ -44,8 +45,8 @@ class MetropolisStep:
 class _Walk:
     """One chain's use of a `MetropolisStep`."""
 
-    def __init__(self, name: str, block: MetropolisStep) -> None:
-        self._name, self._log_prob = name, block.log_prob
+    def __init__(self, name: str, block: MetropolisStep, refusals: Refusals) -> None:
+        self._name, self._log_prob, self._refusals = name, block.log_prob, refusals
         self._transform = bijection(name, block.constraint)
         self._scale: Any = _checks.positive("scale", block.scale)
         self._count = 0
@@ -59,8 +60,12 @@ class _Walk:
         free = self._transform.inv(value)
         _, current = self._density(state, free)
         acceptance = free.new_zeros(())
-        with contextlib.suppress(ValueError, torch.linalg.LinAlgError):  # outside a support
+        try:
             new, log_prob = self._density(state, free + self._scale * torch.randn_like(free))
+        except UNDEFINED as error:
+            self._refusals.note_error(error, warming_up)
+        else:
+            self._refusals.note_value(log_prob, warming_up)
             acceptance = acceptance_of(log_prob - current)
             value = torch.where(torch.rand_like(acceptance) < acceptance, new, value)
         if warming_up:
@@ -78,8 +83,12 @@ class _GibbsKernel:
         self._random = random.Random(seed)
         self._generator = make_generator(seed, "gibbs", device=next(iter(init.values())).device)
         self._states = [{n: v.clone() for n, v in init.items()} for _ in range(plan.chains)]
-        blocks = {n: c for n, c in conditionals.items() if isinstance(c, MetropolisStep)}
-        self._walks = [{n: _Walk(n, block) for n, block in blocks.items()} for _ in self._states]
+        self._blocks = {n: c for n, c in conditionals.items() if isinstance(c, MetropolisStep)}
+        self._refusals = Refusals()
+        self._walks = [
+            {name: _Walk(name, block, self._refusals) for name, block in self._blocks.items()}
+            for _ in self._states
+        ]
 
     def _draw(self, name: str, state: Tensors) -> Tensor:
         result = self._conditionals[name](dict(state), self._generator)
@@ -113,6 +122,11 @@ class _GibbsKernel:
         return {
             n: torch.stack([state[n] for state in self._states]) for n in self._conditionals
         }, {}
+
+    def causes(self, draws: Draws, troubled: bool) -> list[str]:
+        # A step evaluates the current point afresh, so noise in the density biases it.
+        log_probs = {name: block.log_prob for name, block in self._blocks.items()}
+        return self._refusals.causes(log_probs, draws, troubled, noise_biases=True)
 
 
 def _following(start: Tensors, plain: list[str]) -> Tensors:
@@ -162,4 +176,5 @@ def gibbs(
             start = _following(start | target.init, plain)
     with seeded(seed, next(iter(start.values())).device) as seed:
         kernel = _GibbsKernel(conditionals, start, plan, sweep, seed)
-        return driver.checked(driver.run(kernel, plan))
+        draws = driver.run(kernel, plan, info={"route": "loop"})
+        return driver.checked(draws, causes=functools.partial(kernel.causes, draws))

@@ -1,14 +1,12 @@
 """Microcanonical Langevin Monte Carlo."""
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
 
 from bdl import _checks
-from bdl._errors import ConvergenceWarning
-from bdl._inference import adaptation, driver, microcanonical, positions
+from bdl._inference import adaptation, microcanonical, positions
 from bdl._inference.driver import Plan, Tensors
 from bdl._inference.targets import device_of
 from bdl._seeds import seeded
@@ -18,6 +16,7 @@ from bdl.target import FlatTarget, Target
 _USUAL_VARIANCE, _USUAL_REJECTION = 5e-4, 0.05  # of a step's energy error, for each dimension
 _MOST_EXCESS = 10  # of that variance over its target, before the draws are in doubt
 _MOST_WARMUP_STEPS = 8  # for a draw, until the scales are known
+_AT_WALL = "mclmc rejects nothing, so a wall biases its draws: until then, use hmc or metropolis"
 
 
 def _with_second_dimension(density: microcanonical.Density) -> microcanonical.Density:
@@ -40,10 +39,10 @@ class _Kernel:
         self._max_steps = _checks.integer("max_steps", max_steps, 1)
         self._size = len(flat.init)
         self._dense = adaptation.is_dense(mass, self._size)
-        density, position = positions.start(flat, plan.chains, gradient=True)
-        self._density: microcanonical.Density = density
+        self.density, position = positions.start(flat, plan.chains, gradient=True)
+        self._density: microcanonical.Density = self.density
         if self._size == 1:
-            self._density = _with_second_dimension(density)
+            self._density = _with_second_dimension(self.density)
             position = torch.cat([position, torch.randn_like(position)], 1)
         self._state = microcanonical.start(self._density, position)
         self._dimensions = position.shape[1]
@@ -84,17 +83,20 @@ class _Kernel:
             self._adapt()
         return {"position": self._state.position[:, : self._size]}, stats
 
-    def doubt(self, variance: float) -> str | None:
+    def doubts(self, draws: Draws) -> list[str]:
         """Why the step size may be too large, given the energy error's variance in the draws."""
-        if (excess := variance / self._variance) > _MOST_EXCESS:
-            return (
-                f"the energy error's variance is {excess:.0f} times its target: raise warmup and "
-                "target_accept, or use hmc"
-            )
+        opening = "the draws may be biased, since"
+        if (excess := draws.stats["energy_error"].mean().item() / self._variance) > _MOST_EXCESS:
+            return [
+                f"{opening} the energy error's variance is {excess:.0f} times its target: raise "
+                "warmup and target_accept, or use hmc"
+            ]
         hidden = microcanonical.rounding(self._state).median().item() ** 2 / self._dimensions
         if hidden > _MOST_EXCESS * self._variance:
-            return "rounding hides the energy error that sets the step size: use float64"
-        return None
+            return [
+                f"{opening} rounding hides the energy error that sets the step size: use float64"
+            ]
+        return []
 
     def _adapt(self) -> None:
         self._window.append(self._state)
@@ -136,9 +138,6 @@ def mclmc(
     with seeded(seed, device_of(target)):
         flat = target.flat()
         kernel = _Kernel(flat, plan, mass, target_accept, max_steps)
-        draws = driver.run(kernel, plan, positions.constrain(flat))
-        if doubt := kernel.doubt(draws.stats["energy_error"].mean().item()):
-            warnings.warn(
-                f"the draws may be biased, since {doubt}", ConvergenceWarning, stacklevel=2
-            )
-        return driver.checked(draws)
+        return positions.run(
+            kernel, plan, flat, kernel.density, at_wall=_AT_WALL, doubts=kernel.doubts
+        )

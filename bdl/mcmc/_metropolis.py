@@ -1,19 +1,23 @@
 """Metropolis-Hastings."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
+from torch.distributions.constraints import Constraint
 
 from bdl._inference import adaptation, driver, positions
 from bdl._inference.acceptance import acceptance_of, best_acceptance
 from bdl._inference.driver import Plan, Tensors
+from bdl._inference.failures import UNDEFINED
 from bdl._inference.targets import device_of
 from bdl._seeds import seeded
 from bdl._vmap import validation
 from bdl.draws import Draws
+from bdl.mcmc._refusals import Refusals
 from bdl.target import FlatTarget, Target
 
 Proposal = Callable[[Tensors], Mapping[str, Distribution]]
@@ -21,7 +25,9 @@ Proposal = Callable[[Tensors], Mapping[str, Distribution]]
 
 class _RandomWalk:
     def __init__(self, flat: FlatTarget, plan: Plan) -> None:
-        self.density, self._x = positions.start(flat, plan.chains, gradient=False, allow_random=True)
+        self.density, self._x = positions.start(
+            flat, plan.chains, gradient=False, allow_random=True
+        )
         (self._log_prob,) = self.density(self._x)
         self._dimension = self._x.shape[1]
         self._root = torch.eye(self._dimension, dtype=self._x.dtype, device=self._x.device)
@@ -73,6 +79,7 @@ class _OwnProposal:
         self._target, self._proposal = target, proposal
         self._states = [dict(target.init) for _ in range(plan.chains)]
         self._log_probs = [target.log_prob(target.init)] * plan.chains
+        self._refusals = Refusals()
 
     def _distributions(self, state: Tensors) -> Mapping[str, Distribution]:
         parts = self._proposal(dict(state))
@@ -88,7 +95,14 @@ class _OwnProposal:
                 )
         return parts
 
-    def _move(self, chain: int) -> Tensor:
+    def _is_ruled_out(self, values: Tensors, error: Exception) -> bool:
+        """Whether a declared constraint is broken. A Pyro model may fail before it checks one."""
+        return "outside its constraint" in str(error) or any(
+            isinstance(constraint, Constraint) and not constraint.check(values[name]).all()
+            for name, constraint in self._target.constraints.items()
+        )
+
+    def _move(self, chain: int, warming_up: bool) -> Tensor:
         state = self._states[chain]
         forward = self._distributions(state)
         new = {name: forward[name].sample().to(value.dtype) for name, value in state.items()}
@@ -96,13 +110,16 @@ class _OwnProposal:
         try:
             log_prob = self._target.checked_log_prob(new)
             if not log_prob.isfinite():
+                self._refusals.note_value(log_prob, warming_up)
                 return refused
             back = self._distributions(new)
             correction = sum(
                 back[name].log_prob(state[name]).sum() - forward[name].log_prob(new[name]).sum()
                 for name in state
             )
-        except (ValueError, torch.linalg.LinAlgError):  # outside a support, or with no way back
+        except UNDEFINED as error:  # outside a support, or with no way back
+            if not self._is_ruled_out(new, error):
+                self._refusals.note_error(error, warming_up)
             return refused
         acceptance = acceptance_of(log_prob - self._log_probs[chain] + correction).to(refused)
         if torch.rand_like(acceptance) < acceptance:
@@ -111,9 +128,13 @@ class _OwnProposal:
 
     def step(self, warming_up: bool) -> tuple[Tensors, Tensors]:
         with validation(True):
-            acceptance = torch.stack([self._move(chain) for chain in range(len(self._states))])
+            acceptance = torch.stack([self._move(c, warming_up) for c in range(len(self._states))])
         states = {name: torch.stack([s[name] for s in self._states]) for name in self._states[0]}
         return states, {"acceptance_rate": acceptance, "lp": torch.stack(self._log_probs)}
+
+    def causes(self, draws: Draws, troubled: bool) -> list[str]:
+        log_probs = {n: self._target.log_prob for n, v in draws.items() if v.is_floating_point()}
+        return self._refusals.causes(log_probs, draws, troubled, noise_biases=False)
 
 
 def metropolis(
@@ -134,11 +155,16 @@ def metropolis(
     of torch distributions, one for each variable. They may be asymmetric or discrete, and a move is
     accepted with probability min(1, p(z*)·q(z|z*) / (p(z)·q(z*|z))). Its chains all start at
     `init`.
+
+    The density may be random. If it is the log of an unbiased estimate, the draws are exact: each
+    proposal gets fresh noise, and a chain keeps its current estimate until it moves.
     """
     plan = Plan(num_draws, warmup, chains, thin, progress)
     with seeded(seed, device_of(target)):
         if proposal is not None:
-            return driver.checked(driver.run(_OwnProposal(target, plan, proposal), plan))
+            kernel = _OwnProposal(target, plan, proposal)
+            draws = driver.run(kernel, plan, labels=target.labels, info={"route": "loop"})
+            return driver.checked(draws, causes=functools.partial(kernel.causes, draws))
         flat = target.flat()
         walk = _RandomWalk(flat, plan)
         return positions.run(walk, plan, flat, walk.density)

@@ -6,10 +6,11 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import torch
+from torch import Tensor
 
 from bdl import _checks
-from bdl._errors import ConvergenceWarning
-from bdl._inference import driver, positions
+from bdl._errors import ConvergenceWarning, DivergenceError
+from bdl._inference import causes, positions
 from bdl._inference.driver import Plan, Tensors
 from bdl._inference.targets import device_of
 from bdl._seeds import seeded
@@ -22,22 +23,53 @@ class _OptimizerKernel:
     def __init__(
         self, flat: FlatTarget, plan: Plan, batch_size: int | None, make: Callable[[Any], Sampler]
     ) -> None:
-        self._num_data = flat.num_data
+        self._flat, self._steps = flat, 0
         self._draw_rows = functools.partial(flat.draw_rows, plan.chains, batch_size=batch_size)
         rows = self._draw_rows()
-        self._density, self._x = positions.start(flat, plan.chains, *rows, gradient=True, allow_random=True)
+        self.density, self._x = positions.start(
+            flat, plan.chains, *rows, gradient=True, allow_random=True
+        )
         # Views of one batch. A group for each chain keeps thermostats and metrics apart.
         self._params = [row.requires_grad_() for row in self._x.detach().unbind()]
         self.sampler = make([{"params": [(f"chain {k}", p)]} for k, p in enumerate(self._params)])
+        # Off the CPU, a look for a divergence waits for the device, so only these steps look.
+        self._looks = plan.warmup + plan.thin, plan.warmup + plan.thin * plan.num_draws
+        # Each chain's last place with a density, and its last finite one. A wall lies between.
+        self._inside = self._reached = self._x.clone()
+        self._diverged = False
 
     def step(self, warming_up: bool) -> tuple[Tensors, Tensors]:
-        log_prob, gradient = self._density(self._x, *self._draw_rows())
+        log_prob, gradient = self.density(self._x, *self._draw_rows())
+        defined = log_prob.isfinite()[:, None]
+        self._inside = self._x.where(defined, self._inside)
+        self._reached = self._x.where(self._x.isfinite(), self._reached)
         # Nothing is ever rejected, so a point with no density must stop the run.
-        gradient = torch.where(log_prob.isfinite()[:, None], gradient, torch.nan)
-        for param, row in zip(self._params, gradient / -self._num_data, strict=True):
+        gradient = torch.where(defined, gradient, torch.nan)
+        for param, row in zip(self._params, gradient / -self._flat.num_data, strict=True):
             param.grad = row
-        self.sampler.step()
+        self._steps += 1
+        try:
+            self.sampler.step()
+            if self._steps in self._looks:
+                self.sampler.check_finite()
+        except DivergenceError:
+            self._diverged = True
+            if wall := causes.find_wall(self._flat, self.density, self._inside, self._reached):
+                raise DivergenceError(f"a chain left the posterior, since {wall}.") from None
+            if bugs := self.density.failures.sentences(only_bugs=True):
+                raise DivergenceError(f"a chain could not go on, since {bugs[0]}.") from None
+            raise
         return {"position": self._x.clone()}, {}
+
+    def before_runaway(self, position: Tensor) -> Tensor:
+        """The draws [chain, draw, d] up to the last one before a diverging chain ran away."""
+        finite = position.isfinite().all(2).all(0)
+        if not self._diverged and finite.all():
+            return position
+        early = position[:, : (int(finite.sum()) + 1) // 2].flatten(0, 1)
+        low, high = early.amin(0), early.amax(0)
+        usual = ((position - (low + high) / 2).abs() <= high - low).all(2).all(0)
+        return position[:, : int(usual.nonzero()[-1]) + 1]
 
 
 def sgmcmc(
@@ -80,9 +112,6 @@ def sgmcmc(
         if plan.warmup + plan.thin < (adapting := kernel.sampler.adapts_until):
             message = f"the metric adapts until step {adapting}: raise warmup or lower adapt_steps"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-
-        def convert(states: Tensors) -> Tensors:
-            kernel.sampler.check_finite()
-            return positions.constrain(flat)(states)
-
-        return driver.checked(driver.run(kernel, plan, convert))
+        return positions.run(
+            kernel, plan, flat, kernel.density, trim=kernel.before_runaway, probe=False
+        )
