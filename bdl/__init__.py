@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from bdl.draws import Draws
     from bdl.ensemble import Ensemble, Predictive
     from bdl.sampling import sample
-    from bdl.target import FlatTarget, Levels, Target
+    from bdl.target import FlatTarget, Target
 
 __version__ = "0.1.0"
 
@@ -40,7 +40,6 @@ __all__ = [
     "Draws",
     "Ensemble",
     "FlatTarget",
-    "Levels",
     "Predictive",
     "Target",
     "abc",
@@ -70,7 +69,6 @@ _HOMES = {
     "Draws": "draws",
     "Ensemble": "ensemble",
     "FlatTarget": "target",
-    "Levels": "target",
     "Predictive": "ensemble",
     "Target": "target",
     "calibrate": "calibration",

@@ -1,7 +1,6 @@
 import gc
 import os
 import sys
-from unittest import mock
 
 # Test processes run side by side; tests of threading ask for more threads themselves.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -55,20 +54,6 @@ def _frozen_survivors():
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
-
-
-@pytest.fixture(autouse=True)
-def _bare_recordings(monkeypatch):
-    """torch spends two thirds of a trace on annotating its nodes, which bdl never reads.
-
-    test_target.py imports `record` itself, and so tests it with the annotations.
-    """
-    from torch.fx.experimental import proxy_tensor
-
-    from bdl._inference import _graph
-
-    bare = mock.patch.object(proxy_tensor, "set_meta", lambda proxy, value: proxy)
-    monkeypatch.setattr(_graph, "record", bare(_graph.record))
 
 
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])

@@ -1,23 +1,50 @@
 """The kernel of Hamiltonian Monte Carlo, with its warm-up."""
 
+import functools
 import math
 import random
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from bdl import _checks
-from bdl._inference import adaptation, positions
-from bdl._inference.driver import Plan, Tensors
+from bdl._inference import adaptation, compiling, leapfrog, positions
+from bdl._inference.driver import Plan, Record, Tensors
+from bdl._inference.leapfrog import Mass, Moves, Orders, State
+from bdl._inference.leapfrog_native import NativeTransitions, trace_of_leap
 from bdl.target import FlatTarget
 
-_DIVERGENT_ERROR = 1000
 # In units of the widest standard deviation. On a Gaussian, π/2 gives independent draws; the range
 # decorrelates both a quantity and its square, and leaves no periodic orbit.
 _SHORTEST, _LONGEST = 0.3 * math.pi, 0.9 * math.pi
+# Where there are walls, paths are shortened until no more than this share of them ends beyond one.
+_MOST_BLOCKED, _SHORTENING = 0.5, 0.2
+_USUAL_STEPS = 8  # of a path, to judge a run's length before it has begun
+_NOISE_AT_ONCE, _MOST_TRANSITIONS_AT_ONCE = 2**17, 250
+
+
+class _Noise:
+    """Momenta and uniform numbers, made in blocks of one size whatever is asked for."""
+
+    def __init__(self, like: Tensor) -> None:
+        self._like = like
+        self._length = max(1, min(_NOISE_AT_ONCE // like.numel(), _MOST_TRANSITIONS_AT_ONCE))
+        self._used = self._length
+
+    def take(self, most: int) -> tuple[Tensor, Tensor]:
+        if self._used == self._length:
+            self._momenta = self._like.new_empty(self._length, *self._like.shape).normal_()
+            self._uniform = self._like.new_empty(self._length, len(self._like)).uniform_()
+            self._used = 0
+        span = slice(self._used, min(self._used + most, self._length))
+        self._used = span.stop
+        return self._momenta[span], self._uniform[span]
 
 
 class HamiltonianKernel:
+    """`info` holds the route by which the density is computed, and why it is not "compiled"."""
+
     def __init__(
         self,
         flat: FlatTarget,
@@ -26,36 +53,80 @@ class HamiltonianKernel:
         mass: str,
         target_accept: float,
         max_steps: int,
+        compile: bool | None = None,
     ) -> None:
         self._dense = adaptation.is_dense(mass, len(flat.init))
         self._target_accept = _checks.proportion("target_accept", target_accept)
         self._max_steps = _checks.integer("max_steps", max_steps, 1)
-        self._density, self.position = positions.start(flat, plan.chains, gradient=True)
-        self._log_prob, self._gradient = self._density(self.position)
-        self.scale, self._width = torch.ones_like(self.position[0]), 1.0
+        compile = compiling.check_option(compile)
+        self.density, start = positions.start(flat, plan.chains, gradient=True)
+        self._state = State(start, *self.density(start))
+        self._set_scale(torch.ones_like(start[0]))
+        self._width = self._reach = 1.0
         self._warmup, self._ends, self._count = plan.warmup, adaptation.window_ends(plan.warmup), 0
-        self._window: list[tuple[Tensor, Tensor]] = []
+        self._window: list[State] = []
+        self._noise = _Noise(start)
         self._random = random.Random(seed)  # on the host, which must know the number of steps
+        self.info: dict[str, str] = {}
+        self._choose_route(compile, plan.warmup + plan.num_draws * plan.thin)
+        # On a slow route, a block would keep the progress bar and Ctrl-C waiting.
+        self.sample = self._sample if self.info["route"] == "compiled" else None
         self._restart_step_size()
 
-    def _leapfrog(self, step_size: Tensor, steps: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The end point, its log density and gradient, and the error in the energy."""
-        x, gradient, scale, step = self.position, self._gradient, self.scale, step_size[:, None]
-        # The momentum is standard normal in the coordinates z, where x = scale · z.
-        apply, transposed = (torch.mul, scale) if scale.ndim == 1 else (torch.mm, scale.T)
-        start = momentum = torch.randn_like(x)
-        for index in range(steps):
-            momentum = momentum.addcmul(step, apply(gradient, scale), value=1 if index else 0.5)
-            x = x.addcmul(step, apply(momentum, transposed))
-            log_prob, gradient = self._density(x)
-        momentum = momentum.addcmul(step, apply(gradient, scale), value=0.5)
-        error = ((momentum - start) * (momentum + start)).sum(1) / 2 + (self._log_prob - log_prob)
-        return x, log_prob, gradient, error.nan_to_num(math.inf, math.inf, math.inf)
+    @property
+    def position(self) -> Tensor:
+        return self._state.position
+
+    def _choose_route(self, compile: bool | None, transitions: int) -> None:
+        if compile is False:
+            return self._use_torch("compile=False")
+        density, chains = self.density, len(self.position)
+        try:
+            self._transitions: Callable[[State, Orders, Mass], Moves] = compiling.compiled(
+                density.route,
+                self.position,
+                lambda: trace_of_leap(density._vectorised, self._state, self._mass),
+                lambda leap: NativeTransitions(leap, density, chains),
+                calls=None if compile else transitions * min(_USUAL_STEPS, self._max_steps),
+            )
+        except compiling.Declined as reason:
+            if compile:
+                raise ValueError(f"compile=True, but {reason}. Leave compile out.") from reason
+            return self._use_torch(str(reason))
+        self.info["route"] = "compiled"
+        self._check_compiled()
+
+    def _use_torch(self, reason: str) -> None:
+        self._transitions = functools.partial(leapfrog.transitions, self.density)
+        self.info |= {"route": self.density.route, "not_compiled": reason}
+
+    def _check_compiled(self) -> None:
+        """Compare the compiled density with torch's, where the chains are now."""
+        if self.info["route"] != "compiled":
+            return
+        still = self._one_step(torch.zeros_like(self.position), self.position[:, 0] * 0, accept=-1)
+        log_prob, gradient = self.density(self.position)
+        if not compiling.agree(still.log_prob[0], log_prob):
+            self._use_torch("the compiled density differed from torch's")
+            self._state = State(self.position, log_prob, gradient)
+
+    def _one_step(self, momentum: Tensor, step_size: Tensor, accept: float = 0) -> Moves:
+        """A path of one step that the chains do not take. A negative `accept` accepts any."""
+        uniform, steps = torch.full_like(step_size, accept), torch.tensor([1], device="cpu")
+        orders = Orders(momentum[None], uniform[None], step_size[None, :, None], steps)
+        return self._transitions(self._state, orders, self._mass)
+
+    def _set_scale(self, scale: Tensor) -> None:
+        self.scale = scale
+        # Compiled code has one shape, so a mass that will be a matrix is one from the start.
+        scale = scale.diag() if self._dense and scale.ndim == 1 else scale
+        self._mass = Mass(scale.contiguous(), scale.t().contiguous())
 
     def _restart_step_size(self) -> None:
-        step_size = torch.ones_like(self._log_prob)
+        step_size = torch.ones_like(self._state.log_prob)
         for _ in range(50):
-            too_large = self._leapfrog(step_size, 1)[3] > 1
+            moves = self._one_step(torch.randn_like(self.position), step_size)
+            too_large = moves.acceptance[0] < math.exp(-1)
             if not too_large.any():
                 break
             step_size = torch.where(too_large, step_size / 3, step_size)
@@ -66,42 +137,73 @@ class HamiltonianKernel:
         self.step_size = step_size.clamp(max=_LONGEST * self._width)
         self._typical_step = max(self.step_size.median().item(), 1e-300)
 
-    def step(self, warming_up: bool) -> tuple[Tensors, Tensors]:
+    def _draw_path(self, most: int) -> tuple[int, float]:
+        """The number of steps, and the factor on their size that gives the path its length."""
+        length = self._reach * self._width * self._random.uniform(_SHORTEST, _LONGEST)
+        if (wanted := length / self._typical_step) > most:
+            return most, self._random.uniform(0.7, 1)
+        return math.ceil(wanted), wanted / math.ceil(wanted)
+
+    def _move(self, most_transitions: int, most_steps: int) -> tuple[Moves, Tensor]:
+        """Make at least one transition. Return them, and the number of steps of each."""
+        momenta, uniform = self._noise.take(most_transitions)
+        steps, factors = zip(*(self._draw_path(most_steps) for _ in uniform), strict=True)
+        step_sizes = momenta.new_tensor(factors)[:, None, None] * self.step_size[:, None]
+        orders = Orders(momenta, uniform, step_sizes, torch.tensor(steps, device="cpu"))
+        moves = self._transitions(self._state, orders, self._mass)
+        self._state = moves.last
+        return moves, orders.steps
+
+    def _records(self, moves: Moves, steps: Tensor) -> Tensors:
+        """The position and the stats, each [transition, chain, ...]."""
+        return {
+            "position": moves.position,
+            "acceptance_rate": moves.acceptance,
+            "blocked": moves.blocked,
+            "diverging": moves.diverging,
+            "lp": moves.log_prob,
+            "n_steps": steps[:, None].to(moves.blocked.device).expand_as(moves.blocked),
+            "step_size": self.step_size.expand_as(moves.blocked),
+        }
+
+    def step(self, warming_up: bool) -> Record:
         self._count += 1
-        wanted = self._width * self._random.uniform(_SHORTEST, _LONGEST) / self._typical_step
         # Long paths are wasted before the scales are known.
         most = min(self._max_steps, 8 + self._count) if warming_up else self._max_steps
-        steps = math.ceil(min(wanted, most))
-        shrink = wanted / steps if wanted <= most else self._random.uniform(0.7, 1)
-        x, log_prob, gradient, error = self._leapfrog(self.step_size * shrink, steps)
-        acceptance = error.clamp(min=0).neg_().exp_()
-        accepted = torch.rand_like(acceptance) < acceptance
-        self.position = torch.where(accepted[:, None], x, self.position)
-        self._gradient = torch.where(accepted[:, None], gradient, self._gradient)
-        self._log_prob = torch.where(accepted, log_prob, self._log_prob)
-        stats = {
-            "acceptance_rate": acceptance,
-            "diverging": error > _DIVERGENT_ERROR,
-            "lp": self._log_prob,
-            "n_steps": torch.full_like(accepted, steps, dtype=torch.int64),
-            "step_size": self.step_size,
-        }
+        moves, steps = self._move(1, most)
         if warming_up:
-            self._adapt(acceptance)
-        return {"position": self.position}, stats
+            self._adapt(moves.acceptance[0], moves.blocked[0])
+            return {"position": self.position}, {}
+        stats = {name: values[0] for name, values in self._records(moves, steps).items()}
+        return {"position": stats.pop("position")}, stats
 
-    def _adapt(self, acceptance: Tensor) -> None:
+    def _sample(self, count: int, thin: int) -> Record:
+        blocks, made = [], 0
+        while made < count * thin:
+            moves, steps = self._move(count * thin - made, self._max_steps)
+            kept = slice((thin - 1 - made) % thin, None, thin)
+            blocks.append({n: v[kept].clone() for n, v in self._records(moves, steps).items()})
+            made += len(steps)
+        stats = {n: torch.cat([block[n] for block in blocks]).transpose(0, 1) for n in blocks[0]}
+        return {"position": stats.pop("position")}, stats
+
+    def _adapt(self, acceptance: Tensor, blocked: Tensor) -> None:
+        # No step size gets a path through a wall, so such a path says nothing about it.
+        if share := blocked.sum().item() / len(blocked):
+            acceptance = acceptance.masked_fill(blocked, self._target_accept)
+        self._reach = min(1.0, self._reach * math.exp(_SHORTENING * (_MOST_BLOCKED - share)))
         self._set_step_size(self._averaging.update(acceptance))
-        self._window.append((self.position, self._gradient))
+        self._window.append(self._state)
         if self._count in self._ends:
-            columns = zip(*self._window, strict=True)
-            points, gradients = (adaptation.within_chain(list(column)) for column in columns)
-            scale = adaptation.scale_from_gradients(points, gradients, self.scale, self._dense)
-            self.scale, self._width = (
-                scale.to(self.position),
-                adaptation.widest_spread(points, scale),
-            )
-            self._window = []
+            self._learn_scale()
+            self._check_compiled()
             self._restart_step_size()
         elif self._count == self._warmup:
             self._set_step_size(self._averaging.final)
+
+    def _learn_scale(self) -> None:
+        points = adaptation.within_chain([state.position for state in self._window])
+        gradients = adaptation.within_chain([state.gradient for state in self._window])
+        scale = adaptation.scale_from_gradients(points, gradients, self.scale, self._dense)
+        self._set_scale(scale.to(self.position))
+        self._width, self._window = adaptation.widest_spread(points, scale), []

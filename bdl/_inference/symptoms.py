@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from bdl.diagnostics import mixing
+from bdl.diagnostics import series
 from bdl.draws import Draws, Summary
 
 _MAX_R_HAT = 1.01
@@ -23,7 +23,7 @@ def _element_name(watched: Mapping[str, Tensor], labels: Mapping[str, Any], inde
 
 def _mixing_problems(watched: Mapping[str, Tensor], labels: Mapping[str, Any]) -> list[str]:
     chains, count = next(iter(watched.values())).shape[:2]
-    if count < mixing.MIN_DRAWS:
+    if count < series.MIN_DRAWS:
         return [f"{count} draws a chain are too few to judge"]
     table = torch.cat([v.reshape(chains, count, -1).cpu().double() for v in watched.values()], -1)
     if (table == table[:, :1]).all():
@@ -36,11 +36,11 @@ def _mixing_problems(watched: Mapping[str, Tensor], labels: Mapping[str, Any]) -
         chosen = chosen[evenly.long()]
     table = table[..., chosen]
     problems = []
-    r_hat, index = mixing.r_hat(table).max(0)
+    r_hat, index = series.r_hat(table).max(0)
     if r_hat > _MAX_R_HAT:
         name = _element_name(watched, labels, chosen[index])
         problems.append(f"R-hat is {r_hat:.3f} for {name}, above {_MAX_R_HAT}")
-    size, index = torch.minimum(mixing.ess(table), mixing.ess(table, method="tail")).min(0)
+    size, index = torch.minimum(series.ess(table), series.ess(table, method="tail")).min(0)
     if size < (needed := min(_MIN_ESS, 100 * chains)):
         name = _element_name(watched, labels, chosen[index])
         problems.append(f"the effective sample size (ESS) is {size:.0f} for {name}, under {needed}")

@@ -3,7 +3,6 @@
 import dataclasses
 import datetime
 import decimal
-import math
 import numbers
 import sys
 from typing import Any, Literal
@@ -12,16 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bdl._reading.frames import (
-    is_bare_column,
-    is_frame,
-    is_instance,
-    is_pandas,
-    is_plain,
-    is_series,
-    split_frame,
-    wrapped,
-)
+from bdl._reading.frames import is_frame, is_instance, is_pandas, is_series, split_frame, wrapped
 
 Kind = Literal["numbers", "text", "categories", "dates", "durations", "objects"]
 _KINDS: dict[str, Kind] = {"M": "dates", "m": "durations", "U": "text", "S": "text", "T": "text"}
@@ -39,8 +29,6 @@ class Column:
     @property
     def is_numeric(self) -> bool:
         """Categories count only if they are 0 and 1, which are their own indicator."""
-        if not len(self.present):
-            return True
         if self.kind != "categories" or self.present.dtype.kind not in "biuf":
             return self.kind == "numbers"
         declared = self.present if self.categories is None else self.categories
@@ -49,18 +37,16 @@ class Column:
     def numbers(self, name: str) -> np.ndarray:
         """An array of the original shape, which is of floats with NaN if there are gaps."""
         if not self.is_numeric:
-            example = next(
-                (item for item in self.present if isinstance(item, str)), self.present[0]
-            )
+            example = f" such as {str(self.present[0])!r}" if len(self.present) else ""
             raise ValueError(
                 f"{name} must be a rectangular array of real numbers, but holds "
-                f"{self.kind} such as {str(example)!r}: {_ADVICE[self.kind]}"
+                f"{self.kind}{example}: {_ADVICE[self.kind]}"
             )
-        if self.present.dtype.kind in "biuf" and not self.missing.any():
+        if not self.missing.any():
             return self.present.reshape(self.missing.shape)
         dtype = self.present.dtype if self.present.dtype.kind == "f" else np.float64
         filled = np.full(self.missing.shape, np.nan, dtype)
-        filled[~self.missing] = self.present.astype(dtype)
+        filled[~self.missing] = self.present
         return filled
 
 
@@ -75,15 +61,13 @@ _ADVICE = {
 
 
 def read_column(name: str, value: Any) -> Column:
-    """Anything but a data frame of several types. It may have any number of dimensions."""
-    if is_instance(value, {"pandas": ["MultiIndex"]}):
-        value = value.to_flat_index()
-    if is_bare_column(value):
+    """Anything but a data frame. It may have any number of dimensions."""
+    if is_instance(value, {"polars": ["LazyFrame"]}):
+        raise ValueError(f"{name} is a lazy frame: call its collect() first")
+    if is_instance(value, {"pandas": ["Index"], "pandas.api.extensions": ["ExtensionArray"]}):
         value = sys.modules["pandas"].Series(value)
     elif is_instance(value, {"pyarrow": ["Array"]}):
         value = sys.modules["pyarrow"].chunked_array([value])
-    elif is_plain(value):
-        value = value.to_numpy()
     try:
         return _of_series(value) if is_series(value) else _of_array(_as_array(value))
     except (TypeError, ValueError, RuntimeError, OverflowError) as error:
@@ -92,8 +76,7 @@ def read_column(name: str, value: Any) -> Column:
 
 def holds_labels(value: Any) -> bool:
     """Whether `value`, or a column of it, is of text, categories or dates."""
-    first = value[0] if isinstance(value, list | tuple) and value else value
-    if isinstance(first, Tensor) or is_plain(value):
+    if isinstance(value, Tensor):
         return False
     if is_frame(value):
         return any(holds_labels(series) for _, series in split_frame(value))
@@ -130,10 +113,8 @@ def _of_series(native: Any) -> Column:
     nulls = np.asarray(series.is_null().to_numpy(), bool)
     rest = series.drop_nulls() if nulls.any() else series
     is_categorical = series.dtype in (nw.Categorical, nw.Enum)
-    is_native = (
-        series.dtype.is_numeric() or series.dtype.is_temporal() or series.dtype == nw.Boolean
-    )
-    if is_native and series.dtype not in (nw.Int128, nw.UInt128):
+    is_plain = series.dtype.is_numeric() or series.dtype.is_temporal() or series.dtype == nw.Boolean
+    if is_plain and series.dtype not in (nw.Int128, nw.UInt128):
         column = _of_array(rest.to_numpy())
     else:
         column = _of_array(np.fromiter(rest.to_list(), object, len(rest)))
@@ -142,9 +123,7 @@ def _of_series(native: Any) -> Column:
     if not is_categorical:
         return Column(column.present, missing, "text" if series.dtype == nw.String else column.kind)
     categories = None
-    if series.dtype == nw.Enum or hasattr(
-        native.dtype if is_pandas(native) else None, "categories"
-    ):
+    if series.dtype == nw.Enum or is_pandas(native):
         categories = _of_array(np.fromiter(series.cat.get_categories().to_list(), object)).present
     return Column(column.present, missing, "categories", categories)
 
@@ -165,8 +144,6 @@ def _of_array(array: np.ndarray) -> Column:
     if present.dtype.kind in "biuf":
         return Column(present.astype(_torch_friendly(present), copy=False), missing, "numbers")
     if present.dtype.kind == "O":
-        if all(type(item) is int for item in present):
-            return Column(present, missing, "numbers")
         has_text = any(isinstance(item, str | bytes) for item in present)
         return Column(present, missing, "text" if has_text else "objects")
     return Column(present, missing, _KINDS[present.dtype.kind])
@@ -191,11 +168,8 @@ def _typed(objects: np.ndarray) -> np.ndarray:
         return objects.astype(bool)
     if are(datetime.timedelta | np.timedelta64):
         return objects.astype("timedelta64[us]")
-    # As floats, long ID numbers would merge. Databases keep them as decimals.
-    is_long = are(decimal.Decimal) and 2**53 < max(abs(objects)) < math.inf
-    if are(numbers.Integral | np.bool_) or (is_long and all(n == int(n) for n in objects)):
-        whole = np.array([int(item) for item in objects], object)
-        return whole.astype(np.int64) if max(abs(whole)) < 2**63 else whole
+    if are(numbers.Integral | np.bool_) and objects.min() >= -(2**63) and objects.max() < 2**64:
+        return objects.astype(np.int64 if objects.max() < 2**63 else np.uint64)
     if are(numbers.Real | decimal.Decimal | np.bool_):
         return objects.astype(np.float64)
     if are(datetime.date | np.datetime64):

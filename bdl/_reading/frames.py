@@ -3,9 +3,7 @@
 import sys
 from typing import Any
 
-import numpy as np
-
-_FRAMES = {"pandas": ["DataFrame"], "polars": ["DataFrame", "LazyFrame"], "pyarrow": ["Table"]}
+_FRAMES = {"pandas": ["DataFrame"], "polars": ["DataFrame"], "pyarrow": ["Table"]}
 _SERIES = {"pandas": ["Series"], "polars": ["Series"], "pyarrow": ["ChunkedArray"]}
 
 
@@ -26,29 +24,14 @@ def is_series(value: Any) -> bool:
     return is_instance(value, _SERIES)
 
 
-def is_bare_column(value: Any) -> bool:
-    """Whether it holds a pandas column's values, as an index or a `Categorical` does."""
-    return is_instance(value, {"pandas": ["Index"], "pandas.api.extensions": ["ExtensionArray"]})
-
-
 def is_pandas(value: Any) -> bool:
     return is_instance(value, {"pandas": ["DataFrame", "Series"]})
-
-
-def is_plain(value: Any) -> bool:
-    """Whether it is a pandas object of one NumPy type of number, which is far quicker to read."""
-    if not is_pandas(value):
-        return False
-    first, *others = (set(value.dtypes) or [None]) if is_frame(value) else [value.dtype]
-    return not others and isinstance(first, np.dtype) and first.kind in "biuf"
 
 
 def wrapped(value: Any) -> Any:
     """A frame or a series behind narwhals' interface, which is the same for every library."""
     import narwhals.stable.v2 as nw
 
-    if is_instance(value, {"polars": ["LazyFrame"]}):
-        raise ValueError("a lazy frame holds no data yet: call its collect() first")
     return nw.from_native(value, eager_only=True, allow_series=True)
 
 
@@ -58,11 +41,10 @@ def row_labels(value: Any) -> Any:
 
 
 def column_names(value: Any) -> tuple[Any, ...] | None:
-    """The names of a frame's columns as strings or integers, or `None` for anything else."""
+    """The names of a frame's columns, or `None` for anything else."""
     if not is_frame(value):
         return None
-    names = value.columns.tolist() if is_pandas(value) else wrapped(value).columns
-    return tuple(name if type(name) in (str, int) else str(name) for name in names)
+    return tuple(value.columns.tolist() if is_pandas(value) else wrapped(value).columns)
 
 
 def split_frame(frame: Any) -> list[tuple[Any, Any]]:

@@ -8,17 +8,8 @@ import torch
 from torch import Tensor
 
 from bdl._devices import precise
-from bdl._reading.alignment import align
 from bdl._reading.columns import read_column
-from bdl._reading.frames import (
-    column_names,
-    is_frame,
-    is_pandas,
-    is_plain,
-    place,
-    row_labels,
-    split_frame,
-)
+from bdl._reading.frames import column_names, is_frame, is_pandas, place, row_labels, split_frame
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,16 +37,10 @@ def read(
     are kept need floats, so integers and booleans that have any come as float64.
     """
     first = value[0] if isinstance(value, list | tuple) and value else value
-    if first is not value and is_pandas(first):
-        value = list(align({f"{name}[{i}]": row for i, row in enumerate(value)}).values())
     if isinstance(first, Tensor):
         tensor = _of_tensors(name, value)
     else:
-        array = (
-            _of_frame(name, value)
-            if is_frame(value) and not is_plain(value)
-            else _of_column(name, value)
-        )
+        array = _of_frame(name, value) if is_frame(value) else _of_column(name, value)
         # A copy: torch refuses reversed views, and warns of read-only ones.
         tensor = torch.from_numpy(np.array(array, np.float64 if array.dtype == np.uint64 else None))
     is_typed = is_frame(first) or hasattr(first, "__array__")
@@ -85,6 +70,10 @@ def _of_column(name: str, value: Any) -> np.ndarray:
 
 
 def _of_frame(name: str, frame: Any) -> np.ndarray:
+    if is_pandas(frame) and len(types := set(frame.dtypes)) == 1:
+        (only,) = types
+        if isinstance(only, np.dtype) and only.kind in "biuf":  # many times faster, if it is wide
+            return _of_column(name, frame.to_numpy())
     columns = [_of_column(f"column {key!r} of {name}", part) for key, part in split_frame(frame)]
     return np.column_stack(columns) if columns else np.empty((len(frame), 0))
 
@@ -96,7 +85,9 @@ def _check_finite(name: str, given: Any, tensor: Tensor, missing: str) -> None:
     is_bad = tensor.isinf() if missing == "keep" else ~tensor.isfinite()
     if is_bad.any():
         index = is_bad.nonzero()[0].tolist()
-        what = "a missing value" if tensor[tuple(index)].isnan() else f"infinite in {tensor.dtype}"
+        what = (
+            "a missing value" if tensor[tuple(index)].isnan() else f"too large for {tensor.dtype}"
+        )
         raise ValueError(
             f"{name} holds NaN or infinity{place(given, index)}, which is {what}: remove or impute "
             "such values"

@@ -1,8 +1,9 @@
 """Checks of a chain, and scores of its predictions."""
 
 from bdl.diagnostics.calibration import classification_metrics, ood_auroc
-from bdl.diagnostics.mixing import Convergence, autocorrelation, convergence, ess, mcse, r_hat
+from bdl.diagnostics.mixing import Convergence, convergence
 from bdl.diagnostics.scoring import Scorecard, scores
+from bdl.diagnostics.series import autocorrelation, ess, mcse, r_hat
 from bdl.diagnostics.stein import kernel_stein_discrepancy
 from bdl.diagnostics.temperature import Reading, Thermometer
 from bdl.diagnostics.verdict import Verdict, check_chain

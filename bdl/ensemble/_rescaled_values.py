@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import scipy.special
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Gamma, constraints
@@ -81,8 +80,10 @@ class _NegativeBinomial(Distribution):
         return (ways + count * excess.log() - (count + shape) * excess.log1p()).to(self.rate)
 
     def cdf(self, value: Tensor) -> Tensor:
+        from scipy.special import betainc  # slow to import, and every sampler imports this file
+
         count, shape, excess = (tensor.detach().numpy() for tensor in self._precise(value))
-        found = scipy.special.betainc(shape, count.clip(0, 2**53) // 1 + 1, 1 / (1 + excess))
+        found = betainc(shape, count.clip(0, 2**53) // 1 + 1, 1 / (1 + excess))
         return torch.as_tensor(found).to(self.rate)
 
     @torch.no_grad()

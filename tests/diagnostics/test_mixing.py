@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import bdl
-from bdl.diagnostics import autocorrelation, convergence, ess, mcse, mixing, r_hat
+from bdl.diagnostics import autocorrelation, convergence, ess, mcse, r_hat, series
 
 
 def autoregressive(chains, draws, width, rho):
@@ -42,13 +42,27 @@ def test_classic_r_hat_is_the_textbook_formula():
     torch.testing.assert_close(r_hat(draws, method="classic"), expected)
 
 
-@given(chains=st.integers(2, 4), count=st.integers(8, 41), decimals=st.sampled_from([0, 9]))
-def test_ranks_are_taken_as_arviz_takes_them(chains, count, decimals):
-    draws = autoregressive(chains, count, 5, rho=0.6).exp().round(decimals=decimals)
+@given(
+    chains=st.integers(2, 4),
+    count=st.integers(8, 81),
+    decimals=st.sampled_from([0, 9]),
+    rho=st.sampled_from([-0.8, 0, 0.6, 0.99]),
+)
+def test_the_diagnostics_agree_with_arviz(chains, count, decimals, rho):
+    draws = autoregressive(chains, count, 5, rho).exp().round(decimals=decimals)
+    draws[0, 0] += 1  # ArviZ has no answer for a constant
     values = draws.movedim(-1, 0).numpy()
-    with mock.patch.object(mixing, "_RANKED_AT_ONCE", 100):
-        assert r_hat(draws).numpy() == pytest.approx(array_stats.rhat(values), rel=1e-12)
-        assert ess(draws).numpy() == pytest.approx(array_stats.ess(values), rel=1e-12)
+    with mock.patch.object(series, "_VALUES_AT_ONCE", 100):
+        pairs = [
+            (r_hat(draws), array_stats.rhat(values)),
+            (ess(draws), array_stats.ess(values)),
+            (ess(draws, method="mean"), array_stats.ess(values, method="mean")),
+            (ess(draws, method="tail"), array_stats.ess(values, method="tail", prob=(0.05, 0.95))),
+            (mcse(draws), array_stats.mcse(values)),
+            (autocorrelation(draws[:1]).T, array_stats.autocorr(values[:, 0])),
+        ]
+    for ours, theirs in pairs:
+        assert ours.numpy() == pytest.approx(theirs, rel=1e-9, abs=1e-12)
 
 
 def test_single_and_constant_chains():
