@@ -175,8 +175,7 @@ def test_a_method_can_be_written_on_the_flat_view():
 
     noise = torch.randn(2, 500, 2, generator=torch.Generator().manual_seed(0))
     points = flat.init + noise
-    log_probs = torch.stack([flat.log_prob(point) for point in points.flatten(0, 1)]).view(2, 500)
-    weights = (log_probs - D.Normal(0, 1).log_prob(noise).sum(-1)).exp()
+    weights = (flat.log_probs(points) - D.Normal(0, 1).log_prob(noise).sum(-1)).exp()
     terms = (weights[..., None] * flat.constrain(points)["p"]).flatten(0, 1)
     assert ((terms.mean(0) - dirichlet.mean).abs() < 4 * terms.std(0) / math.sqrt(1000)).all()
 
@@ -200,6 +199,15 @@ def test_the_flat_view_refuses_what_it_would_misread():
         flat.log_prob(torch.zeros(2, 2))
     with pytest.raises(ValueError, match=r"shape \[\.\.\., 4\]"):
         flat.constrain(torch.zeros(4, 1))
+    shares = Target(lambda v: v["p"][0], {"p": [0.5, 0.5], "s": 1}, SIMPLEX | POSITIVE).flat()
+    for values, message in (
+        ({"p": [0.2, 0.2], "s": 1}, r"values\['p'\] must lie strictly inside"),
+        ({"p": [0.2, 0.8], "s": -1}, r"values\['s'\] must lie strictly inside"),
+        ({"p": [[0.2, 0.8]] * 3, "s": 1}, r"values\['s'\] must have shape \[3\]"),
+        ({"p": [0.2, 0.8]}, r"lacks \['s'\]"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            shares.unconstrain(values)
     coin = Target(lambda v: v["b"] * 2.0, {"b": 1}, {"b": constraints.boolean})
     with pytest.raises(ValueError, match="'b' is discrete"):
         coin.flat()
@@ -246,6 +254,23 @@ def normal_fit(y):
 def test_bad_models(log_prob, init, supports, message):
     with pytest.raises(ValueError, match=message):
         Target(log_prob, init, supports)
+
+
+def test_a_square_table_is_told_from_an_accident():
+    table, start = torch.randn(5, 5), {"slope": torch.ones(5)}
+
+    def fit(mean, y):
+        return D.Normal(mean, 1.0).log_prob(y).sum()
+
+    Target(lambda v: fit((v["slope"][:, None] * DATA).tanh(), table), start)
+    Target(lambda v: (v["slope"][:, None] * DATA[None, :]).sum(), start)
+    for accident in (
+        lambda v: fit(v["slope"], table) + fit(table @ v["slope"], DATA[:, None]),
+        lambda v: fit(v["slope"][:, None] * DATA, DATA.expand(5, 5)),
+        lambda v: D.Poisson(v["slope"]).log_prob(DATA[:, None]).sum(),
+    ):
+        with pytest.raises(ValueError, match=r"shapes \[5, 1\] and \[5\].*v\[None, :\]"):
+            Target(accident, start)
 
 
 @pytest.mark.parametrize(

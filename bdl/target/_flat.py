@@ -52,12 +52,24 @@ class FlatTarget:
             )
         return self._target._flat_log_prob(point, *rows)
 
-    def constrain(self, points: Tensor) -> Values:
-        """What a draw holds at points [..., d]: each variable as [..., *shape]."""
+    def log_probs(self, points: Tensor) -> Tensor:
+        """`log_prob` at many points [..., d], as one batch if the density allows it.
+
+        Autograd sees through it. A batch skips the distributions' checks of their arguments.
+        """
+        self._check_points(points)
+        values = map_rows(self.log_prob, points.reshape(points.shape[:-1].numel(), -1))
+        return values.reshape(points.shape[:-1])
+
+    def _check_points(self, points: Tensor) -> None:
         if points.shape[-1:] != self.init.shape:
             raise ValueError(
                 f"points must have shape [..., {len(self.init)}], got {list(points.shape)}"
             )
+
+    def constrain(self, points: Tensor) -> Values:
+        """What a draw holds at points [..., d]: each variable as [..., *shape]."""
+        self._check_points(points)
         if points.ndim == 1:
             return self._target._constrain(points)
         values = map_rows(self._target._constrain, points.flatten(0, -2))

@@ -42,6 +42,37 @@ def test_arrays_follow_a_start_on_the_device(gpu):
     assert_same(gpu, target.log_prob(target.init), torch.tensor(-2.25))
 
 
+def test_levels_and_counts_follow_a_start_on_the_device(gpu):
+    def likelihood(v, d):
+        return squares((2 * v["a"])[d["group"]], d["count"])
+
+    data = {"group": ["b", "a", "b"], "count": [1, 2, 3]}
+    target = bdl.Target.from_data(
+        lambda v: 0.0, likelihood, data, {"a": torch.zeros(2, device=gpu)}
+    )
+    assert target.labels == {"a": [("a", "b")]}
+    assert_same(gpu, target.log_prob(target.init), torch.tensor(-7.0))
+    assert_same(gpu, target.codes("a", ["b"]), torch.tensor([1]))
+
+
+def test_a_device_without_float64_warns_of_unix_times(gpu):
+    data = 1.7e9 + np.arange(4), torch.tensor(Y, device=gpu)
+    with pytest.warns(UserWarning, match="float32 is too coarse for data.0."):
+        bdl.Target.from_data(lambda v: 0.0, lambda v, t, y: v["b"] * t * y, data, {"b": 0})
+
+
+def test_matrices_and_dependent_bounds(gpu):
+    supports = {
+        "m": constraints.positive_definite,
+        "x": lambda v: constraints.interval(0, v["m"][0, 0]),
+    }
+    init = {"m": torch.eye(2, device=gpu), "x": 0.5}
+    flat = bdl.Target(lambda v: v["x"] * v["m"].sum(), init, supports).flat()
+    points = flat.init + torch.randn(3, 4, device=gpu) / 2
+    assert_on(gpu, flat.log_probs(points))
+    assert_same(gpu, flat.unconstrain(flat.constrain(points)), points.cpu())
+
+
 def test_float64_data_stay_on_a_device_that_has_it():
     with standin.device(float64=True) as device:
         target = from_data(torch.tensor(Y, device=device).double(), torch.zeros(()).double())

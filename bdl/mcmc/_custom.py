@@ -1,0 +1,83 @@
+"""Runs a sampler that the user has written."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bdl._inference import positions
+from bdl._inference.batched import BatchedDensity
+from bdl._inference.driver import Plan, Tensors
+from bdl._inference.targets import device_of
+from bdl._seeds import seeded
+from bdl.draws import Draws
+from bdl.target import Target
+
+Sampler = Callable[[Callable[[Tensor], Any], Tensor, int], Iterator[Any]]
+
+
+class _Steps:
+    def __init__(
+        self, sampler: Sampler, density: BatchedDensity, start: Tensor, warmup: int
+    ) -> None:
+        self._density, self._shape = density, start.shape
+        self._steps = sampler(self._evaluate, start, warmup)
+        if not isinstance(self._steps, Iterator):
+            raise TypeError("sampler must be a generator: yield the points after each step")
+
+    def _check_shape(self, points: Any, role: str) -> None:
+        if not isinstance(points, Tensor) or points.shape != self._shape:
+            found = list(points.shape) if isinstance(points, Tensor) else type(points).__name__
+            raise ValueError(f"{role} one point for each chain, {list(self._shape)}, got {found}")
+
+    def _evaluate(self, points: Tensor) -> Any:
+        self._check_shape(points, "density takes")  # a recording would misread another shape
+        log_prob, *gradient = self._density(points.contiguous())
+        results = torch.column_stack([log_prob, *gradient])
+        usable = results.isfinite().all(1)
+        log_prob = log_prob.where(usable, -torch.inf)
+        return (log_prob, gradient[0].where(usable[:, None], 0)) if gradient else log_prob
+
+    def step(self, warming_up: bool) -> tuple[Tensors, Tensors]:
+        if (result := next(self._steps, None)) is None:
+            raise ValueError("sampler must yield its points at every step, and go on without end")
+        points, stats = result if isinstance(result, tuple) else (result, {})
+        self._check_shape(points, "sampler must yield")
+        if not isinstance(stats, Mapping) or any(
+            not isinstance(stat, Tensor) or stat.shape[:1] != self._shape[:1]
+            for stat in stats.values()
+        ):
+            raise ValueError(
+                "a sampler's stats must be a dict of tensors with a row for each chain"
+            )
+        # Copies, since the sampler may go on to change its tensors in place.
+        kept = {name: stat.detach().clone() for name, stat in stats.items()}
+        return {"position": points.detach().clone()}, kept
+
+
+def custom(
+    target: Target,
+    sampler: Sampler,
+    num_draws: int = 1000,
+    warmup: int = 1000,
+    chains: int = 4,
+    seed: int | None = None,
+    *,
+    thin: int = 1,
+    gradient: bool = True,
+    progress: bool = True,
+) -> Draws:
+    """Run your own sampler in the target's unconstrained space, and check its draws.
+
+    `sampler(density, points, warmup)` is a generator. From the starting `points` [chain, d] it
+    yields the new points after each step, or a pair of them and a dict of stats [chain, ...]. Its
+    first `warmup` steps are discarded. `density(points)` returns the log densities [chain] and the
+    gradients [chain, d], or with `gradient=False` only the former. Where either is not finite, they
+    are minus infinity and zero. `seed` fixes torch's global generator while the sampler runs.
+    """
+    plan = Plan(num_draws, warmup, chains, thin, progress)
+    with seeded(seed, device_of(target)):
+        flat = target.flat()
+        density, start = positions.start(flat, plan.chains, gradient=gradient)
+        return positions.run(_Steps(sampler, density, start, plan.warmup), plan, flat, density)
