@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from bdl.draws import Draws
     from bdl.ensemble import Ensemble, Predictive
     from bdl.sampling import sample
-    from bdl.target import FlatTarget, Target
+    from bdl.target import FlatTarget, Levels, Target
 
 __version__ = "0.1.0"
 
@@ -40,6 +40,7 @@ __all__ = [
     "Draws",
     "Ensemble",
     "FlatTarget",
+    "Levels",
     "Predictive",
     "Target",
     "abc",
@@ -69,6 +70,7 @@ _HOMES = {
     "Draws": "draws",
     "Ensemble": "ensemble",
     "FlatTarget": "target",
+    "Levels": "target",
     "Predictive": "ensemble",
     "Target": "target",
     "calibrate": "calibration",

@@ -7,54 +7,122 @@ import torch
 from torch import Tensor
 
 from bdl._densities import as_scalar
-from bdl._devices import first_accelerator, moved
-from bdl._tensors import as_tensor
+from bdl._devices import first_accelerator
+from bdl._reading import is_frame
+from bdl._reading.frames import listed
+from bdl._vmap import trying
+from bdl.target._parts import Part, aligned, read_part
+from bdl.target._preparing import Prepared, prepare, warn_of_doubts
 from bdl.target._space import Values
+from bdl.target._table import Likelihood, OfBatch, Table, data_parameters
 from bdl.target._target import Target
+from bdl.target._watch import UnreadError, Watcher, probing
 
 
 class DataTarget(Target):
     def __init__(
         self,
         log_prior: Callable[[Values], Any],
-        log_likelihood: Callable[..., Tensor],
-        data: Sequence[Any],
+        log_likelihood: Likelihood,
+        data: Any,
         init: Mapping[str, Any],
         constraints: Mapping[str, Any] | None,
+        labels: Mapping[str, Any] | None,
     ) -> None:
         self._log_prior, self._log_likelihood = log_prior, log_likelihood
-        self._given = data if isinstance(data, tuple) else (data,)
-        super().__init__(self._estimate, init, constraints)
-        self._given = ()
+        self._given = data, log_likelihood
+        super().__init__(self._estimate, init, constraints, labels=labels)
+        warn_of_doubts(self._prepared.doubts, stacklevel=3)
+        del self._given, self._parts, self._prepared
 
     def _device_of_data(self, given: Values) -> torch.device:
-        return first_accelerator(self._given) or super()._device_of_data(given)
+        data = self._given[0]
+        arrays = data.values() if isinstance(data, Mapping) else _as_tuple(data)
+        return first_accelerator(arrays) or super()._device_of_data(given)
 
     def _check_start(self) -> Tensor:
-        self._data = []
-        for index, given in enumerate(self._given):
-            part = as_tensor(f"data[{index}]", given)
-            if part.is_floating_point() and not isinstance(given, Tensor):
-                # NumPy's float64 would not multiply with float32 variables.
-                part = as_tensor(f"data[{index}]", given, self._like.dtype)
-            self._data.append(moved(part, self._device))
-        lengths = [len(part) if part.ndim else 0 for part in self._data]
+        self._check_constraints()
+        data, self._log_likelihood = self._given
+        if isinstance(data, Mapping) or is_frame(data):
+            self._prepare_table(data)
+        else:
+            given = {f"data[{index}]": part for index, part in enumerate(_as_tuple(data))}
+            self._prepare([read_part(name, part) for name, part in aligned(given).items()])
+        try:
+            return super()._check_start()
+        except RuntimeError as error:
+            for part in self._parts:
+                if part.columns is not None:
+                    count = len(part.columns)
+                    error.add_note(f"{part.name} has {count} columns: {listed(part.columns, 20)}")
+            raise
+
+    def _prepare(self, parts: list[Part]) -> None:
+        lengths = [len(part.values) if part.values.ndim else 0 for part in parts]
         if len(set(lengths)) != 1 or lengths[0] == 0:
             raise ValueError(
                 "data must be a tuple of arrays with the same, positive number of rows; "
                 f"got {lengths}"
             )
-        self.num_data = lengths[0]
-        return super()._check_start()
+        self.num_data, self._parts = lengths[0], parts
+        self._prepared: Prepared = prepare(
+            self._terms, parts, self._probes(), self._like, self._given_labels
+        )
+        self._data, self.labels = self._prepared.tensors, self._prepared.labels
 
-    def _estimate(self, values: Values, *rows: Tensor) -> Tensor:
-        batch = [part[rows[0]] for part in self._data] if rows else self._data
+    def _prepare_table(self, data: Any) -> None:
+        """The likelihood takes columns as its arguments, or one mapping, or a frame as a matrix."""
+        table, parameters = Table(data), data_parameters(self._log_likelihood)
+        if len(parameters) > 1:
+            return self._prepare([table.read(name) for name in parameters])
+        likelihood = self._log_likelihood
+        if self._prepare_batch(table):
+            return None
+        self._log_likelihood = likelihood
+        if parameters and parameters[0] in table.names:
+            if is_frame(data):
+                with trying(), probing(self._device):
+                    self._prepare([read_part("data", data)])
+                    self._terms(self.init, self._data)
+                    return None
+            return self._prepare([table.read(parameters[0])])
+        if is_frame(data):
+            return self._prepare([read_part("data", data)])
+        raise ValueError(
+            'log_likelihood must read the columns of its batch, as in batch["y"], or name its '
+            f"arguments after them: {listed(table.names, 20)}"
+        )
+
+    def _prepare_batch(self, table: Table) -> bool:
+        """Read each column as the likelihood asks for it. Return whether it asks for any."""
+        self._log_likelihood = of_batch = OfBatch(self._log_likelihood, table.names)
+        parts: list[Part] = []
+        while True:
+            try:
+                if parts:
+                    self._prepare(parts)
+                else:
+                    Watcher([], self._like).run(self._terms, self.init)
+                return bool(parts)
+            except UnreadError as error:
+                (key,) = error.args
+            parts.append(table.read(key))
+            of_batch.keys.append(key)
+
+    def _terms(self, values: Values, batch: Sequence[Tensor]) -> Tensor:
         terms = self._log_likelihood(values, *batch)
         if getattr(terms, "shape", None) != (len(batch[0]),):
             raise ValueError(
                 f"log_likelihood must return one number per row, [{len(batch[0])}], got "
                 f"{list(getattr(terms, 'shape', []))}. Do not sum it; if y is [n, 1], pass y[:, 0]."
             )
+        return terms
+
+    def _blurred(self) -> list[str]:
+        return self._prepared.blurred
+
+    def _estimate(self, values: Values, *rows: Tensor) -> Tensor:
+        terms = self._terms(values, [part[rows[0]] for part in self._data] if rows else self._data)
         prior = as_scalar(self._log_prior(values), self._like)
         return prior + terms.sum() * (self.num_data / len(terms))
 
@@ -62,3 +130,7 @@ class DataTarget(Target):
         if batch_size is None or batch_size >= self.num_data:
             return ()
         return (torch.randint(self.num_data, (chains, batch_size), device=self._device),)
+
+
+def _as_tuple(data: Any) -> tuple[Any, ...]:
+    return data if isinstance(data, tuple) else (data,)

@@ -1,17 +1,26 @@
 """The `FlatTarget` class."""
 
 import contextlib
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
 from bdl import _checks
 from bdl._seeds import seeded
+from bdl._tensors import as_tensor
 from bdl._vmap import map_rows
+from bdl.target._labels import Labels
 from bdl.target._space import Values
 
 if TYPE_CHECKING:
     from bdl.target._target import Target
+
+
+def _are_close(found: Tensor, wanted: Tensor) -> bool:
+    return not wanted.numel() or bool(
+        (found - wanted).abs().max() <= 1e-3 * (1 + wanted.abs().max())
+    )
 
 
 class FlatTarget:
@@ -21,14 +30,17 @@ class FlatTarget:
     - `slices`: where each variable lies in the vector. A constraint can change a variable's size:
       a simplex of three has two coordinates.
     - `num_data`: the number of rows that minibatches are drawn from; 1 where there are none.
-    - `labels`: the target's names for the elements of its variables, as `Draws` takes them.
     """
 
     def __init__(self, target: "Target") -> None:
         self._target, self.num_data = target, target.num_data
         self.init: Tensor = target._layout.pack(target._free_init())
         self.slices: dict[str, slice] = target._layout.slices()
-        self.labels = target.labels
+
+    @property
+    def labels(self) -> Labels:
+        """The target's names for the elements of its variables, as `Draws` takes them."""
+        return self._target.labels
 
     @property
     def names(self) -> list[str]:
@@ -74,6 +86,35 @@ class FlatTarget:
             return self._target._constrain(points)
         values = map_rows(self._target._constrain, points.flatten(0, -2))
         return {name: value.unflatten(0, points.shape[:-1]) for name, value in values.items()}
+
+    def unconstrain(self, values: Mapping[str, Any]) -> Tensor:
+        """The points [..., d] at which the variables have these values, each [..., *shape].
+
+        It inverts `constrain`. Entries of `values` that are no variables are ignored.
+        """
+        init = self._target.init
+        if absent := [name for name in init if name not in values]:
+            raise ValueError(f"values must hold every variable, and lacks {absent}")
+        given = {
+            name: as_tensor(f"values[{name!r}]", values[name], start.dtype).to(start.device)
+            for name, start in init.items()
+        }
+        first = next(iter(init))
+        batch = given[first].shape[: max(given[first].ndim - init[first].ndim, 0)]
+        for name, value in given.items():
+            if value.shape != (expected := batch + init[name].shape):
+                raise ValueError(
+                    f"values[{name!r}] must have shape {list(expected)}, got {list(value.shape)}"
+                )
+        rows = {name: v.reshape(batch.numel(), *init[name].shape) for name, v in given.items()}
+        points = map_rows(self._target._point_of, rows)
+        # A transform may also take in values that it never gives, such as a simplex whose sum is 2.
+        back = self.constrain(points)
+        for name, value in rows.items():
+            is_inside = points[:, self.slices[name]].isfinite().all()
+            if not (is_inside and _are_close(back[name].to(value), value)):
+                raise ValueError(f"values[{name!r}] must lie strictly inside its constraint")
+        return points.reshape(*batch, -1)
 
     def draw_rows(
         self, count: int, *, batch_size: int | None = None, seed: int | None = None

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -11,13 +11,18 @@ from torch import Tensor
 from torch.distributions import Transform
 from torch.distributions import constraints as supports
 
-from bdl._densities import as_scalar, bijection, push_forward
-from bdl._devices import CPU, first_accelerator, has_float64, moved
+from bdl import _checks, _reading
+from bdl._densities import as_scalar, bijection
+from bdl._devices import CPU, first_accelerator, has_float64, moved, precise
 from bdl._tensors import as_float, as_tensor
-from bdl._vmap import validation
+from bdl._vmap import trying, validation
+from bdl.target._dependent import Constrained, Dependent, is_function
 from bdl.target._flat import FlatTarget
 from bdl.target._guards import FirstAccelerator, RefuseOuterProducts
+from bdl.target._labels import given_labels
+from bdl.target._precision import FineData, warn_of_rounding
 from bdl.target._space import Layout, Values
+from bdl.target._watch import probing
 
 
 class Target:
@@ -26,8 +31,10 @@ class Target:
     `log_prob` takes one dict of tensors in the constrained space and returns a scalar. Write it for
     a single point, with no batch dimension and no Jacobian. `init` gives each variable's starting
     value, and with it the shape, dtype and device. `constraints` maps names to members of
-    `torch.distributions.constraints` or to bijective transforms; other variables are real. Starting
-    values that are all on the CPU, or plain numbers, move to the device of the density's data.
+    `torch.distributions.constraints`, to bijective transforms, or to functions that make either
+    from the other variables; variables without an entry are real. Starting values that are all on
+    the CPU, or plain numbers, move to the device of the density's data. `labels` names the elements
+    of variables, as `Draws` takes them, and so does a pandas object in `init`.
     """
 
     num_data = 1  # the rows that minibatches are drawn from; 1 where there are none
@@ -37,27 +44,87 @@ class Target:
         log_prob: Callable[[Values], Any],
         init: Mapping[str, Any],
         constraints: Mapping[str, Any] | None = None,
+        *,
+        labels: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(init, Mapping) or not init or not all(isinstance(n, str) for n in init):
             raise ValueError("init must be a dict from each variable's name to its starting value")
-        self.constraints = dict(constraints or {})
+        self.constraints = {
+            name: Dependent(name, given) if is_function(given) else given
+            for name, given in dict(constraints or {}).items()
+        }
         if unknown := self.constraints.keys() - init.keys():
             raise ValueError(f"constraints names {sorted(unknown)}, but init has {list(init)}")
         self._log_prob = log_prob
-        self.labels: dict[str, Any] = {}
-        self._discrete = [
-            n for n, c in self.constraints.items() if getattr(c, "is_discrete", False)
-        ]
-        self._transforms: dict[str, Transform] = {
-            name: bijection(name, self.constraints.get(name, supports.real)) for name in init
+        self._transforms: dict[str, Transform | Dependent] = {}
+        for name in init:
+            given = self.constraints.get(name, supports.real)
+            self._transforms[name] = given if is_function(given) else bijection(name, given)
+        start = {name: as_tensor(f"init[{name!r}]", value) for name, value in init.items()}
+        self._discrete = self._find_discrete(start)
+        start = {n: value if n in self._discrete else as_float(value) for n, value in start.items()}
+        self._given_labels = self.labels = given_labels(init, start, labels)
+        self._start_precisely(init, start)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"labels": {}} | state)  # older pickles have none
+
+    def _find_discrete(self, start: Values) -> list[str]:
+        device = first_accelerator(start.values()) or CPU
+        for constraint in self.constraints.values():
+            if isinstance(constraint, Dependent):
+                at_start = constraint({name: moved(v, device) for name, v in start.items()})
+                constraint.is_discrete = getattr(at_start, "is_discrete", False)
+        return [name for name, c in self.constraints.items() if getattr(c, "is_discrete", False)]
+
+    def _start_precisely(self, init: Mapping[str, Any], start: Values) -> None:
+        """Plain numbers leave the type open, and become float64 if float32 does not serve."""
+        is_double = any(getattr(v, "dtype", None) is torch.float64 for v in init.values())
+        try:
+            self._place(start, is_double)
+        except (RuntimeError, ValueError) as error:
+            if self._starts_in_float64(init):
+                return
+            if isinstance(error, RuntimeError) and "double" in str(error).lower():
+                error.add_note("Give init and the data one type, either float32 or float64.")
+            raise
+        blurred = self._blurred()
+        if (blurred or self._meets_fine_data()) and not self._starts_in_float64(init):
+            self._place(start, is_double)
+            if blurred:
+                remedy = "give init as plain numbers or in float64, on a device that has it"
+                warn_of_rounding(blurred, remedy, stacklevel=5)
+
+    def _starts_in_float64(self, init: Mapping[str, Any]) -> bool:
+        numbers = {name: _reading.read(name, value) for name, value in init.items()}
+        chosen = {n.values.dtype for n in numbers.values() if n.is_typed}
+        if any(dtype.is_floating_point for dtype in chosen - {torch.float64}):
+            return False
+        start = {
+            name: n.values if name in self._discrete else precise(n.values)
+            for name, n in numbers.items()
         }
-        given = {name: as_tensor(f"init[{name!r}]", value) for name, value in init.items()}
-        given = {n: value if n in self._discrete else as_float(value) for n, value in given.items()}
-        if device := first_accelerator(given.values()):
-            self._start_on(device, given)
-        elif (device := self._device_of_data(given)) != CPU:
-            is_double = any(getattr(v, "dtype", None) is torch.float64 for v in init.values())
-            self._follow_data(device, given, is_double)
+        with contextlib.suppress(Exception):  # the caller has the first failure to report
+            self._place(start, is_double=False)
+            return self._like.dtype is torch.float64
+        return False
+
+    def _blurred(self) -> list[str]:
+        """The data that this target has rounded, and that need float64."""
+        return []
+
+    def _meets_fine_data(self) -> bool:
+        if self._like.dtype is torch.float64 or self._start_dtype is not torch.float64:
+            return False
+        with probing(self._device), FineData() as seen:
+            self.log_prob(self.init)
+        return seen.found
+
+    def _place(self, start: Values, is_double: bool) -> None:
+        if device := first_accelerator(start.values()):
+            self._start_on(device, start)
+        elif (device := self._device_of_data(start)) != CPU:
+            self._follow_data(device, start, is_double)
 
     def _start_on(self, device: torch.device, given: Values) -> Tensor:
         """Put the starting values on `device`, check them, and return their log density."""
@@ -65,7 +132,8 @@ class Target:
         self.init: Values = {name: moved(value, device).clone() for name, value in given.items()}
         for cached in ("_like", "_layout"):
             vars(self).pop(cached, None)
-        return self._check_start()
+        self._start_dtype = (value := self._check_start()).dtype
+        return value
 
     def _device_of_data(self, given: Values) -> torch.device:
         """Start on the CPU. The density's result, or its failure, shows where its data are."""
@@ -94,24 +162,28 @@ class Target:
             raise ValueError(f"{problem}.") from error
         if not works:
             raise ValueError(f"{problem}.")
-        warnings.warn(f"this target runs on the CPU: {problem}.", stacklevel=4)
+        warnings.warn(f"this target runs on the CPU: {problem}.", stacklevel=6)
 
     @staticmethod
     def from_data(
         log_prior: Callable[[Values], Any],
         log_likelihood: Callable[..., Tensor],
-        data: Sequence[Any],
+        data: Any,
         init: Mapping[str, Any],
         constraints: Mapping[str, Any] | None = None,
+        *,
+        labels: Mapping[str, Any] | None = None,
     ) -> "Target":
         """A target that methods may evaluate on minibatches.
 
         `data` is a tuple of arrays with one row per example. `log_likelihood(values, *batch)`
-        returns one number per row of the batch.
+        returns one number per row of the batch. For a data frame or a dict of columns, it is
+        `log_likelihood(values, batch)` and reads `batch["y"]`, or it names its arguments after the
+        columns. Text, categories and `Levels` arrive as codes, and label what they index.
         """
         from bdl.target._data import DataTarget
 
-        return DataTarget(log_prior, log_likelihood, data, init, constraints)
+        return DataTarget(log_prior, log_likelihood, data, init, constraints, labels)
 
     @staticmethod
     def from_pyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> "Target":
@@ -131,9 +203,26 @@ class Target:
     def checked_log_prob(self, values: Mapping[str, Tensor]) -> Tensor:
         """As `log_prob`, but values outside a constraint or a support raise `ValueError`."""
         if (name := self._violation(values)) is not None:
-            raise ValueError(f"{name!r} lies outside its constraint, {self.constraints[name]}")
+            constraint = self._constraint_at(name, values)
+            raise ValueError(f"{name!r} lies outside its constraint, {constraint}")
         with validation(True):
             return self.log_prob(values)
+
+    def codes(self, name: str, levels: Any, *, dim: int | None = None) -> Tensor:
+        """Where `levels`, such as a new column of groups, lie in the labelled variable `name`.
+
+        `dim` says which of its dimensions is meant, and is by default the first that has labels.
+        """
+        dims = self.labels.get(name, [])
+        labelled = {own: names for own, names in enumerate(dims) if names is not None}
+        dim = min(labelled, default=0) if dim is None else _checks.integer("dim", dim, 0)
+        if dim not in labelled:
+            raise ValueError(
+                f"dimension {dim} of {name!r} has no labels; the labelled variables are "
+                f"{list(self.labels)}"
+            )
+        codes = _reading.Levels(labelled[dim]).codes(f"the column for {name!r}", levels)
+        return torch.as_tensor(codes, device=self._device)
 
     def flat(self, *, allow_discrete: bool = False) -> FlatTarget:
         """The target as a density over one unconstrained vector, which is how methods see it.
@@ -154,9 +243,14 @@ class Target:
         dtype = functools.reduce(torch.promote_types, floats, torch.float32)
         return torch.zeros((), dtype=dtype, device=self._device)
 
+    def _constraint_at(self, name: str, values: Mapping[str, Tensor]) -> Any:
+        constraint = self.constraints[name]
+        return constraint(dict(values)) if isinstance(constraint, Dependent) else constraint
+
     def _violation(self, values: Mapping[str, Tensor]) -> str | None:
         """The name of a variable that lies outside its constraint."""
-        for name, constraint in self.constraints.items():
+        for name in self.constraints:
+            constraint = self._constraint_at(name, values)
             support = constraint.codomain if isinstance(constraint, Transform) else constraint
             if values[name].ndim < support.event_dim:
                 raise ValueError(
@@ -167,15 +261,28 @@ class Target:
                 return name
         return None
 
-    def _check_start(self) -> Tensor:
-        name = self._violation(self.init)
-        name = name or next(
+    def _check_constraints(self) -> None:
+        dependent = {n: t for n, t in self._transforms.items() if isinstance(t, Dependent)}
+        for name, function in dependent.items():
+            bijection(name, function(self.init))
+        outside = self._violation(self.init) or next(
             (n for n, v in self._free_init().items() if not v.isfinite().all()), None
         )
-        if name is not None:
+        if outside is not None:
             raise ValueError(
-                f"init[{name!r}] must lie strictly inside its constraint, {self.constraints[name]}"
+                f"init[{outside!r}] must lie strictly inside its constraint, "
+                f"{self._constraint_at(outside, self.init)}"
             )
+        values = Constrained(self._free_init(), self._transforms)
+        for name in dependent:
+            if values[name].shape != self.init[name].shape:
+                raise ValueError(
+                    f"the bounds of {name!r} have shape {list(values[name].shape)}, but init has "
+                    f"{list(self.init[name].shape)}: reduce them, as with .min() or .sum()"
+                )
+
+    def _check_start(self) -> Tensor:
+        self._check_constraints()
         try:
             with validation(True):
                 value = self.log_prob(self.init)
@@ -206,21 +313,40 @@ class Target:
         except RuntimeError:  # a density written in NumPy refuses tensors that track gradients
             return
 
+    def _probes(self) -> list[Values]:
+        """Points at which to watch the density: one near `init` that holds no zeros, and `init`."""
+        point = self._point_of(self.init)
+        nudges = torch.arange(1, len(point) + 1, device=point.device).to(point).cos() / 20
+        with trying():
+            nearby = self._constrain(point + nudges)
+            return [
+                {n: v if n in self._discrete else nearby[n] for n, v in self.init.items()},
+                self.init,
+            ]
+        return [self.init]
+
+    def _unconstrained(self, values: Mapping[str, Tensor]) -> Values:
+        free = {}
+        for name, transform in self._transforms.items():
+            if isinstance(transform, Dependent):
+                transform = bijection(name, transform(dict(values)))
+            free[name] = transform.inv(values[name])
+        return free
+
+    def _point_of(self, values: Values) -> Tensor:
+        """The inverse of `_constrain`."""
+        return self._layout.pack(self._unconstrained(values))
+
     def _free_init(self) -> Values:
-        return {
-            name: transform.inv(self.init[name]) for name, transform in self._transforms.items()
-        }
+        return self._unconstrained(self.init)
 
     @functools.cached_property
     def _layout(self) -> Layout:
         return Layout(self._free_init())
 
     def _push_forward(self, flat: Tensor) -> tuple[Values, Any]:
-        values, log_jacobian = {}, 0.0
-        for name, free in self._layout.unpack(flat).items():
-            values[name], term = push_forward(self._transforms[name], free)
-            log_jacobian = log_jacobian + term
-        return values, log_jacobian
+        constrained = Constrained(self._layout.unpack(flat), self._transforms)
+        return dict(constrained), constrained.log_jacobian
 
     def _constrain(self, flat: Tensor) -> Values:
         """What a draw holds at one point of the unconstrained space."""
