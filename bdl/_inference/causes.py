@@ -50,7 +50,7 @@ def randomness(
     return (
         f"log_prob is random: at one point, its value varies with an sd of {noise:.2g}. Draw its "
         "random numbers once, outside it, and put any network in eval mode. If it is the log of an "
-        "unbiased estimate, use metropolis, with enough simulations to bring that sd near 1"
+        "unbiased estimate, only metropolis is exact, and it mixes best when that sd is under 2"
     )
 
 
@@ -191,7 +191,7 @@ def _described(flat: FlatTarget, density: BatchedDensity, edge: Tensor, across: 
             value = flat.log_prob(edge + across).item()
     except UNDEFINED as error:
         return Wall(places, f"raises {quoted(error)}", False)
-    return Wall(places, "is NaN" if math.isnan(value) else "is -inf", not math.isnan(value))
+    return Wall(places, f"is {'NaN' if math.isnan(value) else value}", value == -math.inf)
 
 
 def find_wall(
@@ -213,7 +213,9 @@ def find_wall(
         middle = (inside + outside) / 2
         finite = density.values(middle).isfinite()[:, None]
         inside, outside = middle.where(finite, inside), outside.where(finite, middle)
-    fall, best = (heights - density.values(inside)).min(0)
+    # From a point that has run away to overflow, these halvings do not reach any edge.
+    is_narrowed = ((outside - inside).abs() <= 1e-3 * (1 + inside.abs())).all(1)
+    fall, best = (heights - density.values(inside)).where(is_narrowed, math.inf).min(0)
     if not fall < _STILL_HIGH:
         return None
     # Where the arithmetic fails at scattered points, a longer step may find a density again.

@@ -15,7 +15,7 @@ from bdl._errors import ConvergenceError
 UNDEFINED = ValueError, OverflowError, torch.linalg.LinAlgError, ConvergenceError
 _NUMERICAL = OverflowError, torch.linalg.LinAlgError, np.linalg.LinAlgError, ConvergenceError
 _LIBRARIES = {"bdl", "torch", "pyro", "numpy", "scipy", "contextlib"}
-_LONGEST_QUOTE = 200
+_LONGEST_QUOTE = 400
 
 _ADVICE = {
     "bug": "If that is a bug, the posterior is cut off: mend it. If the density is meant to be "

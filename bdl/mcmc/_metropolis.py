@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.distributions.constraints import Constraint
 
-from bdl._inference import adaptation, driver, positions
+from bdl._inference import adaptation, causes, driver, positions
 from bdl._inference.acceptance import acceptance_of, best_acceptance
 from bdl._inference.driver import Plan, Tensors
 from bdl._inference.failures import UNDEFINED
@@ -21,6 +21,9 @@ from bdl.mcmc._refusals import Refusals
 from bdl.target import FlatTarget, Target
 
 Proposal = Callable[[Tensors], Mapping[str, Distribution]]
+
+_NOISE_INTERVAL = 50  # warm-up steps between measurements of a random density's noise
+_MOST_NOISE = 2.5  # allowing for more would let the steps grow without bound
 
 
 class _RandomWalk:
@@ -35,6 +38,7 @@ class _RandomWalk:
         self._last_refit = int(0.85 * plan.warmup)
         self._history: list[Tensor] = []
         self._clock = 0  # the size adapts more slowly as this grows
+        self._noise = 0.0  # the sd of a random log density
 
     def step(self, warming_up: bool) -> tuple[Tensors, Tensors]:
         x = self._x.addcmul(self._size[:, None], torch.randn_like(self._x) @ self._root)
@@ -48,9 +52,20 @@ class _RandomWalk:
         stats = {"acceptance_rate": acceptance, "lp": self._log_prob, "undefined": log_prob.isnan()}
         return {"position": self._x}, stats
 
+    def _attainable(self) -> float:
+        """The acceptance rate of the shortest steps, which noise in the density holds below 1."""
+        if (count := len(self._history)) % _NOISE_INTERVAL == 0:
+            noise = min(causes.random_noise(self.density, self._x[0]), _MOST_NOISE)
+            self._noise = (self._noise + noise) / 2 if count else noise
+        return math.erfc(self._noise / 2)
+
     def _adapt(self, acceptance: Tensor) -> None:
         self._clock += 1
-        excess = acceptance - best_acceptance(self._dimension)
+        wanted = best_acceptance(self._dimension)
+        if self.density.random:
+            # A chain that sticks on a lucky estimate says nothing of its step, so they pool.
+            acceptance, wanted = acceptance.mean(), wanted * self._attainable()
+        excess = acceptance - wanted
         self._size = self._size * (3 * excess / self._clock**0.6).exp()
         self._history.append(self._x)
         count = len(self._history)

@@ -54,10 +54,10 @@ class _OptimizerKernel:
                 self.sampler.check_finite()
         except DivergenceError:
             self._diverged = True
-            if wall := causes.find_wall(self._flat, self.density, self._inside, self._reached):
-                raise DivergenceError(f"a chain left the posterior, since {wall}.") from None
             if bugs := self.density.failures.sentences(only_bugs=True):
                 raise DivergenceError(f"a chain could not go on, since {bugs[0]}.") from None
+            if wall := causes.find_wall(self._flat, self.density, self._inside, self._reached):
+                raise DivergenceError(f"a chain left the posterior, since {wall}.") from None
             raise
         return {"position": self._x.clone()}, {}
 
