@@ -5,7 +5,7 @@ unconstrained space, and `density` is a `BatchedDensity` of all the data.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ NOTICEABLE_NOISE = 0.03  # enough to explain trouble that was seen, such as tiny
 _NOISE_POINTS = 16
 _FEWEST_FLOATS = 12  # across the whole width of a posterior
 _MOST_SCOUTS = 64  # of each sort of point that looks for a wall
-_HALVINGS = 20
+_MOST_SEARCHES, _HALVINGS = 12, 20
 _STILL_HIGH = 3.0  # the most that the log density falls between a given point and a wall
 
 _USE_FLOAT64 = (
@@ -171,12 +171,14 @@ def _scouts(points: Tensor) -> tuple[Tensor, Tensor]:
     return starts, starts + torch.cat([axes * offsets[outermost] / 2, offsets[others]])
 
 
-def _described(flat: FlatTarget, density: BatchedDensity, edge: Tensor, across: Tensor) -> Wall:
-    """`across` [d] is a short step from the edge to beyond the wall."""
+def _described(
+    flat: FlatTarget, density: BatchedDensity, edge: Tensor, across: Tensor, nudge: Tensor
+) -> Wall:
+    """`across` [d] is a short step over the wall, and `nudge` one in every coordinate."""
     blamed = []
     for name, span in flat.slices.items():
         step = torch.zeros_like(across)
-        step[span] = across[span]
+        step[span] = across[span] if across[span].any() else nudge[span]
         if not density.values(torch.stack([edge + step, edge - step])).isfinite().all():
             blamed.append(name)
     values = flat.constrain(edge)
@@ -200,14 +202,15 @@ def find_wall(
     """Look for a wall around points [n, d] that stand for the posterior, such as its draws.
 
     If points with no density are known, pass them as `outside` [n, d]: the search is then between
-    each and its row of `points`. It takes up to about 350 values, so call it on a symptom only.
+    each and its row of `points`. It takes up to about 550 values, so call it on a symptom only.
     """
     inside, outside = _scouts(points) if outside is None else (points, outside)
     heights = density.values(inside)
     crossing = heights.isfinite() & ~density.values(outside).isfinite()
     if not crossing.any():
         return None
-    inside, outside, heights = (part[crossing][:4] for part in (inside, outside, heights))
+    some = slice(None, None, math.ceil(int(crossing.sum()) / _MOST_SEARCHES))
+    inside, outside, heights = (part[crossing][some] for part in (inside, outside, heights))
     across = (outside - inside) / 16
     for _ in range(_HALVINGS):
         middle = (inside + outside) / 2
@@ -215,13 +218,16 @@ def find_wall(
         inside, outside = middle.where(finite, inside), outside.where(finite, middle)
     # From a point that has run away to overflow, these halvings do not reach any edge.
     is_narrowed = ((outside - inside).abs() <= 1e-3 * (1 + inside.abs())).all(1)
-    fall, best = (heights - density.values(inside)).where(is_narrowed, math.inf).min(0)
-    if not fall < _STILL_HIGH:
+    is_wall = is_narrowed & (heights - density.values(inside) < _STILL_HIGH)
+    if not is_wall.any():
         return None
+    # A wall of NaN may be a mistake, so one that was meant must not hide it.
+    best = (is_wall * (1 + density.values(outside).isnan())).argmax()
     # Where the arithmetic fails at scattered points, a longer step may find a density again.
     if density.values(inside[best, None] + across[best]).isfinite():
         across = outside - inside
-    return _described(flat, density, inside[best], across[best])
+    nudge = (points.amax(0) - points.amin(0)) / 64
+    return _described(flat, density, inside[best], across[best], nudge)
 
 
 def explain(
@@ -243,11 +249,10 @@ def explain(
     if troubled or blocked or density.failures.counts:
         wall = find_wall(flat, density, points)
     sentences = density.failures.sentences(only_bugs=wall is None)
-    # A wall that was meant harms nothing by itself, and one of exceptions has just been quoted.
-    if wall and (troubled if wall.intended else not sentences):
-        sentences.append(str(wall))
-    if wall and sentences and at_wall:
-        sentences.append(at_wall)
+    if wall and (troubled or sentences or not wall.intended):
+        if sentences and wall.beyond.startswith("raises"):  # which has just been quoted
+            wall = replace(wall, beyond="raises an exception")
+        sentences += [str(wall), at_wall] if at_wall else [str(wall)]
     found = coarse_coordinate(flat, points) or any_noise(
         density, points[-1], points[-1] - points[0], troubled=troubled
     )

@@ -123,6 +123,15 @@ def test_a_random_walk_that_mixes_says_nothing_of_a_harmless_edge(log_prob, star
     assert not warning_of(metropolis, on_line(log_prob, start), 400, 100, 32, seed=0, thin=4)
 
 
+def test_an_intended_wall_does_not_hide_one_of_nan():
+    def log_prob(x):
+        return torch.where(x > -1, half_normal(x, math.nan), -math.inf)
+
+    assert "x = 0: it is still high there, and just beyond, log_prob is NaN" in warning_of(
+        random_walk, log_prob, -0.5
+    )
+
+
 def test_a_wall_between_two_variables_names_both_and_no_other(device):
     def log_prob(v):
         return torch.where(v["alpha"] + v["beta"] < 1, -v["mu"].square().sum(), -torch.inf)
