@@ -14,7 +14,7 @@ from torch import distributions as D
 import bdl
 from bdl import ConvergenceWarning, Draws, Target
 from bdl._inference import driver
-from bdl.diagnostics import mixing
+from bdl.diagnostics import series
 from bdl.mcmc import mclmc, metropolis, sgmcmc
 from tests.mcmc.support import short_runs
 
@@ -85,7 +85,7 @@ def test_a_conversion_that_stops_loses_nothing():
 )
 def test_a_diagnostic_that_stops_loses_nothing(error, message):
     draws = independent()
-    with mock.patch.object(mixing, "ess", side_effect=error), pytest.warns(match=message):
+    with mock.patch.object(series, "ess", side_effect=error), pytest.warns(match=message):
         assert driver.checked(draws) is draws
 
 
