@@ -75,7 +75,8 @@ def _accessors(item: Any) -> tuple[Callable[[], Any], Callable[[Any], Any]] | No
         return lambda: item.state, lambda state: setattr(item, "state", state)
     if isinstance(item, np.random.RandomState) or item is np.random:
         return lambda: item.get_state(legacy=False), item.set_state
-    if type(item) is random.Random or item is random:
+    has_state = isinstance(item, random.Random) and not isinstance(item, random.SystemRandom)
+    if has_state or item is random:
         return item.getstate, item.setstate
     if isinstance(item, torch.Generator):
         return lambda: item.get_state().numpy(), lambda state: item.set_state(torch.tensor(state))

@@ -80,18 +80,16 @@ class RowMap:
     its first rows show, is therefore called row by row.
     """
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[[Any], Any], *, chunk_size: int | None = 256) -> None:
+        self._function, self._chunk_size = function, chunk_size
         self._may_vectorise: bool | None = None
 
     def _at(self, rows: Any, index: int) -> Any:
         return self._function(map_tensors(lambda column: column[index].clone(), rows))
 
-    def _probe(self, rows: Any, count: int, results: list[Any]) -> bool:
+    def _probe(self, rows: Any, results: list[Any]) -> bool:
         """Whether the function is pure. The loop goes on from `results`, so no row runs twice."""
         results.append(self._at(rows, 0))  # a first call may import modules and fill caches
-        if count == 1:
-            return False
         state = HiddenState(self._function)
         with entropy_requests() as requests:
             results.append(self._at(rows, 1))
@@ -104,10 +102,10 @@ class RowMap:
         count = len(next(iter(rows.values())) if isinstance(rows, dict) else rows)
         results: list[Any] = []
         with trying(), validation(False):
-            if self._may_vectorise is None:
-                self._may_vectorise = self._probe(rows, count, results)
+            if self._may_vectorise is None and count > 1:
+                self._may_vectorise = self._probe(rows, results)
             if self._may_vectorise:
-                return torch.vmap(self._function, chunk_size=256)(rows)
+                return torch.vmap(self._function, chunk_size=self._chunk_size)(rows)
         results += [self._at(rows, index) for index in range(len(results), count)]
         if isinstance(results[0], dict):
             return {key: _stack([result[key] for result in results]) for key in results[0]}

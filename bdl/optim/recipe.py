@@ -5,13 +5,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.func import grad, jacfwd, vmap
+from torch.func import grad, jacfwd
 
 from bdl import _checks
 from bdl._errors import DivergenceError
 from bdl._progress import progress_bar
 from bdl._seeds import make_generator, resolve_seed
 from bdl._tensors import widened
+from bdl._vmap import RowMap
 
 Matrix = Tensor | Callable[[Tensor], Tensor]
 
@@ -24,7 +25,8 @@ class Recipe:
     It leaves exp(-H) invariant for every positive semi-definite D and skew-symmetric Q (Ma, Chen
     and Fox 2015). `energy` is H, a function from one state [d] to a scalar. `diffusion` is D and
     `curl` is Q; each is a matrix [d, d] or a function from a state to one. The functions must work
-    under `torch.func.vmap`. A step costs d³, and d is limited to 256.
+    under `torch.func`. One that draws random numbers is called for each chain. A step costs d³,
+    and d is limited to 256.
     """
 
     def __init__(
@@ -77,20 +79,30 @@ class Recipe:
             raise ValueError("energy must return a finite scalar tensor at the starting state")
         return states
 
-    def _terms(self, states: Tensor) -> tuple[Tensor, Tensor]:
+    def _maps(self) -> dict[str, RowMap]:
+        """The user's functions and their derivatives, for all chains at once."""
+        functions = {"gradient": grad(self._energy)}
+        for name, given in self._matrices.items():
+            if callable(given):
+                functions |= {name: given, f"{name} slope": jacfwd(given)}
+        return {key: RowMap(function, chunk_size=None) for key, function in functions.items()}
+
+    def _terms(
+        self, states: Tensor, maps: dict[str, RowMap] | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The drift [chain, d], and a square root of D."""
-        size = states.shape[-1]
-        force = -vmap(grad(self._energy))(states).unsqueeze(-1)
+        size, maps = states.shape[-1], maps or self._maps()
+        force = -maps["gradient"](states).unsqueeze(-1)
         drift, factors = torch.zeros_like(states), {}
         for name, given in self._matrices.items():
-            matrix = vmap(given)(states) if callable(given) else given.to(states)
+            matrix = maps[name](states) if callable(given) else given.to(states)
             if matrix.shape[callable(given) :] != (size, size):
                 shape = list(matrix.shape[callable(given) :])
                 raise ValueError(f"{name} must be [{size}, {size}] like the state, got {shape}")
             factors[name] = self._check(name, matrix.to(states))
             drift += (matrix.to(states) @ force).squeeze(-1)
             if callable(given):
-                drift += vmap(jacfwd(given))(states).diagonal(dim1=-2, dim2=-1).sum(-1)
+                drift += maps[f"{name} slope"](states).diagonal(dim1=-2, dim2=-1).sum(-1)
         return drift, factors["diffusion"]
 
     @torch.no_grad()
@@ -118,9 +130,9 @@ class Recipe:
         warmup, thin = _checks.integer("warmup", warmup, 0), _checks.integer("thin", thin, 1)
         steps = warmup + thin * _checks.integer("num_draws", num_draws, 1)
         generator = make_generator(resolve_seed(seed), "recipe", device=states.device)
-        draws = []
+        draws, maps = [], self._maps()
         for step in progress_bar(range(1, steps + 1), "sampling", progress):
-            drift, root = self._terms(states)
+            drift, root = self._terms(states, maps)
             noise = torch.empty_like(states).normal_(generator=generator).unsqueeze(-1)
             states = states + step_size * drift + (2 * step_size) ** 0.5 * (root @ noise)[..., 0]
             if not states.isfinite().all():

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 
@@ -23,6 +24,12 @@ def test_state_dependent_matrices_leave_the_target_invariant(device):
     )
     assert draws.shape == (3000, 90, 2)
     assert_moments((draws.mean(1).flatten(), draws.square().mean(1).flatten()), 1.0, 0.5)
+
+
+def test_each_chain_gets_its_own_numpy_noise():
+    generator = np.random.default_rng(0)
+    recipe = Recipe(lambda z: (z - generator.normal()).square().sum(), torch.eye(1))
+    assert len(recipe.drift(torch.zeros(5, 1)).unique()) == 5
 
 
 # One step of size H, with friction C, on a target with two weights and num_data = temperature = 1.

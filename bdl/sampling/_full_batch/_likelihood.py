@@ -114,6 +114,8 @@ class Evaluator:
         for name in ("fused", "vmap"):
             with _vmap.trying():
                 is_fused = name == "fused"
+                if not is_fused and _vmap.uses_hidden_randomness(lambda: loop(positions[-1:])):
+                    break
                 way = self._fused(coordinates) if is_fused else coordinates.rotate(self.vectorised)
                 if way is not None and all(map(_agree, way(positions), expected)):
                     return name, way
