@@ -1,9 +1,17 @@
+import json
+import math
+import pickle
+import random
+
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
+import safetensors
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from torch.distributions import Gamma, Normal, Poisson
+from torch.distributions import Bernoulli, Gamma, Normal, Poisson
 
 import bdl
 from bdl import Draws
@@ -58,7 +66,7 @@ def test_probability(draws):
     ],
 )
 def test_posterior_predictive_has_fresh_noise_for_each_draw(draws, function, mean, variance):
-    before = torch.get_rng_state()
+    draws, before = draws.thin(2), torch.get_rng_state()
     result = draws.predict(function, seed=0)
     assert_posterior(result, mean, variance)
     assert result.equal(draws.predict(function, seed=0))
@@ -105,3 +113,147 @@ def test_a_summary_of_given_columns_prints_each_under_its_title():
     assert [line.split() for line in lines] == [["mean", "sd"], ["a", "1", "2"], ["b", "2", "1"]]
     with pytest.raises(ValueError, match="same columns"):
         bdl.draws.Summary.from_columns(table | {"c": {"mean": one}})
+
+
+LABELS = {"a": [("north", "Lac qui Parle, MN", r"$\oops$")], "t": [(1860, 1861), None]}
+
+
+@pytest.fixture
+def labelled():
+    values = {"a": torch.randn(2, 20, 3), "t": torch.randn(2, 20, 2, 2), "mu": torch.randn(2, 20)}
+    given = {"a": [pd.Index(LABELS["a"][0])], "t": (torch.tensor([1860.0, 1861]), None)}
+    return Draws(values, labels=given, info={"route": "loop", "steps": np.arange(2)})
+
+
+def test_levels_are_read_by_name(labelled):
+    summary = labelled.summary()
+    assert labelled["a[Lac qui Parle, MN]"].equal(labelled["a"][..., 1])
+    assert labelled["t[1861, 0]"].equal(labelled["t"][..., 1, 0])
+    assert summary["t[1860,1]"]["sd"] == summary["t"]["sd"][0, 1]
+    assert str(summary).splitlines()[1].startswith("a[north] ")
+    assert "a[north]" not in labelled
+    with pytest.raises(KeyError, match=r"elements t\[1860,0\]"):
+        labelled["t[0,0]"]  # a position could be mistaken for a level
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_a_summary_as_a_table(labelled, frame):
+    table = frame(labelled.summary().table())
+    assert list(table["name"])[-3:] == ["t[1861,0]", "t[1861,1]", "mu"]
+    assert list(table["variable"]) == [*"aaatttt", "mu"]
+    assert list(table["level"])[:4] == [*LABELS["a"][0], "1860,0"]
+    expected = [labelled[name].mean().item() for name in table["name"]]
+    assert list(table["mean"]) == pytest.approx(expected, abs=1e-6)
+
+
+def test_labels_and_info_survive(labelled, tmp_path):
+    labelled.discard(2).thin(2).save(tmp_path / "d")
+    for kept in (Draws.load(tmp_path / "d"), pickle.loads(pickle.dumps(labelled))):
+        assert (kept.labels, kept.info) == (LABELS, {"route": "loop", "steps": [0, 1]})
+    posterior = labelled.to_arviz().posterior
+    np.testing.assert_array_equal(posterior["t"].sel(t_dim_0=1861), labelled["t"][:, :, 1])
+    assert tuple(posterior["a_dim_0"].values) == LABELS["a"][0]
+
+
+def test_draws_without_labels_are_saved_for_older_readers(draws, tmp_path):
+    draws.save(tmp_path / "d")
+    with safetensors.safe_open(tmp_path / "d", "pt") as file:
+        assert file.metadata()["version"] == "1"
+        assert list(json.loads(file.metadata()["info"])) == ["draws", "stats"]
+
+
+def test_plots_take_labels_as_text(labelled):
+    figure = labelled.plot_pairs([r"a[$\oops$]", "t[1860,1]"])
+    figure.draw_without_rendering()
+    assert figure.axes[2].get_xlabel() == r"a[$\oops$]"
+    np.testing.assert_array_equal(
+        figure.axes[2].lines[0].get_ydata(), labelled["t[1860,1]"].ravel()
+    )
+
+
+LEVELS = st.lists(st.text("a ,[]$", max_size=3), min_size=1, max_size=3, unique=True)
+
+
+@given(rows=LEVELS, columns=LEVELS)
+def test_every_printed_name_finds_its_own_element(rows, columns):
+    values = torch.arange(len(rows) * len(columns)).reshape(len(rows), -1)
+    table = {"v": {"mean": values, "sd": values}}
+    summary = bdl.draws.Summary.from_columns(table, labels={"v": [rows, columns]})
+    assert [summary[name]["mean"] for name in summary.table()["name"]] == values.flatten().tolist()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"labels": {"b": [None]}}, "not among"),
+        ({"labels": {"a": ["x", "y"]}}, "one entry for each dimension"),
+        ({"labels": {"a": [{"x", "y"}]}}, "in order"),
+        ({"labels": {"a": [["x"]]}}, "has 2 levels, and 1 labels"),
+        ({"labels": {"a": [[1, "1"]]}}, "repeated"),
+        ({"info": {"f": print}}, "text, numbers"),
+    ],
+)
+def test_bad_labels_and_info(options, message):
+    with pytest.raises(ValueError, match=message):
+        Draws({"a": torch.ones(1, 3, 2)}, **options)
+
+
+@pytest.fixture
+def spoiled():
+    x = torch.randn(2, 50)
+    gaps = torch.stack([x, x, x, x + math.nan], -1)
+    gaps[0, :3, 0], gaps[1, 5, 1] = math.nan, math.inf
+    with pytest.warns(UserWarning, match="^g is NaN or infinite in 100 of 100") as caught:
+        draws = Draws({"x": x, "g": gaps}).thin(1)
+    assert len(caught) == 1
+    return draws
+
+
+def test_summaries_and_plots_leave_out_what_is_not_finite(spoiled):
+    summary = spoiled.summary()
+    assert summary["g"]["not_finite"].tolist() == [3, 1, 0, 100]
+    assert summary["g[0]"]["mean"] == pytest.approx(spoiled["x"].flatten()[3:].mean())
+    assert summary["g[2]"]["r_hat"] == summary["x"]["r_hat"]
+    assert summary["g"]["ess_bulk"].isfinite().tolist() == [True, True, True, False]
+    assert "leave out" in str(summary)
+    assert len(spoiled.plot_autocorrelation("g[1]").axes[0].lines[0].get_ydata()) == 49
+    assert np.isnan(spoiled.plot_trace(["g[1]", "g[3]"]).axes[0].lines[1].get_ydata()[5])
+    assert sum(bar.get_height() for bar in spoiled.plot_pairs("g[0]").axes[0].patches) == 97
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_probability_warns_only_of_the_variables_that_it_reads(spoiled):
+    assert spoiled.probability(lambda d: d["x"] < 99) == 1
+    with pytest.warns(UserWarning, match="comparison with NaN is false"):
+        assert spoiled.probability(lambda d: d["g"][0] < 99) == 0.97
+
+
+def test_predictions_that_are_not_finite_are_kept(draws):
+    negative = draws["mu"] < 0
+    with pytest.warns(UserWarning, match=f"prediction is NaN or infinite in {negative.sum()} of"):
+        assert draws.predict(lambda d: d["mu"].log()).isnan().equal(negative)
+    chances = torch.tensor([[0, math.nan, 1, 1, 0]])
+    with pytest.warns(UserWarning, match="in 1 of 5 draws"):
+        outcomes = Draws({"p": chances}).predict(lambda d: Bernoulli(d["p"]))
+    torch.testing.assert_close(outcomes, chances, equal_nan=True)
+
+
+def test_the_seed_fixes_numpys_and_pythons_noise_and_disturbs_neither():
+    def function(_):
+        return np.random.normal() + random.gauss(0, 1)  # noqa: NPY002
+
+    def states():
+        return np.random.get_state()[1].tolist(), random.getstate()  # noqa: NPY002
+
+    draws, before = Draws({"mu": torch.zeros(4, 500)}), states()
+    result = draws.predict(function, seed=0)
+    assert_posterior(result, 0, 2)
+    assert result.equal(draws.predict(function, seed=0))
+    assert states() == before
+    assert not result.equal(draws.predict(function, seed=1))
+
+
+def test_a_function_cannot_change_the_draws(draws):
+    before = draws["mu"].clone()
+    assert draws.predict(lambda d: d["mu"].add_(1)).equal(before + 1)
+    assert draws["mu"].equal(before)

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bdl import _checks, _tensor_files
+from bdl import _checks, _labels, _tensor_files
 from bdl._files import StrPath
-from bdl.draws import _labels, _outcomes
+from bdl.draws import _outcomes
 from bdl.draws._summary import Summary
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ class Draws(Mapping[str, Tensor]):
         if name in self._values:
             return self._values[name]
         variable, index = _labels.locate(name, self._shapes(), self.labels, "these draws hold")
-        return self._values[variable][:, :, *index]
+        return self._values[variable].movedim((0, 1), (-2, -1))[index]
 
     def __contains__(self, name: object) -> bool:
         return name in self._values

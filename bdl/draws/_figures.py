@@ -8,8 +8,8 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from bdl._labels import Labels, elements, locate
 from bdl.diagnostics import autocorrelation as autocorrelation_of
-from bdl.draws._labels import Labels, elements, locate
 from bdl.draws._summary import finite_chains
 
 Series = dict[str, np.ndarray]
@@ -31,7 +31,7 @@ def select(
             variable, only = locate(name, shapes, labels, "these draws hold")
         for label, index in elements(variable, shapes[variable], labels).items():
             if only in (None, index):
-                series[label] = draws[variable][:, :, *index]
+                series[label] = draws[variable].movedim((0, 1), (-2, -1))[index]
     if wanted is not None and not 0 < len(series) <= 2 * most:
         raise ValueError(f"a figure holds 1 to {2 * most} elements, not {len(series)}; name them")
     shown = itertools.islice(series.items(), most if wanted is None else None)

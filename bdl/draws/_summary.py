@@ -7,9 +7,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from bdl import _labels
 from bdl._tensors import widened
 from bdl.diagnostics import mixing
-from bdl.draws import _labels
 
 _MAX_ROWS_PRINTED = 60
 _FORMATS = {

@@ -102,6 +102,20 @@ def test_run(tmp_path):
     assert metrics(folder)["samples"] == 5
 
 
+def test_draws_with_labels():
+    draws = bdl.Draws.load(V1.with_name("draws") / "labelled.safetensors")
+    assert draws.labels == {"a": [("north", "Zürich"), None], "t": [(1860, 1861.5)]}
+    assert draws.info == {"route": "recorded", "steps": [3, 4]}
+    assert draws["a[Zürich,0]"].equal(torch.arange(1.0, 16, 2)[None])
+
+
+def test_pickled_draws_and_summary_from_before_labels():
+    draws, summary = torch.load(V1.with_name("draws") / "pickled_v1.pt", weights_only=False)
+    assert draws.thin(2).labels == draws.info == {}
+    assert str(summary) == str(draws.summary())
+    assert summary["w[1]"]["mean"] == 8
+
+
 def test_draws():
     draws = bdl.Draws.load(V1 / "draws.safetensors")
     assert list(draws) == ["w", "k"]

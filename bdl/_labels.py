@@ -6,6 +6,9 @@ from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
+from torch import Tensor
+
+from bdl._reading import label_names
 
 Levels = tuple[str | int | float, ...]
 Labels = dict[str, list[Levels | None]]
@@ -19,15 +22,8 @@ def _is_ordered(value: Any) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping | Set)
 
 
-def _plain(level: Any) -> str | int | float:
-    """A level as JSON can hold it. Dates and the like become their text."""
-    if hasattr(level, "item") and not isinstance(level, np.datetime64 | np.timedelta64):
-        level = level.item()
-    return level if isinstance(level, str | int | float) else str(level)
-
-
 def _checked_levels(name: str, dim: int, size: int, given: Any) -> Levels:
-    levels = tuple(map(_plain, given))
+    levels = label_names(given.tolist() if isinstance(given, Tensor) else given) or ()
     if len(levels) != size:
         raise ValueError(f"dimension {dim} of {name!r} has {size} levels, and {len(levels)} labels")
     if repeated := [text for text, count in Counter(map(str, levels)).items() if count > 1]:
