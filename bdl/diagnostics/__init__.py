@@ -1,5 +1,7 @@
-"""Checks of a chain, and scores of its predictions."""
+"""Checks of a chain and of a method, and scores of predictions."""
 
+from bdl.diagnostics._sbc.result import SbcResult
+from bdl.diagnostics._sbc.run import sbc
 from bdl.diagnostics.calibration import classification_metrics, ood_auroc
 from bdl.diagnostics.mixing import Convergence, convergence
 from bdl.diagnostics.scoring import Scorecard, scores
@@ -11,6 +13,7 @@ from bdl.diagnostics.verdict import Verdict, check_chain
 __all__ = [
     "Convergence",
     "Reading",
+    "SbcResult",
     "Scorecard",
     "Thermometer",
     "Verdict",
@@ -23,5 +26,6 @@ __all__ = [
     "mcse",
     "ood_auroc",
     "r_hat",
+    "sbc",
     "scores",
 ]
