@@ -115,9 +115,13 @@ class Reader:
         decodes = any(getattr(config, "is_encoder_decoder", False) for config in configs)
         return decodes or "labels" in self.required
 
-    def _split_sequence(self, batch: Sequence[Any]) -> Call:
+    def has_targets(self, batch: Sequence[Any]) -> bool:
+        """Whether the last item is the targets, and not an argument that the model needs."""
         is_flat = not isinstance(batch[0], tuple | list | Mapping)
-        if is_flat and len(batch) == len(self.required) > 1:  # the model needs them all
+        return len(batch) > 1 and not (is_flat and len(batch) == len(self.required))
+
+    def _split_sequence(self, batch: Sequence[Any]) -> Call:
+        if len(batch) > 1 and not self.has_targets(batch):
             return Call(tuple(batch), {}, None)
         inputs, targets = (batch, None) if len(batch) == 1 else (batch[:-1], batch[-1])
         if len(inputs) == 1 and not self._takes_whole(inputs[0]):

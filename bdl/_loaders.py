@@ -14,18 +14,22 @@ from bdl import _outputs
 from bdl._batches import Reader, is_sequence
 from bdl._borrowing import borrow
 from bdl._nested import moves_itself, tensors_in
+from bdl._tables import Layout, TableReader
 
 _DATASET_BATCH_SIZE = 256
 
 
-def batches_in(data: Any, reader: Reader, *, any_iterable: bool = False) -> Iterable[Any]:
+def batches_in(
+    data: Any, reader: Reader, *, any_iterable: bool = False, layout: Layout | None = None
+) -> Iterable[Any]:
     """The batches in `data`, which is one batch, a loader or a data set.
 
     `any_iterable` is for the methods that have always taken any iterable as a loader. They go on
-    doing so wherever it cannot be a batch.
+    doing so wherever it cannot be a batch. Arrays and data frames are read by the `layout`.
     """
+    data = TableReader(reader, layout).data(data)
     if isinstance(data, np.ndarray):
-        raise TypeError("the data are a NumPy array: convert them with torch.as_tensor")
+        raise TypeError("with forward, convert a NumPy array with torch.as_tensor")
     is_data_set = isinstance(data, Dataset) and not isinstance(data, IterableDataset)
     if is_data_set and (not any_iterable or _holds_rows(data)):
         return DataLoader(data, _DATASET_BATCH_SIZE)

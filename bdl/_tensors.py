@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bdl._reading import read
+from bdl._reading import Design, read
 
 
 def as_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor:
@@ -22,6 +22,11 @@ def as_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor
     return numbers.values
 
 
+def tensor_or_read(name: str, value: Any) -> Tensor:
+    """For callers that check a tensor's values themselves."""
+    return value if isinstance(value, Tensor) else as_tensor(name, value)
+
+
 def as_float(tensor: Tensor) -> Tensor:
     return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
 
@@ -31,9 +36,11 @@ def widened(tensor: Tensor) -> Tensor:
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
 
 
-def design_matrix(name: str, value: Any, columns: int, dtype: torch.dtype | None = None) -> Tensor:
+def design_matrix(
+    name: str, value: Any, design: Design, columns: int, dtype: torch.dtype | None = None
+) -> Tensor:
     """Inputs as [n, columns]; a vector is one column."""
-    inputs = as_tensor(name, value, dtype)
+    inputs = design.matrix(name, value, dtype)
     if inputs.ndim == 1 and columns == 1:
         inputs = inputs[:, None]
     if inputs.ndim != 2 or inputs.shape[1] != columns:

@@ -24,26 +24,48 @@ def align(values: Mapping[str, Any]) -> dict[str, Any]:
         if (rows := row_labels(value)) is None:
             continue
         leader = leaders.setdefault(len(rows), name)
-        wanted = row_labels(values[leader])
-        if rows.equals(wanted) or rows.tolist() == wanted.tolist():
+        if _are_same(rows, wanted := row_labels(values[leader])):
             continue
-        pair = f"{leader} and {name}"
-        order = _order(pair, wanted, rows)
         for other, part in values.items():
             if row_labels(part) is None and _length(part) == len(rows):
                 raise ValueError(
-                    f"the row labels of {pair} are in different orders, and {other} has none to "
-                    f"say which it follows: put them all in one order. {_BY_POSITION}"
+                    f"the row labels of {leader} and {name} differ, and {other} has none to say "
+                    f"which it follows: put them all in one order. {_BY_POSITION}"
                 )
-        if any(index.tolist() == list(range(len(index))) for index in (rows, wanted)):
-            # Such an index may be the original one, or one that was reset after a shuffle.
-            warnings.warn(
-                f"the rows of {pair} are in different orders, and were matched by their labels, "
-                f"although one has only the default labels 0, 1, 2, … {_BY_POSITION}",
-                stacklevel=3,
-            )
-        result[name] = value.iloc[order]
+        result[name] = in_order(name, value, leader, wanted)
     return result
+
+
+def in_order(name: str, value: Any, leader: str, wanted: Any) -> Any:
+    """`value` with its rows in the order of `wanted`, the row labels of `leader`.
+
+    It is returned as it is if either has no labels, or if their lengths differ.
+    """
+    rows = row_labels(value)
+    if rows is None or wanted is None or len(rows) != len(wanted) or _are_same(rows, wanted):
+        return value
+    pair = f"{leader} and {name}"
+    order = _order(pair, wanted, rows)
+    if any(index.tolist() == list(range(len(index))) for index in (rows, wanted)):
+        # Such an index may be the original one, or one that was reset after a shuffle.
+        warnings.warn(
+            f"the rows of {pair} are in different orders, and were matched by their labels, "
+            f"although one has only the default labels 0, 1, 2, … {_BY_POSITION}",
+            stacklevel=4,
+        )
+    return value.iloc[order]
+
+
+def squared_up(value: Any) -> Any:
+    """A frame with the same labels on both sides, such as a covariance, in one order on both."""
+    if not (is_pandas(value) and is_frame(value) and value.columns.is_unique):
+        return value
+    is_square = len(value) == value.shape[1] and set(value.index) == set(value.columns)
+    return value.loc[:, value.index] if is_square else value
+
+
+def _are_same(rows: Any, others: Any) -> bool:
+    return bool(rows.equals(others) or rows.tolist() == others.tolist())
 
 
 def _length(value: Any) -> int | None:
@@ -67,6 +89,13 @@ def _order(pair: str, wanted: Any, rows: Any) -> np.ndarray:
             f"one data frame. {_BY_POSITION}"
         )
     return np.array([positions[label] for label in wanted.tolist()])
+
+
+def are_names(labels: Sequence[Any] | None) -> bool:
+    """Whether labels tell their items apart, and say more than their positions do."""
+    return (
+        labels is not None and len(set(map(str, labels))) == len(labels) and not are_default(labels)
+    )
 
 
 def are_default(columns: Sequence[Any]) -> bool:

@@ -11,7 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bdl._reading.frames import is_frame, is_instance, is_pandas, is_series, split_frame, wrapped
+from bdl._reading.frames import (
+    is_bare_column,
+    is_frame,
+    is_instance,
+    is_pandas,
+    is_series,
+    split_frame,
+    wrapped,
+)
 
 Kind = Literal["numbers", "text", "categories", "dates", "durations", "objects"]
 _KINDS: dict[str, Kind] = {"M": "dates", "m": "durations", "U": "text", "S": "text", "T": "text"}
@@ -29,6 +37,8 @@ class Column:
     @property
     def is_numeric(self) -> bool:
         """Categories count only if they are 0 and 1, which are their own indicator."""
+        if not len(self.present):
+            return True
         if self.kind != "categories" or self.present.dtype.kind not in "biuf":
             return self.kind == "numbers"
         declared = self.present if self.categories is None else self.categories
@@ -37,12 +47,11 @@ class Column:
     def numbers(self, name: str) -> np.ndarray:
         """An array of the original shape, which is of floats with NaN if there are gaps."""
         if not self.is_numeric:
-            example = f" such as {str(self.present[0])!r}" if len(self.present) else ""
             raise ValueError(
                 f"{name} must be a rectangular array of real numbers, but holds "
-                f"{self.kind}{example}: {_ADVICE[self.kind]}"
+                f"{self.kind} such as {str(self.present[0])!r}: {_ADVICE[self.kind]}"
             )
-        if not self.missing.any():
+        if len(self.present) and not self.missing.any():
             return self.present.reshape(self.missing.shape)
         dtype = self.present.dtype if self.present.dtype.kind == "f" else np.float64
         filled = np.full(self.missing.shape, np.nan, dtype)
@@ -64,7 +73,7 @@ def read_column(name: str, value: Any) -> Column:
     """Anything but a data frame. It may have any number of dimensions."""
     if is_instance(value, {"polars": ["LazyFrame"]}):
         raise ValueError(f"{name} is a lazy frame: call its collect() first")
-    if is_instance(value, {"pandas": ["Index"], "pandas.api.extensions": ["ExtensionArray"]}):
+    if is_bare_column(value):
         value = sys.modules["pandas"].Series(value)
     elif is_instance(value, {"pyarrow": ["Array"]}):
         value = sys.modules["pyarrow"].chunked_array([value])
@@ -76,7 +85,8 @@ def read_column(name: str, value: Any) -> Column:
 
 def holds_labels(value: Any) -> bool:
     """Whether `value`, or a column of it, is of text, categories or dates."""
-    if isinstance(value, Tensor):
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    if isinstance(first, Tensor):
         return False
     if is_frame(value):
         return any(holds_labels(series) for _, series in split_frame(value))
@@ -105,6 +115,9 @@ def _as_array(value: Any) -> np.ndarray:
 
 
 def _of_series(native: Any) -> Column:
+    if is_pandas(native) and isinstance(native.dtype, np.dtype) and native.dtype.kind in "biuf":
+        return _of_array(native.to_numpy())  # many times faster
+
     import narwhals.stable.v2 as nw
 
     series = wrapped(native)

@@ -1,15 +1,16 @@
 """A design matrix from a table, and the same columns again from new rows."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from bdl._reading.alignment import select_columns
-from bdl._reading.columns import Column, read_column
-from bdl._reading.frames import column_names, is_frame, split_frame
+from bdl._reading.alignment import are_default, select_columns
+from bdl._reading.columns import Column, holds_labels, read_column
+from bdl._reading.frames import column_names, is_frame, listed, split_frame
 from bdl._reading.levels import Levels, label_names
 from bdl._reading.numbers import read
 
@@ -38,8 +39,8 @@ class Design:
         `"auto"` is R's rule, which keeps the matrix of full rank: contrasts, except that the first
         such column has all its levels if no column is constant, and so stands in for an intercept.
         """
-        if isinstance(value, Tensor):
-            return cls()
+        if not holds_labels(value):
+            return cls(column_names(value))
         parts = _parts(name, value)
         columns = [read_column(title, part) for title, part in parts]
         spans_constant = coding == "contrasts" or any(map(_is_constant, columns))
@@ -55,7 +56,7 @@ class Design:
     @property
     def names(self) -> tuple[str, ...] | None:
         """Of the matrix's columns, such as "age" and "region=north"; `None` for a bare array."""
-        if self.columns is None and not self.factors:
+        if not self.factors and are_default(self.columns or ()):
             return None
         names: list[str] = []
         for position, column in enumerate(label_names(self.columns) or [None]):
@@ -67,13 +68,44 @@ class Design:
                 names.append(str(column))
         return tuple(names)
 
+    @classmethod
+    def of_width(cls, name: str, value: Any, width: int, setting: str) -> Self:
+        """For a model whose size is fixed already: the usual coding that has so many columns."""
+        codings: list[Any] = ["auto", "all"]
+        options = [(coding, unused) for coding in codings for unused in (False, True)]
+        for coding, unused in options:
+            design = cls.of(name, value, coding=coding, keep_unused=unused)
+            if not design.factors or len(design.names or ()) == width:
+                return design
+        if not all(read_column(*part).is_numeric for part in _parts(name, value)):
+            cls.of(name, value).check_width(name, width, setting)
+        return cls(column_names(value))  # categories of 0 and 1 are their own indicators
+
+    def check_width(self, name: str, width: int, setting: str) -> None:
+        """`setting` names what fixed the `width`."""
+        if self.factors and (names := self.names) is not None and len(names) != width:
+            raise ValueError(
+                f"with indicators for its categories, {name} has {len(names)} columns "
+                f"({listed(names, 12)}), but {setting} is {width}: make it {len(names)}"
+            )
+
+    def describe(self) -> dict[str, Any]:
+        """As JSON can hold it."""
+        factors = [[at, list(levels.labels), first] for at, (levels, first) in self.factors.items()]
+        return {"columns": self.columns and list(self.columns), "factors": factors}
+
+    @classmethod
+    def from_description(cls, described: Mapping[str, Any]) -> Self:
+        factors = {at: (Levels(tuple(labels)), first) for at, labels, first in described["factors"]}
+        return cls(described["columns"] and tuple(described["columns"]), factors)
+
     def matrix(self, name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor:
         """The rows of `value` in these columns. Gaps and unseen levels are refused.
 
         An array of numbers is taken to be the matrix itself, and the caller checks its shape.
         """
         value = select_columns(name, value, self.columns)
-        if not self.factors or (self.columns is not None and not is_frame(value)):
+        if not self.factors or self._is_matrix(value):
             return read(name, value, dtype).values
         parts = _parts(name, value)
         if len(parts) != (count := len(self.columns or [None])):
@@ -85,8 +117,13 @@ class Design:
                 codes = levels.codes(title, part).reshape(-1, 1)
                 blocks.append(codes == np.arange(first, len(levels)))
             else:
-                blocks.append(read(title, part).values.numpy())
+                blocks.append(read(title, part).values.cpu().numpy())
         return read(name, np.column_stack(blocks), dtype).values
+
+    def _is_matrix(self, value: Any) -> bool:
+        if is_frame(value):
+            return False
+        return self.columns is not None or len(getattr(value, "shape", ())) > 1
 
 
 def _parts(name: str, value: Any) -> list[tuple[str, Any]]:

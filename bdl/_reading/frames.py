@@ -24,6 +24,11 @@ def is_series(value: Any) -> bool:
     return is_instance(value, _SERIES)
 
 
+def is_bare_column(value: Any) -> bool:
+    """Whether it holds a pandas column's values, as an index or a `Categorical` does."""
+    return is_instance(value, {"pandas": ["Index"], "pandas.api.extensions": ["ExtensionArray"]})
+
+
 def is_pandas(value: Any) -> bool:
     return is_instance(value, {"pandas": ["DataFrame", "Series"]})
 
@@ -41,10 +46,11 @@ def row_labels(value: Any) -> Any:
 
 
 def column_names(value: Any) -> tuple[Any, ...] | None:
-    """The names of a frame's columns, or `None` for anything else."""
+    """The names of a frame's columns as strings or integers, or `None` for anything else."""
     if not is_frame(value):
         return None
-    return tuple(value.columns.tolist() if is_pandas(value) else wrapped(value).columns)
+    names = value.columns.tolist() if is_pandas(value) else wrapped(value).columns
+    return tuple(name if type(name) in (str, int) else str(name) for name in names)
 
 
 def split_frame(frame: Any) -> list[tuple[Any, Any]]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from bdl._devices import precise
 from bdl._reading.columns import read_column
-from bdl._reading.frames import column_names, is_frame, is_pandas, place, row_labels, split_frame
+from bdl._reading.frames import column_names, is_frame, place, row_labels, split_frame
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,10 +70,6 @@ def _of_column(name: str, value: Any) -> np.ndarray:
 
 
 def _of_frame(name: str, frame: Any) -> np.ndarray:
-    if is_pandas(frame) and len(types := set(frame.dtypes)) == 1:
-        (only,) = types
-        if isinstance(only, np.dtype) and only.kind in "biuf":  # many times faster, if it is wide
-            return _of_column(name, frame.to_numpy())
     columns = [_of_column(f"column {key!r} of {name}", part) for key, part in split_frame(frame)]
     return np.column_stack(columns) if columns else np.empty((len(frame), 0))
 
@@ -85,9 +81,7 @@ def _check_finite(name: str, given: Any, tensor: Tensor, missing: str) -> None:
     is_bad = tensor.isinf() if missing == "keep" else ~tensor.isfinite()
     if is_bad.any():
         index = is_bad.nonzero()[0].tolist()
-        what = (
-            "a missing value" if tensor[tuple(index)].isnan() else f"too large for {tensor.dtype}"
-        )
+        what = "a missing value" if tensor[tuple(index)].isnan() else f"infinite in {tensor.dtype}"
         raise ValueError(
             f"{name} holds NaN or infinity{place(given, index)}, which is {what}: remove or impute "
             "such values"

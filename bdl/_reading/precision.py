@@ -6,6 +6,7 @@ from torch import Tensor
 from bdl._devices import precise
 
 _TOLERANCE = 1e-3  # of a column's spread
+_MOST_ROWS = 2048  # of a long column, about so many are looked at
 
 
 def loses_precision(values: Tensor, dtype: torch.dtype = torch.float32) -> bool:
@@ -16,12 +17,15 @@ def loses_precision(values: Tensor, dtype: torch.dtype = torch.float32) -> bool:
     """
     if values.dtype in (dtype, torch.bool) or not values.numel():
         return False
-    exact = precise(values).reshape(len(values) if values.ndim else 1, -1)
-    error = (exact.to(dtype).double() - exact).abs()
-    if error.isinf().any():
+    values = torch.atleast_1d(values)
+    if (values.abs() > torch.finfo(dtype).max).any():
         return True
-    deviation = (exact - exact.nanmedian(0).values).abs()
+    rows = values[:: len(values) // _MOST_ROWS | 1]
+    exact = precise(rows).reshape(len(rows), -1)
+    error, centre = (exact.to(dtype).double() - exact).abs(), exact.nanmedian(0).values
+    deviation = (exact - centre).abs()
     # By means and by medians, since one far value would hide the rest from a mean.
     sizes = torch.stack([error.nanmean(0), error.nanmedian(0).values])
     spreads = torch.stack([deviation.nanmean(0), deviation.nanmedian(0).values])
-    return bool(((sizes > _TOLERANCE * spreads) & (spreads > 0)).any())
+    varies = spreads > 2**-50 * centre.abs()  # by more than float64's own rounding
+    return bool(((sizes > _TOLERANCE * spreads) & varies).any())

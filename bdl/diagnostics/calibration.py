@@ -5,15 +5,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bdl import _checks
+from bdl import _checks, _reading
 from bdl._devices import moved
 from bdl._outputs import IGNORED_LABEL
-from bdl._tensors import widened
+from bdl._tables import Layout
+from bdl._tensors import tensor_or_read, widened
 
 
 def checked_probabilities(probs: Any, labels: Any) -> tuple[Tensor, Tensor]:
-    probs = torch.as_tensor(probs).detach()
-    labels = moved(torch.as_tensor(labels), probs.device)
+    probs, labels = _reading.align({"probs": probs, "labels": labels}).values()
+    if (columns := _reading.column_names(probs)) and _reading.holds_labels(labels):
+        labels = _reading.Levels(columns).codes("labels", labels)
+    probs = tensor_or_read("probs", probs).detach()
+    labels = labels if isinstance(labels, Tensor) else Layout().read_targets("labels", labels)
+    labels = moved(labels, probs.device)
     if probs.ndim < 2 or labels.shape != probs.shape[:-1]:
         raise ValueError(
             "probs must be [n, classes] and labels [n], or [n, ..., classes] and [n, ...] for "
@@ -38,6 +43,7 @@ def classification_metrics(probs: Any, labels: Any, *, bins: int = 15) -> dict[s
     NLL is in nats, and counts a probability that has underflowed as the dtype's smallest. ECE uses
     `bins` equal bins of top-class confidence. The Brier score sums over the classes. Tokens and
     pixels, [n, ..., classes], each count as an example, and labels of -100 are left out.
+    Labels that are text or categories need `probs` as a data frame with a column for each.
     """
     from torchmetrics.functional.classification import multiclass_calibration_error
 
@@ -62,7 +68,11 @@ def ood_auroc(familiar: Any, unfamiliar: Any) -> float:
     """
     from torchmetrics.functional.classification import binary_auroc
 
-    inside, outside = (torch.as_tensor(s).detach().cpu().double() for s in (familiar, unfamiliar))
+    given = {"familiar": familiar, "unfamiliar": unfamiliar}
+    inside, outside = (
+        torch.from_numpy(_reading.read_column(name, values).numbers(name).astype(float))
+        for name, values in given.items()
+    )
     if any(s.ndim != 1 or len(s) == 0 or s.isnan().any() for s in (inside, outside)):
         raise ValueError("each argument must be a non-empty vector of uncertainties, with no NaN")
     # torchmetrics would squash values outside [0, 1] with a sigmoid, and large ones would tie.

@@ -158,7 +158,7 @@ class _WholeGradient:
         self._likelihood = likelihoods.resolve(ensemble.likelihood or "categorical")
         self._reader = Reader(ensemble.model, ensemble.forward, self._likelihood.ignore_index)
         self._both = nn.ModuleList([ensemble.model, self._likelihood])
-        self._batches: Iterable[Any] = batches_in(data, self._reader)
+        self._batches: Iterable[Any] = batches_in(data, self._reader, layout=ensemble.layout)
         self.device, self.examples = next(ensemble.model.parameters()).device, 0
 
     def at(self, witness: _Witness) -> tuple[dict[Tensor, Tensor], dict[Tensor, Tensor]]:

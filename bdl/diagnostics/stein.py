@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bdl import _checks
+from bdl import _checks, _reading
 from bdl._devices import moved, precise
 from bdl._progress import progress_bar
+from bdl._tensors import tensor_or_read
 
 _BLOCK = 1024
 
@@ -49,14 +50,17 @@ def kernel_stein_discrepancy(
     off. The kernel is (1 + |x - y|² / bandwidth²)^-½, so set `bandwidth` near the posterior's
     scale. Time grows as n²; memory beyond the inputs does not grow.
     """
-    samples, bandwidth = torch.as_tensor(samples).detach(), _checks.positive("bandwidth", bandwidth)
+    samples, scores = _reading.align({"samples": samples, "scores": scores}).values()
+    scores = _reading.select_columns("scores", scores, _reading.column_names(samples))
+    samples = tensor_or_read("samples", samples).detach()
+    bandwidth = _checks.positive("bandwidth", bandwidth)
     if (log_prob is None) == (scores is None):
         raise ValueError("give either log_prob or scores")
     if samples.ndim == 0 or samples.numel() == 0:
         raise ValueError("samples must be [n, ...] with n > 0")
     if log_prob is not None:
         scores = torch.cat([_scores_of(log_prob, block) for block in samples.split(_BLOCK)])
-    scores = moved(torch.as_tensor(scores).detach(), samples.device)
+    scores = moved(tensor_or_read("scores", scores).detach(), samples.device)
     if scores.shape != samples.shape:
         raise ValueError(f"scores are {list(scores.shape)} but samples {list(samples.shape)}")
     if not (samples.isfinite().all() and scores.isfinite().all()):

@@ -8,6 +8,7 @@ from torch import nn
 
 from bdl import _tensor_files, likelihoods
 from bdl._files import StrPath
+from bdl._tables import Layout
 from bdl._verdict import Verdict
 from bdl.ensemble import _sample
 from bdl.ensemble._sample import FORMAT_VERSION, Entry
@@ -55,6 +56,23 @@ def report_of(info: Mapping[str, Any], source: str) -> Report | None:
         return Report(verdict, Settings(info["settings"]))
     except (KeyError, TypeError, ValueError):
         raise ValueError(f"{source} is damaged: its verdict cannot be read") from None
+
+
+def layout_of(info: Mapping[str, Any], source: str) -> Layout | None:
+    try:
+        return Layout.from_description(info["layout"]) if "layout" in info else None
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise ValueError(f"{source} is damaged: its columns cannot be read") from None
+
+
+def shared_layout(layouts: list[Layout | None]) -> Layout | None:
+    known = [layout for layout in layouts if layout is not None]
+    if any(layout.describe() != known[0].describe() for layout in known):
+        raise ValueError(
+            "the ensembles were fitted to different columns or levels, so they cannot read the "
+            "same inputs: fit them to the same columns, in the same order"
+        )
+    return known[0] if known else None
 
 
 def check_same_likelihood(pairs: list[tuple[likelihoods.Likelihood | None, nn.Module]]) -> None:

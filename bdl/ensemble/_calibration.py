@@ -116,6 +116,7 @@ class CalibratedPredictive(Predictive):
         parts = parts or [rule.rescaled(part) for part in plain._parts]
         super().__init__(parts, plain._targets, plain._samples)
         self._plain, self._rule = plain, rule
+        self._layout, self._rows = plain._layout, plain._rows
 
     @property
     def uncalibrated(self) -> Predictive:

@@ -58,6 +58,10 @@ class Ensemble(Predicting):
             them, and refuses a model whose own differ.
         writes: Whether this process writes to `directory`. By default every process does, except
             that rank 0 writes for all the ranks of a DDP or FSDP model.
+
+    Attributes:
+        layout: The columns and levels of the data frames that `bdl.sample` was given, by which new
+            ones are read, or `None`. It is saved with the samples.
     """
 
     # Defaults for ensembles that were pickled before these existed.
@@ -99,7 +103,9 @@ class Ensemble(Predicting):
             "likelihood": _archive.describe(self._likelihood, self.model),
             "own_forward": self._forward is not None,
             "distortions": self.distortions,
-        } | _archive.describe_report(self._report)
+            **_archive.describe_report(self._report),
+            **({} if self.layout is None else {"layout": self.layout.describe()}),
+        }
 
     def _adopt(self, settings: Mapping[str, Any], source: str) -> None:
         """Take from stored settings whatever this ensemble was not given."""
@@ -110,6 +116,7 @@ class Ensemble(Predicting):
             _archive.warn_of_missing(source, "forward")
         self._distortions = dict(settings.get("distortions", {}))
         self._report = _archive.report_of(settings, source)
+        self.layout = _archive.layout_of(settings, source) or self.layout
 
     def _start(self) -> None:
         """Make the parts that a copy does without: they belong to the live model and sampler."""
@@ -311,6 +318,7 @@ class Ensemble(Predicting):
         _archive.check_same_likelihood([(e.likelihood, e.model) for e in ensembles])
         entries = _renumbered(ensemble._store.entries() for ensemble in ensembles)
         merged = cls._empty(ensembles[0].model, directory, **ensembles[0]._options())
+        merged.layout = _archive.shared_layout([ensemble.layout for ensemble in ensembles])
         return merged._fill(entries, [e.distortions for e in ensembles], "one of the ensembles")
 
     def gather(self) -> Self:
@@ -323,6 +331,7 @@ class Ensemble(Predicting):
         ranks = from_all_ranks(own, (param.device for param in self.model.parameters()))
         entries, distortions = zip(*ranks, strict=True)
         merged = self._empty(self.model, None, **self._options())
+        merged.layout = self.layout
         return merged._fill(_renumbered(entries), distortions, "another rank")
 
     def state_dict(self) -> dict[str, Any]:
@@ -332,14 +341,14 @@ class Ensemble(Predicting):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go back to the saved state. Later samples in `directory` go when the next is added."""
         samples, stride = saved_samples(state)
-        before = self._likelihood, self._distortions, self._report
+        before = self._likelihood, self._distortions, self._report, self.layout
         try:
             self._adopt(state, "the saved ensemble")
             if samples:  # frozen weights may be loaded after this, so they are checked at first use
                 self._network.check_fits(base_of(samples[0]), "the saved ensemble")
             self._store.restore(samples, stride, state, self._settings)
         except Exception:
-            self._likelihood, self._distortions, self._report = before
+            self._likelihood, self._distortions, self._report, self.layout = before
             self._network.include(self._likelihood)
             raise
         self._runner = Runner(self._network, self._store)

@@ -11,6 +11,7 @@ from bdl._batches import Forward, Reader
 from bdl._loaders import batches_in
 from bdl._nested import holds_data
 from bdl._outputs import LikelihoodLike
+from bdl._tables import Layout, TableReader, rows_of
 from bdl.ensemble import _predictions
 from bdl.ensemble._network import Network
 from bdl.ensemble._predictions import ClassPrediction, RegressionPrediction
@@ -32,6 +33,7 @@ class Predicting:
     # Defaults, also for ensembles that were pickled before these existed.
     _likelihood: Likelihood | None = None
     _forward: Forward | None = None
+    layout: Layout | None = None
 
     def _check_ready(self) -> None:
         self._recorder.audit()
@@ -47,7 +49,7 @@ class Predicting:
             self._network.module, self._forward, getattr(self._likelihood, "ignore_index", None)
         )
         predictor = self._predictor(reader)
-        loader = batches_in(data, reader, any_iterable=self._likelihood is None)
+        loader = batches_in(data, reader, any_iterable=self._likelihood is None, layout=self.layout)
         return predictor.summaries(loader, new, progress)
 
     def predictive(
@@ -62,13 +64,15 @@ class Predicting:
         """The distribution of the targets at `data`, which is one batch, a loader or a data set.
 
         A batch is a tensor, `(inputs, targets)`, or a dict of keyword arguments whose `"labels"`
-        are the targets. A loader is read once. Gradients reach any inputs that require them.
+        are the targets. Arrays and data frames may stand for its tensors. A loader is read once.
+        Gradients reach any inputs that require them.
 
         `likelihood` and `forward` replace the ensemble's own for this call. To score a growing
         ensemble again and again, pass the same dict as `cache` with the same data and options:
         only the new samples are then run.
         """
-        return Predictive._of_batches(list(self._mix(data, likelihood, forward, progress, cache)))
+        batches = list(self._mix(data, likelihood, forward, progress, cache))
+        return Predictive._of_batches(batches)._labelled(self.layout, rows_of(data))
 
     def predictive_batches(
         self,
@@ -79,7 +83,8 @@ class Predicting:
         progress: bool = True,
     ) -> Iterator[Predictive]:
         """As `predictive`, one batch at a time, for outputs that are too large to hold together."""
-        return self._mix(data, likelihood, forward, progress, None)
+        batches = self._mix(data, likelihood, forward, progress, None)
+        return (batch._labelled(self.layout, None) for batch in batches)
 
     def _mix(
         self,
@@ -94,7 +99,7 @@ class Predicting:
         predictor = self._predictor(reader)
         self._runner.warn_if_not_sampled(stated)
         return predictor.summaries(
-            batches_in(data, reader),
+            batches_in(data, reader, layout=self.layout),
             lambda: Mixing(stated),
             progress,
             gradients=torch.is_grad_enabled(),
@@ -107,6 +112,9 @@ class Predicting:
         An output with `.logits` gives its logits, and a tuple or a dict keeps its form.
         """
         self._check_ready()
+        if self.layout is not None:
+            tables = TableReader(Reader(self._network.module), self.layout)
+            inputs, keyword_inputs = map(tables.arguments, (inputs, keyword_inputs))
         given, outputs = dict[Any, Any](enumerate(inputs)) | keyword_inputs, Outputs()
 
         def call(copies: dict[Any, Any]) -> Any:

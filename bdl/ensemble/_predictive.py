@@ -1,16 +1,18 @@
 """The `Predictive` class."""
 
+import copy
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from bdl import _checks, _outputs
 from bdl._devices import moved
+from bdl._reading import in_order
 from bdl._seeds import seeded
-from bdl._tensors import as_tensor
+from bdl._tables import Layout
 from bdl.ensemble._class_mixture import ClassMixture
 from bdl.ensemble._value_mixture import ValueMixture
 
@@ -35,6 +37,8 @@ class Predictive:
     token or pixel is a row of its own.
     """
 
+    _layout, _rows = Layout(), None
+
     def __init__(
         self, parts: Sequence[Mixture], targets: Sequence[Tensor | None], samples: int
     ) -> None:
@@ -44,6 +48,11 @@ class Predictive:
     def _of_batches(cls, batches: Sequence["Predictive"]) -> "Predictive":
         parts = [part for batch in batches for part in batch._parts]
         return cls(parts, [t for batch in batches for t in batch._targets], batches[0]._samples)
+
+    def _labelled(self, layout: Layout | None, rows: Any) -> Self:
+        labelled = copy.copy(self)
+        labelled._layout, labelled._rows = layout or Layout(), rows
+        return labelled
 
     def __repr__(self) -> str:
         rows = sum(part.shape[:1].numel() for part in self._parts)
@@ -63,7 +72,9 @@ class Predictive:
     def _split(self, values: Any) -> Iterator[tuple[Mixture, Tensor]]:
         if values is None:
             raise ValueError("the data had no targets: give some, or predict at (inputs, targets)")
-        values = values if isinstance(values, Tensor) else as_tensor("targets", values)
+        if not isinstance(values, Tensor):
+            values = in_order("targets", values, "the data", self._rows)
+            values = self._layout.read_targets("targets", values)
         whole = self._each(lambda part: torch.empty(part.shape, device="meta")).shape
         values = moved(values, self._device)
         flat = _outputs.fitted(values if values.ndim else values.expand(whole), whole).reshape(-1)
@@ -94,10 +105,21 @@ class Predictive:
             return "labels"
         return {0: "classes", 1: "classes", 2: "tokens"}.get(len(first.shape), "pixels")
 
+    @property
+    def classes(self) -> tuple[Any, ...] | None:
+        """The label of each class in `probs`, if the targets of the fit were text or categories."""
+        return None if self._layout.classes is None else self._layout.classes.labels
+
+    @property
+    def rows(self) -> Any:
+        """The pandas index of the data, if they had one."""
+        return self._rows
+
     def batches(self) -> list["Predictive"]:
         """The prediction for each batch of the data, in that batch's own shape."""
         pairs = zip(self._parts, self._targets, strict=True)
-        return [Predictive([part], [targets], self._samples) for part, targets in pairs]
+        batches = (Predictive([part], [targets], self._samples) for part, targets in pairs)
+        return [batch._labelled(self._layout, None) for batch in batches]
 
     @property
     def uncalibrated(self) -> "Predictive":

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
-from bdl import _checks
+from bdl import _checks, _reading
 from bdl._errors import ConvergenceError
 from bdl._tensors import as_float, as_tensor, widened
 from bdl.laplace import _solvers
@@ -55,6 +55,8 @@ class LatentFit:
       whatever `cov` and the likelihood use.
     - `solver`: the name of the factorisation that was used.
     """
+
+    _rows = None  # the labels of `cov`, if it was a data frame
 
     def __init__(
         self, cov: Tensor, log_likelihood: LogLikelihood, point: Point, solver: Solver
@@ -108,8 +110,11 @@ class LatentFit:
         `corrected` moves the mean for the likelihood's skew, which helps with small counts. That
         shift has no gradient.
         """
+        cross_cov = _reading.in_order("cross_cov", cross_cov, "cov", self._rows)
+        if _reading.row_labels(cross_cov) is not None and _reading.is_frame(cross_cov):
+            new_cov = _reading.in_order("new_cov", new_cov, "cross_cov.T", cross_cov.columns)
         cross = _tracked("cross_cov", cross_cov, self._cov)
-        new = _tracked("new_cov", new_cov, self._cov)
+        new = _tracked("new_cov", _reading.squared_up(new_cov), self._cov)
         if cross.ndim != 2 or len(cross) != len(self._cov):
             raise ValueError(
                 f"cross_cov must be [{len(self._cov)}, m], with a row for each old point; got "
@@ -155,7 +160,9 @@ def latent_gaussian(
     the first that applies. The search for the mode begins at `start`, or at zero.
     """
     solver = _checks.choice("solver", solver, ("auto", *_solvers.SOLVERS))
-    max_steps, cov = _checks.integer("max_steps", max_steps, 1), _tracked("cov", cov)
+    max_steps, rows = _checks.integer("max_steps", max_steps, 1), _reading.row_labels(cov)
+    start = _reading.in_order("start", start, "cov", rows)
+    cov = _tracked("cov", _reading.squared_up(cov))
     if cov.ndim != 2 or cov.shape[0] != cov.shape[1] or not len(cov):
         raise ValueError(f"cov must be a square matrix, got shape {list(cov.shape)}")
     if len(cov) % (size := _checks.integer("block_size", block_size, 1)):
@@ -185,4 +192,6 @@ def latent_gaussian(
                 "Newton's method stopped at a point that is not a maximum, or lost it in rounding "
                 "error: give another start, or use float64"
             ) from None
-    return LatentFit(cov, log_likelihood, point, factorised)
+    fit = LatentFit(cov, log_likelihood, point, factorised)
+    fit._rows = rows
+    return fit

@@ -8,8 +8,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from bdl import _checks, _tensors
-from bdl._devices import CPU, device_of_data, float64_device, has_float64, moved
+from bdl import _checks, _reading, _tensors
+from bdl._devices import CPU, device_of_data, float64_device, has_float64, moved, precise
+from bdl._reading import Design
 from bdl._seeds import seeded
 from bdl.draws import Draws
 from bdl.models._least_squares import LowRank, Triangular, compress
@@ -20,8 +21,24 @@ _BLOCK_ELEMENTS = 2**19
 
 def _dtype_of(value: Any) -> torch.dtype | None:
     """The float type of an array; lists and integers leave the choice open."""
+    if _reading.is_frame(value):
+        types = {_dtype_of(part) for _, part in _reading.split_frame(value)}
+        return torch.float64 if torch.float64 in types else None
     name = str(getattr(value, "dtype", "")).removeprefix("torch.")
     return {"float64": torch.float64}.get(name, torch.float32 if "float" in name else None)
+
+
+def _rounding_of(X: Any) -> float:
+    """The relative error of its coarsest column, for the test of a singular design."""
+    parts = [part for _, part in _reading.split_frame(X)] if _reading.is_frame(X) else [X]
+    types = " ".join(str(getattr(part, "dtype", "")) for part in parts).lower()
+    return 2.0**-23 if "float32" in types or "float16" in types else 2.0**-52
+
+
+def _names_in(prior: Any) -> tuple[str, ...] | None:
+    """The coefficients' names, if this part of the prior has them as its row labels."""
+    labels = _reading.label_names(_reading.row_labels(prior))
+    return tuple(map(str, labels)) if labels and _reading.are_names(labels) else None
 
 
 def _check_symmetric(name: str, matrix: Tensor) -> None:
@@ -75,15 +92,25 @@ class LinearRegression:
     object is a Normal-Inverse-Gamma distribution, and `update` returns the posterior as a new one.
     It adds no intercept. It computes in float64, and answers in float32 only if all arrays given
     were, or if their device has no float64.
+
+    `X` may be a data frame. Its text and categories become indicator columns, and later frames are
+    read by the names and levels of the first. A `mean` that is a named series is matched by name.
     """
 
-    _device = CPU  # of the data; an older pickle has none
+    # Defaults, also for older pickles.
+    _device = CPU  # of the data
+    _design = Design()
+    _prior_names: tuple[str, ...] | None = None
 
     def __init__(self, mean: Any, precision: Any, a: float, b: float) -> None:
         self._prior_mean = _tensors.as_tensor("mean", mean, torch.float64).clone()
         if self._prior_mean.ndim != 1 or len(self._prior_mean) == 0:
             raise ValueError("mean must be a vector with one entry for each column of X")
         self._size = len(self._prior_mean)
+        if _names_in(mean) and _names_in(precision):
+            precision = _reading.in_order("precision", precision, "mean", mean.index)
+        precision = _reading.squared_up(precision)
+        self._prior_names = _names_in(mean) or _names_in(precision)
         matrix = _tensors.as_tensor("precision", precision, torch.float64)
         self._root, log_det = _precision_root(matrix.to(self._prior_mean.device), self._size)
         self._prior_log_det = log_det.item()
@@ -108,8 +135,11 @@ class LinearRegression:
         `noise_cov` is V_y for these rows: a matrix, or its diagonal. Under a flat prior a singular
         design is an error, unless `allow_singular` says that more rows will follow.
         """
-        inputs = _tensors.design_matrix("X", X, self._size, None if _dtype_of(X) else torch.float64)
+        X, y, noise_cov = _reading.align({"X": X, "y": y, "noise_cov": noise_cov}).values()
         new = copy.copy(self)
+        if self._design.names is None:
+            new._design = Design.of_width("X", X, self._size, "the number of coefficients")
+        inputs = new._inputs("X", X)
         new._device, inputs = device_of_data(X), inputs.to(float64_device(inputs.device))
         targets = _tensors.response(y, len(inputs), torch.float64).to(inputs.device)
         new.__dict__.pop("_solution", None)
@@ -122,13 +152,15 @@ class LinearRegression:
         for block, values in zip(inputs.split(step), targets.split(step), strict=True):
             rows = torch.column_stack([block := block.double(), values - block @ new._prior_mean])
             if noise_cov is not None:
-                covariance = _tensors.as_tensor("noise_cov", noise_cov, torch.float64)
+                covariance = _tensors.as_tensor(
+                    "noise_cov", _reading.squared_up(noise_cov), torch.float64
+                )
                 rows, log_det = _whitened(rows, covariance.to(rows.device))
                 new._noise_log_det += log_det.item()
             new._data = compress(torch.cat([new._data, rows]))
         new.num_data += len(inputs)
         new._dtypes |= {_dtype_of(X), _dtype_of(y)}
-        new._epsilon = max(self._epsilon, torch.finfo(_dtype_of(X) or torch.float64).eps)
+        new._epsilon = max(self._epsilon, _rounding_of(X))
         if not allow_singular and self._prior_log_det == -math.inf:
             _ = new._solution
         return new
@@ -141,9 +173,10 @@ class LinearRegression:
         solution = Triangular(self._data, self._root)
         tolerance = 2 * self._epsilon + 2.0**-52 * (self._size + self.num_data**0.5)
         if not proper and (columns := solution.undetermined(tolerance)):
+            shown = [self.names[column] for column in columns] if self.names else columns
             raise ValueError(
                 f"the design is singular under a flat prior: {self.num_data} rows do not determine "
-                f"the coefficients of columns {columns[:10]}. Drop a collinear column, add "
+                f"the coefficients of columns {shown[:10]}. Drop a collinear column, add "
                 "rows, or give the prior a positive precision."
             )
         return solution
@@ -167,6 +200,11 @@ class LinearRegression:
     @property
     def _mean(self) -> Tensor:
         return self._prior_mean + (self._solution.shift if self.num_data else 0)
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The coefficients' names, such as `"age"` and `"region=north"`, if the data had any."""
+        return self._prior_names or self._design.names
 
     @property
     def mean(self) -> Tensor:
@@ -217,12 +255,36 @@ class LinearRegression:
         df, centre, scale = map(self._out, (2 * self._a, centre, scale))
         return StudentT(df, centre, scale, validate_args=False)
 
-    def _new_inputs(self, X: Any) -> Tensor:
-        return _tensors.design_matrix("X_new", X, self._size, torch.float64).to(self._data.device)
+    def _inputs(self, name: str, X: Any) -> Tensor:
+        """The design matrix, with its columns in the order of the coefficients."""
+        design = Design(_reading.column_names(X)) if self._design == Design() else self._design
+        inputs = _tensors.design_matrix(name, X, design, self._size)
+        if self._prior_names is None or (names := design.names) is None:
+            return inputs
+        if not (_reading.is_frame(X) or _reading.holds_labels(X)):  # an array is in order already
+            return inputs
+        if sorted(names) != sorted(self._prior_names):
+            raise ValueError(
+                f"the prior names the coefficients {list(self._prior_names)}, but {name} has the "
+                f"columns {list(names)}: give them the same names, or give the prior as arrays"
+            )
+        return inputs[:, [names.index(wanted) for wanted in self._prior_names]]
 
-    def coefficients(self) -> StudentT:
-        """Each coefficient's marginal: a torch Student-t that also has `interval(level)`."""
-        return self._student(self._mean, self._solution.variances())
+    def _new_inputs(self, X: Any) -> Tensor:
+        return precise(self._inputs("X_new", X)).to(self._data.device)
+
+    def coefficients(self, name: str | None = None) -> StudentT:
+        """Each coefficient's marginal, or that of the one with this `name`.
+
+        It is a torch Student-t that also has `interval(level)`.
+        """
+        if name is None:
+            return self._student(self._mean, self._solution.variances())
+        if name not in (names := self.names or ()):
+            known = f"the names are {list(names)}" if names else "give X as a data frame"
+            raise ValueError(f"no coefficient is called {name!r}: {known}")
+        index = names.index(name)
+        return self._student(self._mean[index], self._solution.variances()[index])
 
     def predict(self, X_new: Any, *, noise: bool = True) -> StudentT:
         """The marginal of a new y at each row, or of Xβ if not `noise`, as in `coefficients`."""
@@ -243,4 +305,6 @@ class LinearRegression:
             if X_new is not None:
                 centre = beta @ self._new_inputs(X_new).T
                 values["y"] = centre + std * torch.randn_like(centre)
-        return Draws({name: self._out(value)[None] for name, value in values.items()})
+        draws = {name: self._out(value)[None] for name, value in values.items()}
+        labels = {"beta": self.names, "y": _reading.label_names(_reading.row_labels(X_new))}
+        return Draws(draws, labels={k: [v] for k, v in labels.items() if _reading.are_names(v)})

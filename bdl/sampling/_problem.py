@@ -15,6 +15,7 @@ from bdl._borrowing import borrow
 from bdl._modules import refuse_lazy, unwrap
 from bdl._outputs import LikelihoodLike
 from bdl._rows import Rows, read_rows
+from bdl._tables import Layout, TableReader
 from bdl.ensemble import Ensemble
 from bdl.likelihoods import Likelihood
 from bdl.sampling._modes import BatchNorm, enter_sampling_mode, training_norms
@@ -39,6 +40,7 @@ class Problem:
     rows: Rows
     validation: Rows | None
     given_statistics: Sequence[tuple[Tensor, Tensor]] = ()  # the norms' buffers, and their values
+    layout: Layout | None = None
 
     noise_prior_std = 10.0  # a prior meant for weights would be far too narrow for a log sd
 
@@ -108,13 +110,19 @@ def borrowed_problem(
     with _lent(model), _lent(likelihood):
         enter_sampling_mode(model, norms)
         reader = Reader(model, forward, likelihood.ignore_index)
+        tables = TableReader(reader)
+        has_classes = isinstance(likelihood, likelihoods.Categorical | likelihoods.Bernoulli)
+        data = tables.training_data(data, has_classes=has_classes)
         rows = read_rows(data, reader, first.device, "data")
         if validation is not None:
+            validation = tables.data(validation, "validation")
             validation = read_rows(validation, reader, first.device, "validation")
         for part in filter(None, (rows, validation)):
             if norms and (part.batch_size or _FEWEST_NORMED_ROWS) < _FEWEST_NORMED_ROWS:
                 part.batch_size = _FEWEST_NORMED_ROWS
-        yield Problem(model, likelihood, reader, weights, noise, norms, rows, validation, given)
+        yield Problem(
+            model, likelihood, reader, weights, noise, norms, rows, validation, given, tables.layout
+        )
 
 
 def _weights_of(model: nn.Module, likelihood: Likelihood) -> dict[str, nn.Parameter]:

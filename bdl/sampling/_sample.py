@@ -54,7 +54,8 @@ def sample(
 
     Args:
         model: Any module. Dropout is switched off.
-        data: `(inputs, targets)`, a dict with `"labels"`, a data set or a loader.
+        data: `(inputs, targets)`, a dict with `"labels"`, a data set or a loader. Inputs and
+            targets may be tensors, NumPy arrays, or pandas or Polars objects.
         likelihood: A name or an object from `bdl.likelihoods`, or a function from the output to a
             distribution.
         chains: The number of chains, over all ranks.
@@ -160,6 +161,7 @@ def _conclude(
         outcome.notes.append(f"It was interrupted after {route.done:.0f} of {route.epochs} epochs.")
     outcome.settings["interrupted"] = route.done < route.epochs
     ensemble = outcome.ensemble.gather() if ranks.count > 1 else outcome.ensemble
+    ensemble.layout = problem.layout
     outcomes = ranks.gather(dataclasses.replace(outcome, ensemble=None))  # type: ignore[arg-type]
     verdict = _report.judge(ensemble, problem, outcomes, facts.wild_scale)
     settings = _report.settings_of(ensemble, problem, request, outcomes)

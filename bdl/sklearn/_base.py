@@ -14,14 +14,14 @@ from sklearn.utils import check_consistent_length, check_random_state
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 from torch import Tensor
 
-from bdl import _checks, _errors
+from bdl import _checks, _errors, _reading
 from bdl._seeds import seeded
 from bdl._verdict import Verdict
 from bdl.likelihoods import Likelihood
 from bdl.sampling import sample
 from bdl.sklearn import _budget
 from bdl.sklearn._network import Network, Stack
-from bdl.sklearn._table import Encoder, find_categories, read_numbers
+from bdl.sklearn._table import Encoder, find_categories, read_numbers, with_nan_in_gaps
 
 # A fit seeds torch's global generator and filters warnings, and threads share both.
 _FITTING = threading.Lock()
@@ -39,6 +39,8 @@ class ConvergenceWarning(_errors.ConvergenceWarning, exceptions.ConvergenceWarni
 
 
 class BayesianEstimator(BaseEstimator):
+    _columns: tuple[Any, ...] | None = None  # an older pickle has none
+
     def __init__(
         self,
         random_state: int | np.random.RandomState | None = None,
@@ -86,7 +88,8 @@ class BayesianEstimator(BaseEstimator):
         return self
 
     def _fit(self, X: Any, y: Any) -> None:
-        categories = find_categories(X)
+        X, y = self._paired(X, y)
+        self._columns, categories = _reading.column_names(X), find_categories(X)
         numbers = read_numbers(X, categories, self)
         validate_data(self, X, y, skip_check_array=True)
         y = column_or_1d(y, warn=True)
@@ -96,6 +99,10 @@ class BayesianEstimator(BaseEstimator):
         names = list(getattr(self, "feature_names_in_", range(numbers.shape[1])))
         self._encoder = Encoder(numbers, categories, names)
         self._fit_targets(numbers, y)
+
+    def _paired(self, X: Any, y: Any) -> tuple[Any, Any]:
+        """With the rows of `y` in the order of those of `X`."""
+        return X, with_nan_in_gaps("y", _reading.align({"X": X, "y": y})["y"])
 
     def _given_widths(self) -> tuple[int, ...] | None:
         if (sizes := self.hidden_layer_sizes) is None:
@@ -151,6 +158,7 @@ class BayesianEstimator(BaseEstimator):
         check_is_fitted(self)
         if hasattr(X, "columns"):  # columns in another order are best told by their names
             validate_data(self, X, reset=False, skip_check_array=True)
+            X = _reading.select_columns("X", X, self._columns)  # it checks only names of text
             numbers = read_numbers(X, self._encoder.categories, self)
         else:
             numbers = read_numbers(X, self._encoder.categories, self)

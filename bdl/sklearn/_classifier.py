@@ -9,6 +9,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils import assert_all_finite
 from sklearn.utils.multiclass import check_classification_targets
 
+from bdl import _reading
 from bdl.likelihoods import Categorical
 from bdl.sklearn._base import BayesianEstimator
 
@@ -42,3 +43,9 @@ class BayesianClassifier(ClassifierMixin, BayesianEstimator):
         """The most probable class of each row."""
         best = self.predict_proba(X).argmax(axis=1)
         return self.classes_[best]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy. Rows with pandas labels are matched by them."""
+        return super().score(
+            *_reading.align({"X": X, "y": y, "sample_weight": sample_weight}).values()
+        )

@@ -12,7 +12,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import check_array
 from torch import Tensor
 
-from bdl import _checks
+from bdl import _checks, _reading
 from bdl.likelihoods import Gaussian, Heteroscedastic
 from bdl.sklearn._base import BayesianEstimator
 from bdl.sklearn._choosing import is_linear, noise_varies
@@ -77,6 +77,11 @@ class BayesianRegressor(RegressorMixin, BayesianEstimator):
         )
         self.noise = noise
 
+    def _paired(self, X: Any, y: Any) -> tuple[Any, Any]:
+        if _reading.holds_labels(y) and not isinstance(y, np.ndarray | list):
+            _reading.read("y", y)  # it refuses them, where scikit-learn would use their numbers
+        return super()._paired(X, y)
+
     def _fit_targets(self, numbers: np.ndarray, y: np.ndarray) -> None:
         noise = _checks.choice("noise", self.noise, ("auto", "constant", "varying"))
         values = self._standardised(y)
@@ -126,6 +131,12 @@ class BayesianRegressor(RegressorMixin, BayesianEstimator):
         ends = self._summarise(self._read(X), lambda outputs: _interval(outputs, tail))
         lower, upper = self.target_mean_ + self.target_std_ * ends
         return lower, upper
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² of the predictions. Rows with pandas labels are matched by them."""
+        return super().score(
+            *_reading.align({"X": X, "y": y, "sample_weight": sample_weight}).values()
+        )
 
 
 def _warn_of_outliers(column: np.ndarray) -> None:

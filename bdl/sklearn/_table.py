@@ -1,41 +1,37 @@
 """From an array or a data frame to the inputs of a network."""
 
+import contextlib
 import warnings
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.utils import check_array
 
+from bdl import _reading
+from bdl._reading import MISSING, UNSEEN, Levels
+from bdl._reading.frames import wrapped
 from bdl.sklearn._budget import FEW_ROWS
 from bdl.sklearn._scaling import InputScale, Logarithms
 
 _MOST_CATEGORIES = 100
-_UNSEEN = -1  # the code of a category that `fit` did not see
 
 Categories = dict[int, dict[Any, int]]  # by the column's position, the code of each category
 
 
-def _columns_of(table: Any) -> list[Any] | None:
-    """The columns of a data frame, or `None` for anything else."""
-    frame = nw.from_native(table, eager_only=True, pass_through=True)
-    return list(frame.iter_columns()) if isinstance(frame, nw.DataFrame) else None
-
-
-def _values_of(column: nw.Series[Any]) -> list[Any]:
-    """With `None` for every kind of missing value."""
-    pairs = zip(column.to_list(), column.is_null().to_list(), strict=True)
-    return [None if is_missing else value for value, is_missing in pairs]
+def _columns_of(table: Any) -> list[tuple[str, Any]]:
+    """The columns of a data frame, with names for messages; none for anything else."""
+    pairs = _reading.split_frame(table) if _reading.is_frame(table) else []
+    return [(f"column {name!r}", column) for name, column in pairs]
 
 
 def find_categories(table: Any) -> Categories:
     found = {}
-    for position, column in enumerate(_columns_of(table) or ()):
-        if column.dtype in (nw.String, nw.Categorical, nw.Enum):
-            values = sorted(set(_values_of(column)) - {None}, key=str)
+    for position, (name, column) in enumerate(_columns_of(table)):
+        if _reading.read_column(name, column).kind in ("text", "categories"):
+            values = sorted(Levels.of(name, column).labels, key=str)
             if len(values) > _MOST_CATEGORIES:
                 raise ValueError(
-                    f"column {column.name!r} has {len(values)} categories, and the limit is "
+                    f"{name} has {len(values)} categories, and the limit is "
                     f"{_MOST_CATEGORIES}: drop it if it is an identifier, convert it if it holds "
                     "numbers, or encode it with sklearn.preprocessing.TargetEncoder"
                 )
@@ -43,27 +39,45 @@ def find_categories(table: Any) -> Categories:
     return found
 
 
-def _numbers_of(column: nw.Series[Any], codes: dict[Any, int] | None) -> np.ndarray:
-    if codes is not None:
-        values = _values_of(column)
-        return np.array([np.nan if v is None else codes.get(v, _UNSEEN) for v in values], float)
-    if column.dtype.is_numeric():
-        return column.cast(nw.Float64).to_numpy()
-    try:
-        return np.array([np.nan if v is None else float(v) for v in _values_of(column)])
-    except (TypeError, ValueError) as error:
+def _numbers_of(name: str, column: Any, known: dict[Any, int] | None) -> np.ndarray:
+    if known is not None:
+        levels = Levels(_reading.label_names(known) or ())
+        codes = levels.codes(name, column, unseen="keep", missing="keep")
+        return np.where(codes == MISSING, np.nan, codes)
+    found = _reading.read_column(name, column)
+    if found.kind not in ("numbers", "dates", "durations"):
+        # Fit took the column for numbers, so text may spell them.
+        with contextlib.suppress(TypeError, ValueError):
+            found = _reading.Column(found.present.astype(float), found.missing, "numbers")
+    if not found.is_numeric:
         raise ValueError(
-            f"column {column.name!r} of type {column.dtype} cannot be read as numbers ({error}): "
-            "convert it to numbers, or to categories in both fit and predict"
-        ) from None
+            f"{name} of type {wrapped(column).dtype} cannot be read as numbers: convert it to "
+            "numbers, or to categories in both fit and predict"
+        )
+    return found.numbers(name)
+
+
+def with_nan_in_gaps(name: str, array: Any) -> Any:
+    """scikit-learn would use the values under a mask, and stumble over pandas' NA."""
+    if not (
+        np.ma.isMaskedArray(array) or (isinstance(array, np.ndarray) and array.dtype == object)
+    ):
+        return array
+    found = _reading.read_column(name, array)
+    if found.is_numeric:
+        return found.numbers(name)
+    return np.where(found.missing, np.nan, np.ma.getdata(array).astype(object))
 
 
 def read_numbers(table: Any, categories: Categories, estimator: Any) -> np.ndarray:
     """The table in float64, with codes for its categories and NaN for its missing values."""
     if columns := _columns_of(table):
-        table = np.column_stack([_numbers_of(c, categories.get(i)) for i, c in enumerate(columns)])
+        parts = [_numbers_of(*column, categories.get(i)) for i, column in enumerate(columns)]
+        table = np.column_stack(parts)
     elif categories:
         raise ValueError("X had columns of categories in fit, so it must be a data frame here too")
+    else:
+        table = with_nan_in_gaps("X", table)
     try:
         return check_array(
             table,
@@ -112,7 +126,7 @@ class Encoder:
 
     def warn_of_novelties(self, numbers: np.ndarray) -> None:
         new_gaps = np.flatnonzero(np.isnan(numbers).any(axis=0) & ~self._has_gaps).tolist()
-        unseen = [p for p in self.categories if (numbers[:, p] == _UNSEEN).any()]
+        unseen = [p for p in self.categories if (numbers[:, p] == UNSEEN).any()]
         for kind, positions in (("missing values", new_gaps), ("categories", unseen)):
             if positions:
                 warnings.warn(

@@ -189,7 +189,7 @@ def test_forward_serves_any_batch_and_output(tmp_path):
 
 @pytest.mark.parametrize(
     ("data", "message"),
-    [(A.numpy(), "NumPy"), ([(A, "cat")], "targets are a str"), ([(A, B, Y)], "2 inputs")],
+    [([(A, "cat")], "targets are a str"), ([(A, B, Y)], "2 inputs")],
 )
 def test_batches_that_cannot_be_read(data, message):
     with pytest.raises(TypeError, match=message):

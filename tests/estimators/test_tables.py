@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bdl.sklearn import BayesianRegressor
 from bdl.sklearn._choosing import is_linear, noise_varies
 from bdl.sklearn._scaling import InputScale, Scale
 from bdl.sklearn._table import Encoder, find_categories, read_numbers
@@ -130,3 +131,20 @@ def test_only_a_noise_that_depends_on_the_inputs_varies():
     assert not noise_varies(x, noise, zeros)
     assert not noise_varies(x, noise + 50 * np.eye(300)[0], zeros)
     assert not noise_varies(x, noise * (x[:, 0] > 0), zeros)
+
+
+def test_the_values_under_a_mask_are_gaps():
+    for table in (np.ma.masked_equal([[1, -999]], -999), np.array([[1, pd.NA]], object)):
+        np.testing.assert_array_equal(read_numbers(table, {}, None), [[1, np.nan]])
+
+
+@pytest.mark.filterwarnings("ignore::bdl.ConvergenceWarning")
+def test_an_estimator_matches_rows_and_numbered_columns_by_label():
+    X = pd.DataFrame(normal(20, 2), index=range(100, 120), columns=[7, 3])
+    y = X[7] + normal(20, seed=1) / 10
+    regressor = BayesianRegressor(0, hidden_layer_sizes=(), chains=1, epochs=60, noise="constant")
+    assert regressor.fit(X, y[::-1]).score(X[[3, 7]], y.sort_values()) > 0.9
+    with pytest.raises(ValueError, match="categories"):
+        regressor.fit(X, y.astype("category"))
+    with pytest.raises(ValueError, match="NaN"):
+        regressor.fit(X, np.ma.masked_less(y.to_numpy(), 0))

@@ -25,7 +25,7 @@ def spoiled(tensor, value):
         (1, (X, Y[:-1]), "gaussian", r"differ in length, \[60, 59\]"),
         (1, (X[:0], Y[:0]), "gaussian", "no rows"),
         (1, X, "gaussian", "no targets"),
-        (1, (X.numpy(), Y.numpy()), "gaussian", "torch.as_tensor"),
+        (1, (X.numpy(), spoiled(Y, torch.nan).numpy()), "gaussian", r"y in data .* \[59\]"),
         (1, (X.double(), Y), "gaussian", "float64 and the model is torch.float32"),
         (2, (X, spoiled(LABELS, 2)), "categorical", "from 0 to 1, and one is 2"),
         (2, (X, Y), "categorical", "whole numbers"),

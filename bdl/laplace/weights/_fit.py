@@ -17,6 +17,7 @@ from bdl._padding import padding_rows
 from bdl._progress import progress_bar
 from bdl._rows import pieces
 from bdl._seeds import resolve_seed
+from bdl._tables import LabelledBatches, rows_of
 from bdl.ensemble import Ensemble, Predictive
 from bdl.laplace.weights import _file
 from bdl.laplace.weights._blocks import Block
@@ -116,7 +117,7 @@ class NetworkFit:
 
     def _linearised(
         self, data: Any, samples: int | None, seed: int | None, progress: bool
-    ) -> tuple[Iterator[Any], Linearised]:
+    ) -> tuple[LabelledBatches, Linearised]:
         samples = (
             self._summary.samples if samples is None else _checks.integer("samples", samples, 2)
         )
@@ -125,12 +126,12 @@ class NetworkFit:
         if self._latest is None or self._latest[0] != key:
             self._latest = key, self._draws(*key[:2], matched=True)
         reader = Reader(self.model, self._mode.forward, self.likelihood.ignore_index)
-        batches = batches_in(data, reader)
+        batches = batches_in(data, reader, layout=self._mode.layout)
         if self._summary.divisible and isinstance(batches, list):
             batches = [piece for batch in batches for piece in pieces(batch, _MOST_ROWS)]
         ticks = progress_bar(itertools.count(), "predicting", progress, total=_length(batches))
         forward = Linearised(reader, self.likelihood, self.names, self._latest[1], iter(ticks))
-        return iter(batches), forward
+        return LabelledBatches(iter(batches), rows_of(data)), forward
 
     @property
     def _device(self) -> torch.device:
@@ -153,6 +154,7 @@ class NetworkFit:
         ensemble = Ensemble(self.model, directory=directory, store=self._summary.store, **options)
         if len(ensemble):
             raise FileExistsError(f"{directory} already holds samples; choose an empty directory")
+        ensemble.layout = self._mode.layout
         mode, params, padded = self._mode[0], parameters_of(self.model), padding_rows(self.model)
         chosen = {params[name]: name for name in self.names}
         entries = self.model.state_dict(keep_vars=True)

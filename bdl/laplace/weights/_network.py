@@ -18,6 +18,7 @@ from bdl._modules import unwrap
 from bdl._outputs import LikelihoodLike
 from bdl._rows import read_rows
 from bdl._seeds import resolve_seed, seeded
+from bdl._tables import TableReader
 from bdl.ensemble import Ensemble
 from bdl.laplace.weights._blocks import Block
 from bdl.laplace.weights._choice import Choice, Parameters, choose
@@ -93,6 +94,9 @@ def network(
         if isinstance(data, DataLoader) and data.batch_size is None:
             data = iter(data)  # its own batches may be the only ones that can be collated
         reader = Reader(model, forward, stated.ignore_index)
+        tables = TableReader(reader)
+        has_classes = isinstance(stated, likelihoods.Categorical | likelihoods.Bernoulli)
+        data = tables.training_data(data, has_classes=has_classes)
         # A stream is read whole, so that waits until the choice needs it or has been accepted.
         read = functools.cache(
             lambda: Problem(reader, stated, read_rows(data, reader, device, "data"))
@@ -139,6 +143,7 @@ def network(
         divisible=facts.is_divisible,
     )
     mode = Ensemble(model, likelihood=stated, forward=forward, store=store)
+    mode.layout = tables.layout
     mode.add()
     return NetworkFit(mode, blocks, summary)
 

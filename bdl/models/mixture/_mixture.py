@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bdl import _checks, _tensors, vi
+from bdl import _checks, _reading, _tensors, vi
 from bdl._devices import float64_device, precise
 from bdl._errors import ConvergenceWarning, DivergenceError
 from bdl._inference import driver
@@ -31,14 +31,18 @@ class MixtureFit:
     variances: Tensor  # [K]
     history: list[float]
     converged: bool
+    columns: tuple[Any, ...] | None = None  # of `means`, if x was a data frame
 
 
-def _checked(x: Any) -> Tensor:
+def _checked(x: Any, columns: tuple[Any, ...] | None = None) -> Tensor:
+    x = _reading.select_columns("x", x, columns)
     data = _tensors.as_tensor("x", x, None if hasattr(x, "dtype") else torch.float64)
     if data.ndim not in (1, 2):
         raise ValueError(f"x must be [n] or [n, d], got {list(data.shape)}")
     if data.numel() == 0:
         raise ValueError("x is empty")
+    if not data.is_floating_point() and _reading.loses_precision(data):
+        return precise(data)
     return _tensors.as_float(data)
 
 
@@ -57,16 +61,18 @@ def _random_batches(data: Tensor, size: int) -> Iterator[Tensor]:
         yield from _points(data[rows]).split(size)
 
 
-def _streamed(batches: Iterable[Any], like: Tensor) -> Iterator[Tensor]:
-    for batch in map(_checked, batches):
+def _streamed(batches: Iterable[Any], like: Tensor, columns: Any) -> Iterator[Tensor]:
+    for batch in (_checked(x, columns) for x in batches):
         if batch.shape[1:] != like.shape[1:]:
             raise ValueError(f"x has batches of shapes {list(like.shape)} and {list(batch.shape)}")
         yield _points(batch)
 
 
-def _result(natural: Tensor, like: Tensor, history: list[float], converged: bool) -> MixtureFit:
+def _result(
+    natural: Tensor, like: Tensor, history: list[float], converged: bool, columns: Any
+) -> MixtureFit:
     means = (natural[:, :-1] / natural[:, -1:]).reshape(-1, *like.shape[1:])
-    return MixtureFit(means.to(like), (1 / natural[:, -1]).to(like), history, converged)
+    return MixtureFit(means.to(like), (1 / natural[:, -1]).to(like), history, converged, columns)
 
 
 class GaussianMixture:
@@ -95,7 +101,8 @@ class GaussianMixture:
 
     def elbo(self, x: Any, fit: MixtureFit) -> float:
         """The exact ELBO of a fit on all of `x`."""
-        data, means, precision = _checked(x), _points(fit.means), 1 / _points(fit.variances)
+        data = _checked(x, fit.columns)
+        means, precision = _points(fit.means), 1 / _points(fit.variances)
         natural = torch.cat([means * precision, precision], 1)
         return self._elbo(Factors(means, self.prior_std), natural, data)
 
@@ -129,7 +136,7 @@ class GaussianMixture:
         else:
             message = f"the means still moved by {moved:.2g} at step {max_steps}: raise max_steps"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return _result(natural, given, history, converged)
+        return _result(natural, given, history, converged, _reading.column_names(x))
 
     def svi(
         self,
@@ -145,6 +152,7 @@ class GaussianMixture:
         If `num_data` is given, `x` is a stream of batches, in random order, from that many points.
         """
         batch_size = _checks.integer("batch_size", batch_size, 1)
+        columns = _reading.column_names(x)
         if num_data is None:
             if not hasattr(x, "__array__") and not isinstance(x, list | tuple):
                 raise ValueError("a stream of batches needs num_data, the number of points in it")
@@ -156,16 +164,17 @@ class GaussianMixture:
             while count < min(num_data, sample_size(self.num_components)):
                 if (batch := next(stream, None)) is None:
                     break
-                head.append(_checked(batch))
+                columns = columns or _reading.column_names(batch)
+                head.append(_checked(batch, columns))
                 count += len(head[-1])
             data = _for_float64(given := _checked(torch.cat(head) if head else []))
-            batches = _streamed(itertools.chain(head, stream), data)
+            batches = _streamed(itertools.chain(head, stream), data, columns)
         # A step is a dozen tiny operations, so autograd's bookkeeping would be much of its cost.
         with seeded(seed, data.device), torch.inference_mode():
             centres = self._centres(data)
             factors = Factors(centres, self.prior_std)
             fit = vi.svi(factors, batches, num_data, factors.around(centres, num_data), **options)
-        return _result(fit.natural, given, fit.history, fit.converged)
+        return _result(fit.natural, given, fit.history, fit.converged, columns)
 
     def gibbs(
         self,
@@ -189,4 +198,9 @@ class GaussianMixture:
 
         with seeded(seed, data.device):
             sweep = GibbsSweep(_points(data), self._centres(data), self.prior_std, plan.chains)
-            return driver.checked(driver.run(sweep, plan, convert))
+            draws = driver.run(sweep, plan, convert)
+        if _reading.are_names(columns := _reading.column_names(x)):
+            draws = Draws(
+                draws, stats=draws.stats, labels={"means": [None, columns]}, info=draws.info
+            )
+        return driver.checked(draws)

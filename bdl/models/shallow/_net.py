@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bdl import _checks, _tensors
+from bdl import _checks, _reading, _tensors
 from bdl._devices import device_of_data, moved
 from bdl._inference import driver, positions
 from bdl._inference.driver import Plan
 from bdl._inference.hamiltonian import HamiltonianKernel
+from bdl._reading import Design
 from bdl._seeds import seeded
 from bdl.draws import Draws
 from bdl.models.shallow import _model
@@ -24,12 +25,18 @@ def _with_ones(x: Tensor) -> Tensor:
     return torch.nn.functional.pad(x, (1, 0), value=1.0)
 
 
-def _on_device_of(x: Any, draws: Draws) -> Draws:
+def _like_data(draws: Draws, x: Any, design: Design) -> Draws:
+    """On the device of `x`, and with its columns, by which `predict` reads new rows."""
     values, stats = (
         {name: moved(value, device_of_data(x)) for name, value in part.items()}
         for part in (draws, draws.stats)
     )
-    return Draws(values, stats=stats)
+    if design == Design():
+        return Draws(values, stats=stats, info=draws.info)
+    names = ("(bias)", *design.names) if design.names else None
+    labels = {"gamma": [None, names], "mu_gamma": [names], "cov_gamma": [names, names]}
+    labels = {key: labels[key] for key in labels if key in values and _reading.are_names(names)}
+    return Draws(values, stats=stats, labels=labels, info=draws.info | {"x": design.describe()})
 
 
 class _Units:
@@ -68,6 +75,9 @@ class ShallowNet:
     `mu_beta`, `sigma_beta`, `mu_gamma`, `cov_gamma` and `offset`. Units can swap places, so the
     convergence warning looks at the regression function and σ, not at the weights. On a device
     with no float64, the CPU samples and the draws come back in float32.
+
+    `x` may be a data frame, whose text and categories become indicator columns. The draws remember
+    its names and levels for `predict`.
     """
 
     def __init__(
@@ -82,12 +92,14 @@ class ShallowNet:
         self.hidden = _checks.integer("hidden", hidden, 1)
         self.prior, self.standardize = prior or ShallowPrior(), bool(standardize)
 
-    def _prepare(self, x: Any, y: Any) -> tuple[Tensor, _Units]:
-        inputs = _tensors.design_matrix("x", x, self.in_features, torch.float64)
+    def _prepare(self, x: Any, y: Any) -> tuple[Design, Tensor, _Units]:
+        x, y = _reading.align({"x": x, "y": y}).values()
+        design = Design.of_width("x", x, self.in_features, "in_features")
+        inputs = _tensors.design_matrix("x", x, design, self.in_features, torch.float64)
         targets = _tensors.response(y, len(inputs), torch.float64).to(inputs.device)
         if len(inputs) == 0:
             raise ValueError("x has no rows")
-        return inputs, _Units(inputs, targets, self.standardize)
+        return design, inputs, _Units(inputs, targets, self.standardize)
 
     def _watched(self, draws: Draws, x: Tensor) -> Tensors:
         watched = {"the fit at x": self.predict(draws, x[:: -(-len(x) // _POINTS_WATCHED)])}
@@ -106,11 +118,12 @@ class ShallowNet:
         progress: bool = True,
     ) -> Draws:
         """Sample by sweeps: Metropolis on each γⱼ with β integrated out, then β, then the rest."""
-        plan, (inputs, units) = Plan(num_draws, warmup, chains, thin, progress), self._prepare(x, y)
+        plan = Plan(num_draws, warmup, chains, thin, progress)
+        design, inputs, units = self._prepare(x, y)
         with seeded(seed, inputs.device):
             sweep = Sweep(units.design, units.y.expand(plan.chains, -1), self.hidden, self.prior)
             draws = driver.run(sweep, plan, units.restore)
-        return _on_device_of(x, driver.checked(draws, self._watched(draws, inputs)))
+        return _like_data(driver.checked(draws, self._watched(draws, inputs)), x, design)
 
     def hmc(
         self,
@@ -132,7 +145,8 @@ class ShallowNet:
         `precisions`, the three numbers (τ_β, τ_γ, τ), replaces the hierarchy by zero-mean priors
         and noise of these fixed precisions. The draws then hold `beta`, `gamma` and `offset`.
         """
-        plan, (inputs, units) = Plan(num_draws, warmup, chains, thin, progress), self._prepare(x, y)
+        plan = Plan(num_draws, warmup, chains, thin, progress)
+        design, inputs, units = self._prepare(x, y)
         if precisions is None:
             target = _model.hierarchy_target(units.design, units.y, self.hidden, self.prior)
         elif len(precisions) == 3:
@@ -152,7 +166,7 @@ class ShallowNet:
             # Chains order their units differently, so they could not share a dense mass.
             kernel = HamiltonianKernel(flat, plan, seed, "diagonal", target_accept, max_steps)
             draws = driver.run(kernel, plan, convert)
-        return _on_device_of(x, driver.checked(draws, self._watched(draws, inputs)))
+        return _like_data(driver.checked(draws, self._watched(draws, inputs)), x, design)
 
     def predict(self, draws: Draws, x_new: Any) -> Tensor:
         """The regression function of each draw, [chain, draw, point]."""
@@ -162,7 +176,8 @@ class ShallowNet:
                 f"these draws have gamma of shape {list(gamma.shape[2:])}, and this network needs "
                 f"{[self.hidden, self.in_features + 1]}"
             )
-        inputs = _tensors.design_matrix("x_new", x_new, self.in_features, gamma.dtype)
+        design = Design.from_description(draws.info["x"]) if "x" in draws.info else Design()
+        inputs = _tensors.design_matrix("x_new", x_new, design, self.in_features, gamma.dtype)
         blocks = _with_ones(inputs.to(gamma.device)).split(max(1, 2**23 // beta.numel()))
         fit = torch.cat([_model.regression(block, beta, gamma) for block in blocks], -1)
         return fit + draws["offset"][..., None]
