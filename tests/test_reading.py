@@ -115,6 +115,13 @@ def test_what_is_no_number_is_refused(value, message):
         (pl.Series(list("aba"), dtype=pl.Enum(list("cba"))), ("b", "a")),
         (pl.Series(list("bab"), dtype=pl.Categorical), ("a", "b")),
         ([2**60 + 1, 2**60, 2**60 + 1], (2**60, 2**60 + 1)),
+        ([10**20 + 1, 10**20, 10**20 + 1], (10**20, 10**20 + 1)),
+        (pl.Series([Decimal(2**60 + n) for n in (1, 0, 1)]), (2**60, 2**60 + 1)),
+        (
+            pa.array(list("bab")).dictionary_encode().to_pandas(types_mapper=pd.ArrowDtype),
+            ("a", "b"),
+        ),
+        (pd.MultiIndex.from_tuples([("a", 2), ("a", 1), ("a", 2)]), ("a/1", "a/2")),
         (torch.tensor([1999.0, 1860.0, 1999.0]), (1860, 1999)),
         (DAYS, ("2020-01-01", "2020-03-01")),
         (pl.Series(DAYS), ("2020-01-01", "2020-03-01")),
@@ -149,6 +156,7 @@ def test_rows_are_matched_by_label(order, is_nested):
     x = pd.Series([5, 6, 7, 8], index=pairs if is_nested else list("pqrs"))
     y = x.iloc[order].swaplevel() if is_nested else x.iloc[order]
     assert align({"x": x, "y": y, "scale": 2.0})["y"].tolist() == [5, 6, 7, 8]
+    assert read("rows", [x, y]).values.tolist() == [[5, 6, 7, 8]] * 2
 
 
 def test_rows_that_cannot_be_matched_are_refused():

@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import decimal
+import math
 import numbers
 import sys
 from typing import Any, Literal
@@ -16,6 +17,7 @@ from bdl._reading.frames import (
     is_frame,
     is_instance,
     is_pandas,
+    is_plain,
     is_series,
     split_frame,
     wrapped,
@@ -47,15 +49,18 @@ class Column:
     def numbers(self, name: str) -> np.ndarray:
         """An array of the original shape, which is of floats with NaN if there are gaps."""
         if not self.is_numeric:
+            example = next(
+                (item for item in self.present if isinstance(item, str)), self.present[0]
+            )
             raise ValueError(
                 f"{name} must be a rectangular array of real numbers, but holds "
-                f"{self.kind} such as {str(self.present[0])!r}: {_ADVICE[self.kind]}"
+                f"{self.kind} such as {str(example)!r}: {_ADVICE[self.kind]}"
             )
-        if len(self.present) and not self.missing.any():
+        if self.present.dtype.kind in "biuf" and not self.missing.any():
             return self.present.reshape(self.missing.shape)
         dtype = self.present.dtype if self.present.dtype.kind == "f" else np.float64
         filled = np.full(self.missing.shape, np.nan, dtype)
-        filled[~self.missing] = self.present
+        filled[~self.missing] = self.present.astype(dtype)
         return filled
 
 
@@ -70,13 +75,15 @@ _ADVICE = {
 
 
 def read_column(name: str, value: Any) -> Column:
-    """Anything but a data frame. It may have any number of dimensions."""
-    if is_instance(value, {"polars": ["LazyFrame"]}):
-        raise ValueError(f"{name} is a lazy frame: call its collect() first")
+    """Anything but a data frame of several types. It may have any number of dimensions."""
+    if is_instance(value, {"pandas": ["MultiIndex"]}):
+        value = value.to_flat_index()
     if is_bare_column(value):
         value = sys.modules["pandas"].Series(value)
     elif is_instance(value, {"pyarrow": ["Array"]}):
         value = sys.modules["pyarrow"].chunked_array([value])
+    elif is_plain(value):
+        value = value.to_numpy()
     try:
         return _of_series(value) if is_series(value) else _of_array(_as_array(value))
     except (TypeError, ValueError, RuntimeError, OverflowError) as error:
@@ -86,7 +93,7 @@ def read_column(name: str, value: Any) -> Column:
 def holds_labels(value: Any) -> bool:
     """Whether `value`, or a column of it, is of text, categories or dates."""
     first = value[0] if isinstance(value, list | tuple) and value else value
-    if isinstance(first, Tensor):
+    if isinstance(first, Tensor) or is_plain(value):
         return False
     if is_frame(value):
         return any(holds_labels(series) for _, series in split_frame(value))
@@ -115,9 +122,6 @@ def _as_array(value: Any) -> np.ndarray:
 
 
 def _of_series(native: Any) -> Column:
-    if is_pandas(native) and isinstance(native.dtype, np.dtype) and native.dtype.kind in "biuf":
-        return _of_array(native.to_numpy())  # many times faster
-
     import narwhals.stable.v2 as nw
 
     series = wrapped(native)
@@ -126,8 +130,10 @@ def _of_series(native: Any) -> Column:
     nulls = np.asarray(series.is_null().to_numpy(), bool)
     rest = series.drop_nulls() if nulls.any() else series
     is_categorical = series.dtype in (nw.Categorical, nw.Enum)
-    is_plain = series.dtype.is_numeric() or series.dtype.is_temporal() or series.dtype == nw.Boolean
-    if is_plain and series.dtype not in (nw.Int128, nw.UInt128):
+    is_native = (
+        series.dtype.is_numeric() or series.dtype.is_temporal() or series.dtype == nw.Boolean
+    )
+    if is_native and series.dtype not in (nw.Int128, nw.UInt128):
         column = _of_array(rest.to_numpy())
     else:
         column = _of_array(np.fromiter(rest.to_list(), object, len(rest)))
@@ -136,7 +142,9 @@ def _of_series(native: Any) -> Column:
     if not is_categorical:
         return Column(column.present, missing, "text" if series.dtype == nw.String else column.kind)
     categories = None
-    if series.dtype == nw.Enum or is_pandas(native):
+    if series.dtype == nw.Enum or hasattr(
+        native.dtype if is_pandas(native) else None, "categories"
+    ):
         categories = _of_array(np.fromiter(series.cat.get_categories().to_list(), object)).present
     return Column(column.present, missing, "categories", categories)
 
@@ -157,6 +165,8 @@ def _of_array(array: np.ndarray) -> Column:
     if present.dtype.kind in "biuf":
         return Column(present.astype(_torch_friendly(present), copy=False), missing, "numbers")
     if present.dtype.kind == "O":
+        if all(type(item) is int for item in present):
+            return Column(present, missing, "numbers")
         has_text = any(isinstance(item, str | bytes) for item in present)
         return Column(present, missing, "text" if has_text else "objects")
     return Column(present, missing, _KINDS[present.dtype.kind])
@@ -181,8 +191,11 @@ def _typed(objects: np.ndarray) -> np.ndarray:
         return objects.astype(bool)
     if are(datetime.timedelta | np.timedelta64):
         return objects.astype("timedelta64[us]")
-    if are(numbers.Integral | np.bool_) and objects.min() >= -(2**63) and objects.max() < 2**64:
-        return objects.astype(np.int64 if objects.max() < 2**63 else np.uint64)
+    # As floats, long ID numbers would merge. Databases keep them as decimals.
+    is_long = are(decimal.Decimal) and 2**53 < max(abs(objects)) < math.inf
+    if are(numbers.Integral | np.bool_) or (is_long and all(n == int(n) for n in objects)):
+        whole = np.array([int(item) for item in objects], object)
+        return whole.astype(np.int64) if max(abs(whole)) < 2**63 else whole
     if are(numbers.Real | decimal.Decimal | np.bool_):
         return objects.astype(np.float64)
     if are(datetime.date | np.datetime64):

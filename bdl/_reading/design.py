@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bdl._reading.alignment import are_default, select_columns
 from bdl._reading.columns import Column, holds_labels, read_column
-from bdl._reading.frames import column_names, is_frame, listed, split_frame
+from bdl._reading.frames import column_names, is_frame, is_series, listed, split_frame
 from bdl._reading.levels import Levels, label_names
 from bdl._reading.numbers import read
 
@@ -105,6 +105,8 @@ class Design:
         An array of numbers is taken to be the matrix itself, and the caller checks its shape.
         """
         value = select_columns(name, value, self.columns)
+        if is_series(value) and len(self.columns or ()) > 1:
+            raise ValueError(f"{name} must be a data frame: for one row, pass frame.iloc[[row]]")
         if not self.factors or self._is_matrix(value):
             return read(name, value, dtype).values
         parts = _parts(name, value)

@@ -3,7 +3,9 @@
 import sys
 from typing import Any
 
-_FRAMES = {"pandas": ["DataFrame"], "polars": ["DataFrame"], "pyarrow": ["Table"]}
+import numpy as np
+
+_FRAMES = {"pandas": ["DataFrame"], "polars": ["DataFrame", "LazyFrame"], "pyarrow": ["Table"]}
 _SERIES = {"pandas": ["Series"], "polars": ["Series"], "pyarrow": ["ChunkedArray"]}
 
 
@@ -33,10 +35,20 @@ def is_pandas(value: Any) -> bool:
     return is_instance(value, {"pandas": ["DataFrame", "Series"]})
 
 
+def is_plain(value: Any) -> bool:
+    """Whether it is a pandas object of one NumPy type of number, which is far quicker to read."""
+    if not is_pandas(value):
+        return False
+    first, *others = (set(value.dtypes) or [None]) if is_frame(value) else [value.dtype]
+    return not others and isinstance(first, np.dtype) and first.kind in "biuf"
+
+
 def wrapped(value: Any) -> Any:
     """A frame or a series behind narwhals' interface, which is the same for every library."""
     import narwhals.stable.v2 as nw
 
+    if is_instance(value, {"polars": ["LazyFrame"]}):
+        raise ValueError("a lazy frame holds no data yet: call its collect() first")
     return nw.from_native(value, eager_only=True, allow_series=True)
 
 

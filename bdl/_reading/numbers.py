@@ -8,8 +8,17 @@ import torch
 from torch import Tensor
 
 from bdl._devices import precise
+from bdl._reading.alignment import align
 from bdl._reading.columns import read_column
-from bdl._reading.frames import column_names, is_frame, place, row_labels, split_frame
+from bdl._reading.frames import (
+    column_names,
+    is_frame,
+    is_pandas,
+    is_plain,
+    place,
+    row_labels,
+    split_frame,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,10 +46,16 @@ def read(
     are kept need floats, so integers and booleans that have any come as float64.
     """
     first = value[0] if isinstance(value, list | tuple) and value else value
+    if first is not value and is_pandas(first):
+        value = list(align({f"{name}[{i}]": row for i, row in enumerate(value)}).values())
     if isinstance(first, Tensor):
         tensor = _of_tensors(name, value)
     else:
-        array = _of_frame(name, value) if is_frame(value) else _of_column(name, value)
+        array = (
+            _of_frame(name, value)
+            if is_frame(value) and not is_plain(value)
+            else _of_column(name, value)
+        )
         # A copy: torch refuses reversed views, and warns of read-only ones.
         tensor = torch.from_numpy(np.array(array, np.float64 if array.dtype == np.uint64 else None))
     is_typed = is_frame(first) or hasattr(first, "__array__")

@@ -19,20 +19,25 @@ from bdl.models._student import StudentT
 _BLOCK_ELEMENTS = 2**19
 
 
+def _type_names(value: Any) -> set[str]:
+    """The type of an array, or those of a frame's columns."""
+    types = (
+        getattr(value, "dtypes", ()) if _reading.is_frame(value) else [getattr(value, "dtype", "")]
+    )
+    return {str(kind).removeprefix("torch.") for kind in set(types)}
+
+
 def _dtype_of(value: Any) -> torch.dtype | None:
-    """The float type of an array; lists and integers leave the choice open."""
-    if _reading.is_frame(value):
-        types = {_dtype_of(part) for _, part in _reading.split_frame(value)}
-        return torch.float64 if torch.float64 in types else None
-    name = str(getattr(value, "dtype", "")).removeprefix("torch.")
-    return {"float64": torch.float64}.get(name, torch.float32 if "float" in name else None)
+    """The float type of an array. Lists, integers and frames without float64 leave it open."""
+    if "float64" in (names := _type_names(value)):
+        return torch.float64
+    return torch.float32 if "float" in "".join(names) and not _reading.is_frame(value) else None
 
 
 def _rounding_of(X: Any) -> float:
     """The relative error of its coarsest column, for the test of a singular design."""
-    parts = [part for _, part in _reading.split_frame(X)] if _reading.is_frame(X) else [X]
-    types = " ".join(str(getattr(part, "dtype", "")) for part in parts).lower()
-    return 2.0**-23 if "float32" in types or "float16" in types else 2.0**-52
+    names = " ".join(_type_names(X)).lower()
+    return 2.0**-23 if "float32" in names or "float16" in names else 2.0**-52
 
 
 def _names_in(prior: Any) -> tuple[str, ...] | None:

@@ -143,7 +143,8 @@ def test_an_estimator_matches_rows_and_numbered_columns_by_label():
     X = pd.DataFrame(normal(20, 2), index=range(100, 120), columns=[7, 3])
     y = X[7] + normal(20, seed=1) / 10
     regressor = BayesianRegressor(0, hidden_layer_sizes=(), chains=1, epochs=60, noise="constant")
-    assert regressor.fit(X, y[::-1]).score(X[[3, 7]], y.sort_values()) > 0.9
+    expected = regressor.fit(X.values, y.values).score(X.values, y.values)
+    assert regressor.fit(X, y[::-1]).score(X[[3, 7]], y.sort_values()) == expected
     with pytest.raises(ValueError, match="categories"):
         regressor.fit(X, y.astype("category"))
     with pytest.raises(ValueError, match="NaN"):
