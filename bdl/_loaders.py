@@ -29,7 +29,7 @@ def batches_in(
     """
     data = TableReader(reader, layout).data(data)
     if isinstance(data, np.ndarray):
-        raise TypeError("with forward, convert a NumPy array with torch.as_tensor")
+        raise TypeError("the data are a NumPy array: convert them with torch.as_tensor")
     is_data_set = isinstance(data, Dataset) and not isinstance(data, IterableDataset)
     if is_data_set and (not any_iterable or _holds_rows(data)):
         return DataLoader(data, _DATASET_BATCH_SIZE)

@@ -128,7 +128,7 @@ def read_rows(data: Any, reader: Reader, device: torch.device, name: str) -> Row
     A `TableReader` must have read its arrays and data frames.
     """
     if is_sequence(data) and any(isinstance(part, np.ndarray) for part in data):
-        raise TypeError(f"with forward, convert the NumPy arrays in {name} with torch.as_tensor")
+        raise TypeError(f"{name} holds NumPy arrays: convert them with torch.as_tensor")
     if isinstance(data, Dataset) and not isinstance(data, IterableDataset):
         rows = _rows_of_loader(DataLoader(data), device)
     elif _is_plain_loader(data):
