@@ -50,6 +50,12 @@ def test_numbered_categories_are_not_a_slope():
         LinearRegression.flat(2).update(zones, Y)
 
 
+def test_columns_that_are_only_numbered_are_matched_too():
+    frame = pd.DataFrame(MATRIX)
+    fit = LinearRegression.flat(5).update(frame, Y.values).update(frame.iloc[:, ::-1], Y.values)
+    assert_close(fit.mean.numpy(), np.linalg.lstsq(MATRIX, Y)[0])
+
+
 def test_a_later_update_may_bring_a_declared_level():
     ordered = X.astype({"site": "category"}).sort_values("site")
     first = LinearRegression([0] * 5, 1, 1, 1).update(ordered[:8], Y[ordered.index[:8]])

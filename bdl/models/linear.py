@@ -143,6 +143,7 @@ class LinearRegression:
         X, y, noise_cov = _reading.align({"X": X, "y": y, "noise_cov": noise_cov}).values()
         new = copy.copy(self)
         if self._design.names is None:
+            X = _reading.select_columns("X", X, self._design.columns)
             new._design = Design.of_width("X", X, self._size, "the number of coefficients")
         inputs = new._inputs("X", X)
         new._device, inputs = device_of_data(X), inputs.to(float64_device(inputs.device))
