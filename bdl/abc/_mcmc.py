@@ -1,6 +1,8 @@
-"""ABC-MCMC (Marjoram et al. 2003)."""
+"""ABC-MCMC (Marjoram et al. 2003): the warm-up, and running on until the draws pass the check."""
 
+import contextlib
 import math
+import warnings
 from typing import Any
 
 import torch
@@ -8,70 +10,116 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from bdl import _checks
+from bdl._devices import precise
+from bdl._errors import ConvergenceWarning
 from bdl._inference import driver
 from bdl._inference.driver import Plan, Tensors
-from bdl.abc._free import FreePrior, covariance_root
+from bdl._progress import progress_bar
+from bdl.abc._chains import Chains
+from bdl.abc._free import FreePrior
+from bdl.abc._population import Population, resample
 from bdl.abc._problem import Function, Problem, simulating, tolerance
 from bdl.abc._rejection import nearest
+from bdl.diagnostics import mixing
 from bdl.draws import Draws
 
-_LEAST_PILOT_DRAWS = 100
-# In posterior sds. Long strides waste simulations, but only they free a chain from a tail.
-_STRIDE, _LONG_STRIDE, _LONG_SHARE = 1.2, 3.5, 0.25
+_LEAST_POPULATION, _POPULATION_A_PARAMETER = 100, 30
+_GENERATIONS = 16  # of the warm-up, at most
+_ENOUGH_A_CHAIN = 200  # effective draws, at which R-hat is safely under 1.01
 
 
-class _Chains:
-    def __init__(
-        self,
-        problem: Problem,
-        prior: FreePrior,
-        plan: Plan,
-        points: Tensor,
-        distance: Tensor,
-        epsilon: float,
-    ) -> None:
-        self._problem, self._prior, self._epsilon = problem, prior, epsilon
-        points = self._prior.free(points)
-        # Random ones among those accepted are exact draws; failing those, the nearest will do.
-        order = distance.clamp(min=epsilon).argsort(stable=True)
-        usable = int((distance <= epsilon).sum()) or len(order)
-        chosen = order[torch.arange(plan.chains, device=order.device) % usable]
-        self._x, self._distance = points[chosen], distance[chosen]
-        self._log_prior, self._root = self._prior.log_prob(self._x), covariance_root(points)
-        self._warmup, self._history, self._arrived = plan.warmup, [self._x], False
+class _Default(int):
+    """A default that can be told from the same number given by the user."""
 
-    def step(self, warming_up: bool) -> tuple[Tensors, Tensors]:
-        if not (warming_up or self._arrived):
-            if behind := int((self._distance > self._epsilon).sum()):
-                what = f"after warmup, {behind} of {len(self._x)} chains had not come"
-                raise self._problem.nothing_accepted(
-                    self._epsilon, self._distance.min().item(), what
-                )
-            self._arrived = True
-        long = torch.rand_like(self._x[:, :1]) < _LONG_SHARE
-        stride = _STRIDE + (_LONG_STRIDE - _STRIDE) * long
-        x = self._x + stride * torch.randn_like(self._x) @ self._root.T
-        log_prior = self._prior.log_prob(x)
-        # The prior's verdict comes first, which spares the simulations that it would overrule.
-        (tried,) = (torch.rand_like(log_prior).log() < log_prior - self._log_prior).nonzero().T
-        distance = torch.full_like(self._distance, math.inf)
-        if len(tried):
-            distance[tried] = self._problem.distances(self._prior.theta(x[tried]))
-        # A chain that is still outside takes any move that does not lead further out.
-        accepted = distance <= self._distance.clamp(min=self._epsilon)
-        self._x = x.where(accepted[:, None], self._x)
-        self._log_prior = log_prior.where(accepted, self._log_prior)
-        self._distance = distance.where(accepted, self._distance)
-        if warming_up:
-            self._adapt()
-        return {"theta": self._x}, {"distance": self._distance, "accepted": accepted}
 
-    def _adapt(self) -> None:
-        self._history.append(self._x)
-        if len(self._history) in (self._warmup // 2, self._warmup):
-            points = torch.cat(self._history[len(self._history) // 3 :]).unique(dim=0)
-            if len(points) > 10 * points.shape[1]:
-                self._root = covariance_root(points)
+_THIN = _Default(20)
+
+
+def _population_size(parameters: int) -> int:
+    return max(_LEAST_POPULATION, _POPULATION_A_PARAMETER * parameters)
+
+
+def _warmed_up(
+    problem: Problem, plan: Plan, count: int, epsilon: float | None, quantile: float
+) -> tuple[Chains, float]:
+    """Chains that start within epsilon, with a proposal fitted by a pilot and a short SMC run."""
+    theta, distance, _ = nearest(problem, count, None, count, plan.progress)
+    if epsilon is None:
+        epsilon = distance.kthvalue(min(max(1, round(quantile * count)), len(theta))).values.item()
+    size = _population_size(theta[0].numel())
+    population = Population(problem, size, epsilon, count, theta, distance)
+    total = plan.warmup * plan.chains
+    generation = max(2 * size, math.ceil(total / _GENERATIONS))
+    for done in progress_bar(range(0, total, generation), "warming up", plan.progress):
+        population.advance(min(generation, total - done))
+    points, distance, weights = population.points, population.distance, population.weights()
+    if not (inside := distance <= epsilon).any():
+        raise problem.nothing_accepted(epsilon, distance.min().item(), "in warmup, no draw came")
+    shares = weights * inside.to(weights.device)
+    starts = resample(shares / shares.sum(), plan.chains)
+    chains = Chains(problem, population.prior, epsilon, points[starts], distance[starts])
+    chains.fit(points, weights)
+    return chains, epsilon
+
+
+def _complaint(theta: Tensor) -> str:
+    """What the convergence check of every sampler says of these draws; nothing if they pass."""
+    try:
+        with warnings.catch_warnings(action="error", category=ConvergenceWarning):
+            driver.checked(Draws({"theta": theta}))
+    except ConvergenceWarning as warning:
+        return str(warning)
+    return ""
+
+
+def _distinct(points: Tensor) -> tuple[Tensor, Tensor]:
+    """The points that the chains visited, and the share of the draws that each one has."""
+    pooled = points.flatten(0, 1)
+    new = torch.ones_like(pooled[:, 0], dtype=torch.bool)
+    new[1:] = (pooled[1:] != pooled[:-1]).any(1)
+    return pooled[new], precise((new.cumsum(0) - 1).bincount()) / len(pooled)
+
+
+def _growth(points: Tensor, affordable: float) -> float:
+    """How many times as long the next run should be, or 0 if no affordable run would help."""
+    chains, count = points.shape[:2]
+    if count < mixing.MIN_DRAWS or affordable < 1.5:
+        return 0
+    visited = len(_distinct(points)[0])
+    sizes = (mixing.ess(points, method=method).min().item() for method in ("bulk", "tail"))
+    effective = min(visited, *sizes)
+    wanted = chains * min(_ENOUGH_A_CHAIN, count)
+    if effective > 0.8 * chains * count or (visited - chains) * affordable < wanted / 2:
+        return 0  # the draws are nearly independent already, or the chains hardly move
+    # One stuck chain ruins the ESS, and the refitted proposal often cures that.
+    growth = max(2, min(wanted / effective, 4 * wanted / visited))
+    # Take all that is left if it would not pay for a longer run after this one.
+    return growth if 3 * growth <= affordable else affordable
+
+
+def _sample(
+    chains: Chains, problem: Problem, prior: FreePrior, plan: Plan, budget: int
+) -> tuple[Tensors, int, str]:
+    """The last run, its thinning, and the check's complaint. Earlier runs count as warm-up."""
+    thin, spent = plan.thin, problem.simulations
+    states = chains.run(plan.num_draws, thin, plan.progress)
+    while True:
+        points = states["points"]
+        states["theta"] = prior.theta(points.flatten(0, 1)).unflatten(0, points.shape[:2])
+        complaint, cost = _complaint(states["theta"]), max(1, problem.simulations - spent)
+        if not complaint or points.shape[1] < plan.num_draws:
+            return states, thin, complaint
+        if not (growth := _growth(points, (budget - problem.simulations) / cost)):
+            return states, thin, complaint
+        distinct, weights = _distinct(points)
+        if len(distinct) >= _population_size(points.shape[2]):
+            chains.fit(distinct, weights)
+        longer, spent, again = int(growth * thin), problem.simulations, None
+        with contextlib.suppress(KeyboardInterrupt):
+            again = chains.run(plan.num_draws, longer, plan.progress)
+        if again is None or again["points"].shape[1] < plan.num_draws:
+            return states, thin, f"interrupted, so keeping an earlier run, in which {complaint}"
+        states, thin = again, longer
 
 
 def mcmc(
@@ -86,28 +134,34 @@ def mcmc(
     chains: int = 16,
     seed: int | None = None,
     *,
-    thin: int = 20,
+    thin: int = _THIN,
     pilot_simulations: int = 10_000,
     scale: Any = "auto",
     batched: bool | None = None,
     chunk_size: int | None = None,
     progress: bool = True,
+    max_simulations: int = 10_000_000,
 ) -> Draws:
-    """A random walk whose moves must pass Metropolis's test of the prior and land within `epsilon`.
+    """Chains whose moves must land within `epsilon` and pass the test of Metropolis and Hastings.
 
-    A pilot of rejection gives the starts and the first proposal, and turns `quantile`, by default
-    0.01, into an epsilon. `bdl.abc` describes the other arguments.
+    A pilot of rejection turns `quantile`, by default 0.01, into an epsilon, and the warm-up fits
+    the proposal. Unless you give `thin`, a run that fails the convergence check is followed by one
+    with more steps between the draws, as long as about `max_simulations` in all are enough.
+    `bdl.abc` describes the other arguments.
     """
     epsilon, quantile = tolerance(epsilon, quantile)
     plan = Plan(num_draws, warmup, chains, thin, progress)
-    count = _checks.integer("pilot_simulations", pilot_simulations, _LEAST_PILOT_DRAWS)
+    count = _checks.integer("pilot_simulations", pilot_simulations, _LEAST_POPULATION)
+    budget = _checks.integer("max_simulations", max_simulations, 0)
     with simulating(prior, seed):
         space = FreePrior(prior)
         problem = Problem(prior, simulate, observed, summary, scale, batched, chunk_size)
-        rank = max(1, round((quantile if epsilon is None else 0.01) * count))
-        theta, distance, _ = nearest(problem, count, None, max(rank, _LEAST_PILOT_DRAWS), progress)
-        if epsilon is None:
-            epsilon = distance.kthvalue(min(rank, len(distance))).values.item()
-        found = driver.run(_Chains(problem, space, plan, theta, distance, epsilon), plan)
-    theta = space.theta(found["theta"].flatten(0, 1)).unflatten(0, found["theta"].shape[:2])
-    return driver.checked(problem.draws(theta, epsilon=epsilon, **found.stats))
+        kernel, epsilon = _warmed_up(problem, plan, count, epsilon, quantile)
+        states, used, complaint = _sample(kernel, problem, space, plan, budget * (thin is _THIN))
+    if (kept := states["theta"].shape[1]) < plan.num_draws:
+        warnings.warn(f"interrupted: keeping {kept} draws of each chain", stacklevel=2)
+    if complaint:
+        advice = "raise epsilon or max_simulations" if thin is _THIN else "leave thin out"
+        warnings.warn(f"{complaint}, or {advice}", ConvergenceWarning, stacklevel=2)
+    print("thin", used, end=" ")
+    return problem.draws(states["theta"], states["distance"], epsilon, accepted=states["accepted"])
