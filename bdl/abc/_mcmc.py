@@ -15,10 +15,11 @@ from bdl._errors import ConvergenceWarning
 from bdl._inference import driver
 from bdl._inference.driver import Plan, Tensors
 from bdl._progress import progress_bar
+from bdl.abc._calls import Function
 from bdl.abc._chains import Chains
 from bdl.abc._free import FreePrior
 from bdl.abc._population import Population, resample
-from bdl.abc._problem import Function, Problem, simulating, tolerance
+from bdl.abc._problem import Problem, simulating, tolerance
 from bdl.abc._rejection import nearest
 from bdl.diagnostics import mixing
 from bdl.draws import Draws
@@ -163,5 +164,6 @@ def mcmc(
     if complaint:
         advice = "raise epsilon or max_simulations" if thin is _THIN else "leave thin out"
         warnings.warn(f"{complaint}, or {advice}", ConvergenceWarning, stacklevel=2)
-    print("thin", used, end=" ")
-    return problem.draws(states["theta"], states["distance"], epsilon, accepted=states["accepted"])
+    return problem.draws(
+        states["theta"], states["distance"], epsilon, {"thin": used}, accepted=states["accepted"]
+    )

@@ -24,7 +24,7 @@ def resample(weights: Tensor, count: int) -> Tensor:
 
 
 class Proposal:
-    """Gaussian kernels around the members in `rows`, most with `width` times the population's sd."""
+    """Gaussian kernels around `points[rows]`, most with `width` times the population's sd."""
 
     def __init__(self, points: Tensor, weights: Tensor, rows: Tensor, width: float = 1) -> None:
         self._root, self._origin = covariance_root(points, weights), points[0]

@@ -11,7 +11,8 @@ from torch.distributions import Distribution
 from bdl import _checks
 from bdl._errors import ConvergenceWarning
 from bdl._progress import progress_bar
-from bdl.abc._problem import Function, Problem, simulating, tolerance
+from bdl.abc._calls import Function
+from bdl.abc._problem import Problem, simulating, tolerance
 from bdl.draws import Draws
 
 _FEW_DRAWS = 50

@@ -9,8 +9,9 @@ from torch.distributions import Distribution
 from bdl import _checks
 from bdl._errors import ConvergenceWarning
 from bdl._progress import progress_bar
+from bdl.abc._calls import Function
 from bdl.abc._population import Population, resample
-from bdl.abc._problem import Function, Problem, simulating
+from bdl.abc._problem import Problem, simulating
 from bdl.abc._rejection import nearest
 from bdl.draws import Draws
 

@@ -12,10 +12,9 @@ from torch import distributions as dist
 import bdl
 from bdl import abc
 from experiments.moving_average import OPTIONS, problem
+from tests.abc.support import OBSERVED, PRIOR, mean, simulate
 from tests.mcmc.support import assert_posterior, short_runs
 
-PRIOR = dist.Normal(0.0, 0.5)
-OBSERVED = torch.tensor([0.2, 1.9, 0.7, 1.2])
 METHODS = {
     "rejection": lambda *a, **k: abc.rejection(*a, num_simulations=300_000, **k),
     "mcmc": lambda *a, **k: abc.mcmc(*a, num_draws=300, warmup=300, chains=128, thin=3, **k),
@@ -31,14 +30,6 @@ SMALL = {
 every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 every_small = pytest.mark.parametrize("method", SMALL.values(), ids=SMALL)
 pytestmark = short_runs
-
-
-def simulate(theta):
-    return theta[:, None] + torch.randn(len(theta), 4, device=theta.device)
-
-
-def mean(y):
-    return y.mean(1)
 
 
 @every_method
