@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -117,7 +118,8 @@ class _Noise:
 def watched(call: Call, batch: Tensor) -> tuple[Tensor, bool, bool]:
     """The results, whether they drew any noise, and whether some of it was not torch's own."""
     start = _Noise(call.function)
-    with entropy_requests() as requests:
+    # A manner that the function was not written for may well draw warnings.
+    with warnings.catch_warnings(action="ignore"), entropy_requests() as requests:
         results = call.strictly(batch)
     hidden = bool(requests) or start.hidden.noise_was_drawn()
     # Noise on a GPU leaves the CPU's generator as it was.

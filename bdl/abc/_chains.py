@@ -17,6 +17,7 @@ from bdl.abc._problem import Problem
 
 _CENTRES = 64
 _WIDTHS = 1, 0.7, 0.5, 0.25, 0.1  # the narrow ones suit several modes, a curve or a long tail
+_CLEAR_GAIN = 1.2  # that a narrower kernel must bring, since the widest serves the tails best
 _PRIOR_SHARE = 0.1  # of the steps, which propose from the prior and so free a chain from any tail
 _BLOCK = 8192  # proposals
 
@@ -44,7 +45,8 @@ class Chains:
         log_prior = self._prior.log_prob(held_out)
         log_ratios = torch.stack([log_prior - q.log_prob(held_out) for q in proposals]).nan_to_num()
         # The simulations that an effective draw costs go with the posterior mean of w.
-        best = int(log_ratios.logsumexp(1).argmin())
+        costs = log_ratios.logsumexp(1)
+        best = int(costs.argmin()) if costs[0] - costs.min() > math.log(_CLEAR_GAIN) else 0
         self._proposal, self._log_floor = proposals[best], log_ratios[best].median()
 
     def _log_ratio(self, points: Tensor) -> Tensor:
