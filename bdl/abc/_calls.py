@@ -136,18 +136,19 @@ def shares_noise(call: Call, row: Tensor, most_rows: int) -> bool:
         if (constant & (first[0] != second[0])).any():
             return True
         # Noise that seldom changes the result shows only in how much of it is drawn.
-        return bool(constant.all()) and _draws_as_for_one_row(call, copies)
+        return bool(constant.all()) and draw_alike(call, copies[:1], call, copies)
     return False
 
 
-def _draws_as_for_one_row(call: Call, batch: Tensor) -> bool:
-    with leaving_no_trace(call, batch.device):
-        start = _Noise(call.function)
-        call.strictly(batch[:1])
-        is_noisy, after_one = start.has_moved(), _Noise(call.function)
-    with leaving_no_trace(call, batch.device):
-        call.strictly(batch)
-        return is_noisy and not after_one.has_moved()
+def draw_alike(first: Call, rows: Tensor, second: Call, other_rows: Tensor) -> bool:
+    """Whether two calls of a function both draw noise, and exactly as much of it."""
+    with leaving_no_trace(first, rows.device):
+        start = _Noise(first.function)
+        first(rows)
+        is_noisy, end = start.has_moved(), _Noise(first.function)
+    with leaving_no_trace(second, rows.device):
+        second(other_rows)
+        return is_noisy and not end.has_moved()
 
 
 @contextlib.contextmanager

@@ -29,6 +29,7 @@ _CHUNK_CELLS = 2**20
 _SCALE_ROWS = 2000
 _MAD_TO_SD = 1.4826
 _GAP_TRIALS = 50
+_TIE_DIGITS = 10
 _LARGE_COUNT = 2**20  # float32 holds whole numbers up to 16 times this
 
 
@@ -176,7 +177,12 @@ class Problem:
         assert self._scale is not None
         # A product sums a few columns several times as fast as a reduction does.
         gaps = (statistics - self._target).div_(self._scale).square_()
-        return (gaps @ torch.ones_like(gaps[0])).sqrt_()
+        distance = (gaps @ torch.ones_like(gaps[0])).sqrt_()
+        if self._dtype.is_floating_point or distance.dtype != torch.float64:
+            return distance
+        # Means of counts tie, as 2.05 and 1.95 do around 2, and rounding errors must not part them.
+        unit = 10 ** (_TIE_DIGITS - distance.log10().ceil().clamp(min=-_TIE_DIGITS))
+        return (distance * unit).round() / unit
 
     def distances(self, theta: Tensor) -> Tensor:
         """One simulation for each θ. A failed one is infinitely far away.

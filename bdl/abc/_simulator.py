@@ -9,6 +9,7 @@ from bdl.abc._calls import (
     Call,
     Function,
     ShapeError,
+    draw_alike,
     leaving_no_trace,
     numpy_rows,
     refusal,
@@ -51,8 +52,8 @@ def simulator(
             if call is together and is_hidden and batched is None:
                 # Written for one θ, it would give the same noise to every row of a batch.
                 with trying(), leaving_no_trace(singly, theta.device):
-                    if len(found := singly(theta).values):
-                        return singly, found
+                    if not draw_alike(call, theta, singly, theta) and len(singly(theta).values):
+                        return singly, data
             if call is together and is_noisy:
                 call.row_by_row = shares_noise(call, theta[0], chunk)
             return call, data

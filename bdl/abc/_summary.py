@@ -1,6 +1,7 @@
 """Finds out by trial in what form and type the summary takes data, and reads its statistics."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -66,7 +67,7 @@ class _Statistics:
 
     def _aligned(self, result: Any) -> Any:
         if isinstance(result, Mapping):
-            if result.keys() != self._first.keys():
+            if result.keys() != self._first.keys() and not isinstance(result, Counter):
                 raise ShapeError(f"it gave the keys {list(result)}, not {list(self._first)}")
             values = [result[key] for key in self._first]
             return torch.stack(values, -1) if isinstance(values[0], Tensor) else values
@@ -100,6 +101,8 @@ def _calls(summary: Function, observed: Observed) -> Iterator[Call]:
     yield Call("one NumPy array", summary, _Statistics(), observed.arrays)
     if observed.table is not None and not tables_first:
         yield table
+    if observed.has_labels:
+        yield Call("one list", summary, _Statistics(), lambda data: observed.arrays(data).tolist())
 
 
 def _tried(call: Call, dtype: torch.dtype, data: Tensor, chunk: int) -> Summary:

@@ -9,7 +9,7 @@ from scipy import stats
 from torch import distributions as dist
 
 from bdl import abc
-from tests.abc.support import OBSERVED, PRIOR, mean, simulate
+from tests.abc.support import OBSERVED, PRIOR, simulate
 from tests.mcmc.support import short_runs
 
 pytestmark = short_runs
@@ -42,10 +42,10 @@ def test_a_batched_simulator_in_numpy_keeps_its_batches():
     sizes = []
 
     def many(theta):
-        sizes.append(len(theta))
-        return RNG.normal(np.asarray(theta)[:, None], 1, (len(theta), 4))
+        sizes.append(np.size(np.asarray(theta)))
+        return RNG.normal(theta, 1)
 
-    abc.rejection(PRIOR, many, OBSERVED, mean, **KEEP_ALL)
+    abc.rejection(PRIOR, many, 0.0, **KEEP_ALL)
     assert sizes[-1] == COUNT
 
 

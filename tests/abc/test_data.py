@@ -1,5 +1,7 @@
 """Data as people have them. Most simulators here have no noise, so the distances are known."""
 
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -34,6 +36,14 @@ def test_counts_reach_bincount_as_integers(observed, dtype):
         lambda y: np.bincount(y, minlength=3),
     )
     assert distance == pytest.approx(2**0.5 * (theta <= 0.5))
+
+
+def test_means_of_counts_that_tie_are_kept_on_both_sides():
+    def counts(t):
+        return np.array([2] * 19 + [1 if t < 0.5 else 3])
+
+    for options in ({"epsilon": 0.05}, {"epsilon": None, "quantile": 0.1}):
+        assert len(run(counts, [2] * 20, np.mean, **options)[0]) == 20
 
 
 def test_booleans_stay_booleans():
@@ -160,8 +170,9 @@ def test_labelled_statistics_are_matched_by_label():
     def letters(t):
         return ["a"] * int(4 * t) + ["b"] * (4 - int(4 * t))
 
-    theta, distance = run(letters, pd.Series(list("aaab")), lambda y: y.value_counts())
-    assert distance == pytest.approx(2**0.5 * (3 - np.floor(4 * theta)))
+    for summary in (lambda y: y.value_counts(), Counter, lambda y: [y.count("a"), y.count("b")]):
+        theta, distance = run(letters, pd.Series(list("aaab")), summary)
+        assert distance == pytest.approx(2**0.5 * (3 - np.floor(4 * theta)))
     theta, distance = run(
         lambda t: t, 0.0, lambda y: {"a": y, "b": 1} if y > 0.5 else {"b": 1, "a": y}
     )
