@@ -67,12 +67,13 @@ def overhead() -> float:
 
 
 def compare(length: int) -> dict[str, bdl.Draws]:
-    """Print each method's simulations and error, and return one run of rejection and of SMC."""
+    """Print each method's simulations and error, and return one run of each."""
     arguments, firsts = problem(length), {}
     reference = bdl.abc.rejection(*arguments, num_simulations=4 * 10**6, seed=99, **OPTIONS)
     methods = {
         "rejection": functools.partial(bdl.abc.rejection, num_simulations=250_000),
         "SMC": bdl.abc.smc,
+        "MCMC": bdl.abc.mcmc,
     }
     for name, method in methods.items():
         runs = [method(*arguments, seed=seed, **OPTIONS) for seed in range(SEEDS)]
@@ -80,6 +81,9 @@ def compare(length: int) -> dict[str, bdl.Draws]:
         errors = torch.tensor([error(run, reference["theta"][0]) for run in runs])
         print(f"length {length}, {name:10} {cost:9,.0f} simulations, error ", end="")
         print(f"{errors.mean():.3f} ± {errors.std() / SEEDS**0.5:.3f}")
+        if name == "MCMC":
+            worst = max(bdl.diagnostics.r_hat(run["theta"]).max().item() for run in runs)
+            print(f"length {length}, {name:10} largest R-hat {worst:.4f}")
         firsts[name] = runs[0]
     return firsts
 
@@ -88,7 +92,7 @@ def main() -> None:
     print_machine()
     print(f"rejection's overhead: {overhead():.0%}")
     compare(100)
-    runs = compare(400) | {"MCMC": bdl.abc.mcmc(*problem(400), seed=0, **OPTIONS)}
+    runs = compare(400)
     figure = Figure(figsize=(10, 3.4), layout="constrained")
     for axes, (name, draws) in zip(figure.subplots(1, 3, sharey=True), runs.items(), strict=True):
         theta, cost = draws.pooled()["theta"], draws.stats["simulations"].max()

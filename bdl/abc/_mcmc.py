@@ -45,6 +45,8 @@ def _warmed_up(
 ) -> tuple[Chains, float]:
     """Chains that start within epsilon, with a proposal fitted by a pilot and a short SMC run."""
     theta, distance, _ = nearest(problem, count, None, count, plan.progress)
+    if not len(theta):
+        raise problem.nothing_accepted(epsilon or 0, math.inf, "in the pilot, no draw came")
     if epsilon is None:
         epsilon = distance.kthvalue(min(max(1, round(quantile * count)), len(theta))).values.item()
     size = _population_size(theta[0].numel())
@@ -63,11 +65,11 @@ def _warmed_up(
     return chains, epsilon
 
 
-def _complaint(theta: Tensor) -> str:
+def _complaint(draws: Draws) -> str:
     """What the convergence check of every sampler says of these draws; nothing if they pass."""
     try:
         with warnings.catch_warnings(action="error", category=ConvergenceWarning):
-            driver.checked(Draws({"theta": theta}))
+            driver.checked(draws)
     except ConvergenceWarning as warning:
         return str(warning)
     return ""
@@ -107,10 +109,11 @@ def _sample(
     while True:
         points = states["points"]
         states["theta"] = prior.theta(points.flatten(0, 1)).unflatten(0, points.shape[:2])
-        complaint, cost = _complaint(states["theta"]), max(1, problem.simulations - spent)
+        complaint = _complaint(Draws({"theta": states["theta"]}, labels=problem.labels))
         if not complaint or points.shape[1] < plan.num_draws:
             return states, thin, complaint
-        if not (growth := _growth(points, (budget - problem.simulations) / cost)):
+        affordable = (budget - problem.simulations) / max(1, problem.simulations - spent)
+        if not (growth := _growth(points, affordable)):
             return states, thin, complaint
         distinct, weights = _distinct(points)
         if len(distinct) >= _population_size(points.shape[2]):
@@ -154,11 +157,13 @@ def mcmc(
     plan = Plan(num_draws, warmup, chains, thin, progress)
     count = _checks.integer("pilot_simulations", pilot_simulations, _LEAST_POPULATION)
     budget = _checks.integer("max_simulations", max_simulations, 0)
+    if thin is not _THIN:
+        budget = 0
     with simulating(prior, seed):
         space = FreePrior(prior)
         problem = Problem(prior, simulate, observed, summary, scale, batched, chunk_size)
         kernel, epsilon = _warmed_up(problem, plan, count, epsilon, quantile)
-        states, used, complaint = _sample(kernel, problem, space, plan, budget * (thin is _THIN))
+        states, used, complaint = _sample(kernel, problem, space, plan, budget)
     if (kept := states["theta"].shape[1]) < plan.num_draws:
         warnings.warn(f"interrupted: keeping {kept} draws of each chain", stacklevel=2)
     if complaint:

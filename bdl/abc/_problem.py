@@ -79,7 +79,7 @@ class Problem:
         chunk_size: int | None,
     ) -> None:
         self.prior, self.simulations, self._failures = prior, 0, Failures()
-        self._labels, self._observed = _labels_of(prior), Observed(observed)
+        self.labels, self._observed = _labels_of(prior), Observed(observed)
         values = self._observed.values
         self.chunk_size = _checks.optional_count("chunk_size", chunk_size) or max(
             1, _CHUNK_CELLS // max(values.numel(), 16)
@@ -234,7 +234,7 @@ class Problem:
             "epsilon": torch.full_like(distance, epsilon),
             "simulations": torch.full_like(distance, self.simulations, dtype=torch.int64),
         }
-        return Draws({"theta": theta}, stats=stats, labels=self._labels, info=info)
+        return Draws({"theta": theta}, stats=stats, labels=self.labels, info=info)
 
 
 def tolerance(epsilon: float | None, quantile: float | None) -> tuple[float | None, float]:
