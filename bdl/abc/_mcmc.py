@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import warnings
 from typing import Any
 
 import torch
@@ -11,9 +10,9 @@ from torch.distributions import Distribution
 
 from bdl import _checks
 from bdl._devices import precise
-from bdl._errors import ConvergenceWarning
 from bdl._inference import driver
 from bdl._inference.driver import Plan, Tensors
+from bdl._inference.symptoms import Symptoms
 from bdl._progress import progress_bar
 from bdl.abc._calls import Function
 from bdl.abc._chains import Chains
@@ -67,12 +66,7 @@ def _warmed_up(
 
 def _complaint(draws: Draws) -> str:
     """What the convergence check of every sampler says of these draws; nothing if they pass."""
-    try:
-        with warnings.catch_warnings(action="error", category=ConvergenceWarning):
-            driver.checked(draws)
-    except ConvergenceWarning as warning:
-        return str(warning)
-    return ""
+    return "; ".join(Symptoms.of(draws, None).sentences(explained=False))
 
 
 def _distinct(points: Tensor) -> tuple[Tensor, Tensor]:
@@ -164,11 +158,14 @@ def mcmc(
         problem = Problem(prior, simulate, observed, summary, scale, batched, chunk_size)
         kernel, epsilon = _warmed_up(problem, plan, count, epsilon, quantile)
         states, used, complaint = _sample(kernel, problem, space, plan, budget)
-    if (kept := states["theta"].shape[1]) < plan.num_draws:
-        warnings.warn(f"interrupted: keeping {kept} draws of each chain", stacklevel=2)
-    if complaint:
-        advice = "raise epsilon or max_simulations" if thin is _THIN else "leave thin out"
-        warnings.warn(f"{complaint}, or {advice}", ConvergenceWarning, stacklevel=2)
-    return problem.draws(
+    draws = problem.draws(
         states["theta"], states["distance"], epsilon, {"thin": used}, accepted=states["accepted"]
     )
+    if draws.num_draws < plan.num_draws:
+        driver.warn(
+            f"interrupted: keeping {draws.num_draws} draws of each chain", draws, UserWarning
+        )
+    if complaint:
+        advice = "raise epsilon or max_simulations" if thin is _THIN else "leave thin out"
+        driver.warn(f"{complaint}, or {advice}", draws)
+    return draws

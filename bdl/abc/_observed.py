@@ -65,7 +65,7 @@ def _narrowed(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 class Observed:
     def __init__(self, observed: Any) -> None:
-        self.table = observed if is_table(observed) else None
+        self.table: Any = observed if is_table(observed) else None
         self.gets_frames = False  # from the simulator
         self._rows, self._columns = row_labels(observed), column_names(observed)
         self._codes: dict[Any, int] = {}
@@ -153,7 +153,6 @@ class Observed:
 
     def tables(self, data: Tensor) -> Iterator[Any]:
         """The data sets as series or frames, with the observed labels and types."""
-        assert self.table is not None
         models = _parts(self.table)
         values = data.numpy(force=True).reshape(len(data), -1, len(models))
         kinds = self._holds_labels * (len(models) // len(self._holds_labels))

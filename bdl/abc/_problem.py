@@ -15,6 +15,7 @@ from torch.distributions import Distribution
 from bdl import _checks
 from bdl._devices import finest_dtype, moved
 from bdl._errors import ConvergenceError
+from bdl._inference import driver
 from bdl._reading import loses_precision
 from bdl._seeds import derive_seed, seeded
 from bdl._tensors import as_tensor, device_of_distribution, widened
@@ -222,19 +223,20 @@ class Problem:
         info: Mapping[str, Any] | None = None,
         **stats: Tensor,
     ) -> Draws:
-        if self._failures.count:
-            warnings.warn(
-                f"{self._failures.told(self.simulations)} They were rejected, which counts against "
-                "their theta: mend simulate, summary or the prior",
-                stacklevel=3,
-            )
         info = {"failed_simulations": self._failures.count, **(info or {})}
         stats |= {
             "distance": distance,
             "epsilon": torch.full_like(distance, epsilon),
             "simulations": torch.full_like(distance, self.simulations, dtype=torch.int64),
         }
-        return Draws({"theta": theta}, stats=stats, labels=self.labels, info=info)
+        draws = Draws({"theta": theta}, stats=stats, labels=self.labels, info=info)
+        if self._failures.count:
+            message = (
+                f"{self._failures.told(self.simulations)} They were rejected, which counts against "
+                "their theta: mend simulate, summary or the prior"
+            )
+            driver.warn(message, draws, UserWarning)
+        return draws
 
 
 def tolerance(epsilon: float | None, quantile: float | None) -> tuple[float | None, float]:

@@ -1,7 +1,6 @@
 """Rejection ABC."""
 
 import math
-import warnings
 from typing import Any
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from bdl import _checks
-from bdl._errors import ConvergenceWarning
+from bdl._inference import driver
 from bdl._progress import progress_bar
 from bdl.abc._calls import Function
 from bdl.abc._problem import Problem, simulating, tolerance
@@ -73,11 +72,9 @@ def rejection(
         theta, distance, smallest = nearest(problem, count, epsilon, keep, progress)
     if not len(theta):
         raise problem.nothing_accepted(epsilon or 0, smallest, "no draw came")
-    if len(theta) < _FEW_DRAWS:
-        warnings.warn(
-            f"only {len(theta)} draws were accepted: raise num_simulations, or use bdl.abc.smc",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
     reached = distance.max().item() if epsilon is None else epsilon
-    return problem.draws(theta[None], distance[None], reached)
+    draws = problem.draws(theta[None], distance[None], reached)
+    if len(theta) < _FEW_DRAWS:
+        advice = "raise num_simulations, or use bdl.abc.smc"
+        driver.warn(f"only {len(theta)} draws were accepted: {advice}", draws)
+    return draws

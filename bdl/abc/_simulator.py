@@ -57,6 +57,6 @@ def simulator(
             if call is together and is_noisy:
                 call.row_by_row = shares_noise(call, theta[0], chunk)
             return call, data
-    if batched is not None and not isinstance(error := errors[calls[0].manner], ShapeError):
-        raise error
+    if batched is not None and not isinstance(first := errors[calls[0].manner], ShapeError):
+        raise first
     raise refusal("simulate", f"data shaped like observed, {list(shape)},", errors)

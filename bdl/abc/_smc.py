@@ -1,13 +1,12 @@
 """ABC-SMC: a weighted population, proposed from itself, with a falling tolerance."""
 
 import math
-import warnings
 from typing import Any
 
 from torch.distributions import Distribution
 
 from bdl import _checks
-from bdl._errors import ConvergenceWarning
+from bdl._inference import driver
 from bdl._progress import progress_bar
 from bdl.abc._calls import Function
 from bdl.abc._population import Population, resample
@@ -73,7 +72,8 @@ def smc(
         sentences.append(f"the tolerance fell only to {reached:.4g}: raise num_simulations")
     if (effective := 1 / weights.square().sum().item()) < size / 10:
         sentences.append(f"the weights are worth only {effective:.0f} draws: raise num_particles")
-    if sentences:
-        warnings.warn("; ".join(sentences), ConvergenceWarning, stacklevel=2)
     theta = population.prior.theta(population.points[rows])
-    return problem.draws(theta[None], distance[rows][None], reached)
+    draws = problem.draws(theta[None], distance[rows][None], reached)
+    if sentences:
+        driver.warn("; ".join(sentences), draws)
+    return draws

@@ -89,6 +89,14 @@ def test_a_batch_that_fails_only_as_a_whole_is_reported():
         assert abc.rejection(PRIOR, small, OBSERVED, **KEEP_ALL).num_draws == COUNT
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_warning_that_is_raised_carries_the_draws():
+    with pytest.raises(UserWarning, match="came from simulate at theta = -") as raised:
+        abc.rejection(PRIOR, torch.sqrt, 0.0, **KEEP_ALL)
+    draws = raised.value.draws
+    assert draws.num_draws + draws.info["failed_simulations"] == COUNT
+
+
 def test_a_simulator_that_always_raises_is_refused_with_its_error():
     with pytest.raises(ValueError, match="it raised ZeroDivisionError"):
         abc.rejection(PRIOR, lambda theta: 1 / 0, OBSERVED)
