@@ -56,6 +56,10 @@ class DataTarget(Target):
                     count = len(part.columns)
                     error.add_note(f"{part.name} has {count} columns: {listed(part.columns, 20)}")
             raise
+        except ValueError as error:
+            for name in self._blurred():
+                error.add_note(f"float32 is too coarse for {name}: give init in float64.")
+            raise
 
     def _prepare(self, parts: list[Part]) -> None:
         lengths = [len(part.values) if part.values.ndim else 0 for part in parts]

@@ -44,13 +44,18 @@ def prepare(
     match_columns(parts, uses, values, labels)
     tensors = [_typed(part, use, like) for part, use in zip(parts, uses, strict=True)]
     for number, use in enumerate(uses):
+        is_torn = len(use.types) > 1 or (use.lookups and use.types - {torch.long})
+        if is_torn and not _runs(density, values, tensors, like):
+            raise ValueError(
+                f"the model needs {parts[number].name} in more than one type: convert it where it "
+                "is used, with .long() for an index, .bool() for a condition and .float() for a "
+                "number"
+            )
         # Integers in arithmetic would be rounded to float32 in a float64 model, and would round
         # the 0.5 in Normal(counts, 0.5) to 0. They stay only if some other use needs them.
         if use.in_arithmetic and not use.lookups and tensors[number].dtype is torch.long:
             trial = [t.to(like.dtype) if n == number else t for n, t in enumerate(tensors)]
-            with trying(), probing(like.device), torch.no_grad():
-                density(values, trial)
-                tensors = trial
+            tensors = trial if _runs(density, values, trial, like) else tensors
     doubts = [
         f"{part.name} is used as an index and holds negative numbers, which count from the end. "
         "If they mark missing values, as pandas' code -1 does, remove those rows."
@@ -132,12 +137,14 @@ def _checked(part: Part, use: Uses) -> Part:
 
 
 def _typed(part: Part, use: Uses, like: Tensor) -> Tensor:
-    if not use.types:
-        return _placed(part, like)
-    if len(use.types) > 1 or (use.lookups and use.types != {torch.long}):
-        raise ValueError(
-            f"the model needs {part.name} in more than one type: convert it where it is used, "
-            "with .long() for an index, .bool() for a condition and .float() for a number"
-        )
-    (dtype,) = use.types
-    return moved(part.values.to(dtype), like.device)
+    for dtype in like.dtype, torch.long, torch.bool:
+        if dtype in use.types:
+            return moved(part.values.to(dtype), like.device)
+    return _placed(part, like)
+
+
+def _runs(density: Density, values: Values, tensors: list[Tensor], like: Tensor) -> bool:
+    with trying(), probing(like.device):
+        density({name: value.detach() for name, value in values.items()}, tensors)
+        return True
+    return False

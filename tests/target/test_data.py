@@ -97,6 +97,7 @@ def test_a_frame_of_numbers_is_still_one_matrix():
         (lambda v, g: v["a"][g], CODES.astype(float), np.take(A, CODES)),
         (lambda v, g: v["a"][g - 1], pd.Series(CODES + 1, dtype="Int8"), np.take(A, CODES)),
         (lambda v, g: v["a"][g] * g, CODES, np.take(A, CODES) * CODES),
+        (lambda v, y: D.Bernoulli(v["a"][y.long()] * 0 + 0.5).log_prob(y), SICK * 1, -np.log(64)),
         (lambda v, x: x @ v["a"], np.c_[AGE, AGE, AGE], 0.8 * AGE),
         (lambda v, x: x @ v["a"], torch.tensor(np.c_[DOSE, DOSE, DOSE]), 0.8 * DOSE),
         (lambda v, x: torch.stack([x, x, x * x], 1) @ v["a"], AGE, 0.1 * AGE + 0.7 * AGE**2),
@@ -290,6 +291,15 @@ def test_unix_times_keep_their_seconds(likelihood, data):
 def test_ordinary_data_stay_in_float32(likelihood, column):
     target = target_of(likelihood, (column,), {"b": 0})
     assert target.log_prob(target.init).dtype is torch.float32
+
+
+def test_a_start_that_fails_by_rounding_names_float64():
+    def gaps(v, start, end):
+        return v["b"] * (end - start).log()
+
+    assert_sum(target_of(gaps, (STARTS, STARTS + 2), {"b": 1}), [np.log(2)] * 100)
+    with pytest.raises(ValueError, match=r"too coarse for data\[1\]: give init in float64"):
+        target_of(gaps, (STARTS, STARTS + 2), {"b": torch.ones(())})
 
 
 def test_plain_numbers_follow_the_float64_data_of_a_closure():
