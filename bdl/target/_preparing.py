@@ -70,7 +70,7 @@ def warn_of_doubts(doubts: Sequence[str], stacklevel: int) -> None:
         warnings.warn(doubt, stacklevel=stacklevel + 1)
 
 
-def _placed(part: Part, like: Tensor) -> Tensor:
+def placed(part: Part, like: Tensor) -> Tensor:
     follows = part.values.is_floating_point() and not part.is_tensor
     return moved(part.values.to(like.dtype) if follows else part.values, like.device)
 
@@ -79,7 +79,7 @@ def _watched(
     density: Density, parts: Sequence[Part], points: Sequence[Values], like: Tensor
 ) -> tuple[Values, list[Uses]]:
     # Each is a tensor of its own, even if the user passed one twice.
-    arrays = [_placed(part, like).detach() for part in parts]
+    arrays = [placed(part, like).detach() for part in parts]
     codes = {n: Codes(arrays[n], False) for n, part in enumerate(parts) if part.levels is not None}
     arrays = [codes.get(number, array) for number, array in enumerate(arrays)]
     tracked = [
@@ -140,7 +140,7 @@ def _typed(part: Part, use: Uses, like: Tensor) -> Tensor:
     for dtype in like.dtype, torch.long, torch.bool:
         if dtype in use.types:
             return moved(part.values.to(dtype), like.device)
-    return _placed(part, like)
+    return placed(part, like)
 
 
 def _runs(density: Density, values: Values, tensors: list[Tensor], like: Tensor) -> bool:

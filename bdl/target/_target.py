@@ -114,7 +114,8 @@ class Target:
         return []
 
     def _meets_fine_data(self) -> bool:
-        if self._like.dtype is torch.float64 or self._start_dtype is not torch.float64:
+        has_float32 = any(value.dtype is torch.float32 for value in self.init.values())
+        if not has_float32 or self._start_dtype is not torch.float64:
             return False
         with probing(self._device), FineData() as seen:
             self.log_prob(self.init)

@@ -304,8 +304,9 @@ def test_a_start_that_fails_by_rounding_names_float64():
 
 def test_plain_numbers_follow_the_float64_data_of_a_closure():
     times, x = torch.tensor(1.7e9 + SECONDS), torch.tensor(DOSE)
-    onset = Target(lambda v: -(times - v["t"]).square().sum(), {"t": 1.7e9 + 5})
-    assert onset.init["t"].item() == 1.7e9 + 5
+    for others in {}, {"w": np.zeros(2)}:
+        onset = Target(lambda v: -(times - v["t"]).square().sum(), {"t": 1.7e9 + 5} | others)
+        assert onset.init["t"].item() == 1.7e9 + 5
     assert Target(lambda v: x @ v["w"], {"w": [0] * 6}).init["w"].dtype is torch.float64
     assert Target(lambda v: (x * v["w"]).sum(), {"w": 0}).init["w"].dtype is torch.float32
     with pytest.raises(RuntimeError, match="one type, either float32 or float64"):
