@@ -1,24 +1,72 @@
-"""Judges an approximation by the tail of its importance weights."""
+"""Judges an approximation by its importance weights, which never leave log space."""
 
 import math
+from typing import NamedTuple
 
-import numpy as np
+import torch
 from torch import Tensor
 
 MAX_PARETO_K = 0.7
+_LEAST_EFFECTIVE_SHARE, _ALMOST_EXACT_SHARE = 0.1, 0.95
+# A Gaussian three times too wide gives 23% of its draws under a hundredth of the mean weight.
+_WASTED_WEIGHT, _MOST_WASTED_SHARE = 0.01, 0.2
+_LEAST_TAIL = 5
 
 
-def pareto_k(log_weights: Tensor) -> float:
-    """The tail index of importance weights (Vehtari et al. 2024); 0 if they hardly vary."""
-    from arviz_stats.base import array_stats
+class WeightCheck(NamedTuple):
+    """`faults` has a phrase for each sign of a poor approximation, and none for a good one."""
 
-    weights = log_weights.cpu().double().softmax(0).numpy()
-    # The index ignores scale, so the slightest skew in an almost exact fit would look alarming.
-    if 1 / np.square(weights).sum() > 0.95 * len(weights):
-        return 0.0
-    try:
-        with np.errstate(all="ignore"):
-            k = array_stats.pareto_khat(weights[None] / weights.max(), r_eff=1, tail="right")
-    except ValueError:  # the largest weights are all equal, as with few discrete states
-        return 0.0
-    return float(k) if np.isfinite(k) else math.inf
+    pareto_k: float
+    effective_draws: float
+    faults: list[str]
+
+
+def _shape(log_excess: Tensor) -> float:
+    """Zhang and Stephens' (2009) estimate of a generalised Pareto shape, from sorted logs."""
+    count = len(log_excess)
+    logs = log_excess - log_excess[int(count / 4 + 0.5) - 1]
+
+    def shape_at(rates: Tensor) -> Tensor:
+        """The mean of log(1 + rate · excess), for each rate."""
+        terms = rates.abs().log()[:, None] + logs
+        rising = terms.logaddexp(torch.zeros_like(terms))
+        return rising.where(rates[:, None] > 0, (-terms.exp()).log1p()).mean(1)
+
+    grid = torch.arange(30 + math.isqrt(count), dtype=logs.dtype, device=logs.device) + 0.5
+    rates = ((len(grid) / grid).sqrt() - 1) / 3 - (-logs[-1]).exp()
+    shapes = shape_at(rates)
+    profile = count * ((rates / shapes).log() - shapes).nan_to_num(-math.inf)
+    shape = shape_at((profile.softmax(0) @ rates)[None]).item()
+    return (count * shape + 10 * 0.5) / (count + 10)  # the weak prior of Vehtari et al.
+
+
+def _tail_index(ordered: Tensor) -> float:
+    """Pareto k (Vehtari et al. 2024) of sorted log weights."""
+    length = int(min(len(ordered) / 5, 3 * math.sqrt(len(ordered))))
+    cutoff, tail = ordered[-length - 1], ordered[-length:]
+    tail = tail[tail > cutoff]  # discrete states give ties
+    if len(tail) < _LEAST_TAIL:
+        return 0.0 if cutoff.isfinite() else math.inf
+    # The shape ignores scale, so near ties would look alarming. A true tail spans several times k.
+    span = (tail[-1] - cutoff).item()
+    return min(_shape(tail + (-(cutoff - tail).expm1()).log()), span)
+
+
+def check_weights(log_weights: Tensor) -> WeightCheck:
+    """Look at the ratios p/q of draws from q. A NaN counts as a weight of zero."""
+    logs = log_weights.cpu().double().nan_to_num(-math.inf, math.inf, -math.inf).sort().values
+    count = len(logs)
+    if not logs[-1].isfinite():
+        return WeightCheck(math.inf, 0.0, ["its importance weights are infinite or all zero"])
+    shares = (logs := logs - logs[-1]).log_softmax(0)
+    effective = (-(2 * shares).logsumexp(0)).exp().item()
+    k = 0.0 if effective > _ALMOST_EXACT_SHARE * count else _tail_index(logs)
+    wasted = (shares < math.log(_WASTED_WEIGHT / count)).sum().item() / count
+    faults = []
+    if k > MAX_PARETO_K:
+        faults.append(f"Pareto k is {k:.2f}")
+    if effective < _LEAST_EFFECTIVE_SHARE * count:
+        faults.append(f"its {count:,} importance weights are worth {effective:.0f} draws")
+    elif wasted > _MOST_WASTED_SHARE:
+        faults.append(f"{wasted:.0%} of its draws fall where the posterior has almost no mass")
+    return WeightCheck(k, effective, faults)

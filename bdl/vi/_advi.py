@@ -7,13 +7,17 @@ from bdl import _checks
 from bdl._inference.targets import check_gradient, device_of
 from bdl._seeds import seeded
 from bdl.target import FlatTarget, Target
-from bdl.vi._fit import Approximation, Fit, checked
+from bdl.vi._assessment import Approximation
+from bdl.vi._fit import Fit, checked
 from bdl.vi._fixed_noise import fit_gaussian
 from bdl.vi._flow import fit_flow
-from bdl.vi._gaussians import Diagonal, FullRank, LowRank
+from bdl.vi._gaussians import Diagonal, LowRank
 from bdl.vi._joint import Joint
+from bdl.vi._newton import approach
 
 _MAX_FULL_RANK = 1000
+# In more dimensions a Newton step costs more than a mean-field one, so those are tried first.
+_MAX_CHEAP_NEWTON, _STEPS_BEFORE_NEWTON = 128, 300
 
 
 def _first_scale(loc: Tensor, joint: Joint) -> Tensor:
@@ -25,6 +29,18 @@ def _first_scale(loc: Tensor, joint: Joint) -> Tensor:
             break
         scale = scale / 10
     return scale
+
+
+def _with_factor(q: Diagonal, axes: Tensor | None, rank: int) -> LowRank:
+    """Grown out of the mean-field fit, the factor avoids optima in which one scale collapses."""
+    # It cannot start at zero, which is a saddle point.
+    if axes is None:
+        factor = q.loc.new_empty(len(q.loc), min(rank, len(q.loc))).normal_(std=0.1)
+    else:
+        directions, widths, _ = torch.linalg.svd(axes / q.scale[:, None])
+        excess = (widths.square() - 1).clamp(0.01, 1 / torch.finfo(widths.dtype).eps)
+        factor = (directions * excess.sqrt())[:, :rank]
+    return LowRank(q.loc, q.scale, q.scale[:, None] * factor)
 
 
 @torch.no_grad()
@@ -40,27 +56,26 @@ def fit_family(
     """The family's best Gaussian, the density it was fitted to, and whether it converged."""
     rank, max_steps = _checks.integer("rank", rank, 1), _checks.integer("max_steps", max_steps, 1)
     batch_size = _checks.optional_count("batch_size", batch_size)
-    loc = flat.init
-    if family in ("fullrank", "flow") and len(loc) > _MAX_FULL_RANK:
+    loc, is_full = flat.init, family in ("fullrank", "flow")
+    if is_full and len(loc) > _MAX_FULL_RANK:
         raise ValueError(
             f"{family!r} takes up to {_MAX_FULL_RANK:,} dimensions, and this target has "
             f"{len(loc):,}: use 'lowrank'"
         )
     check_gradient(flat)
     joint = Joint(flat, batch_size, gradient=True)
-    scale = _first_scale(loc, joint)
-    start = (
-        Diagonal(loc, scale)
-        if family in ("meanfield", "lowrank")
-        else FullRank(loc, torch.diag(scale))
-    )
-    gaussian, converged = fit_gaussian(start, joint, max_steps, history, progress)
+    effort = joint, max_steps, history, progress
+    gaussian, axes, converged = Diagonal(loc, _first_scale(loc, joint)), None, False
+    can_whiten = len(loc) <= _MAX_FULL_RANK
+    if not is_full and len(loc) > _MAX_CHEAP_NEWTON:
+        steps = min(max_steps, _STEPS_BEFORE_NEWTON) if can_whiten else max_steps
+        gaussian, converged = fit_gaussian(gaussian, None, joint, steps, history, progress)
+    if not converged and can_whiten and len(history) < max_steps:
+        rough = approach(gaussian, *effort)
+        start, axes = (rough, None) if is_full else (rough.mean_field(), rough.scale)
+        gaussian, converged = fit_gaussian(start, axes, *effort)
     if family == "lowrank" and converged:
-        # Grown out of the mean-field fit, the factor avoids optima in which one scale
-        # collapses. It cannot start at zero, which is a saddle point.
-        factor = loc.new_empty(len(loc), min(rank, len(loc))).normal_(std=0.1)
-        start = LowRank(gaussian.loc, gaussian.scale, gaussian.scale[:, None] * factor)
-        gaussian, converged = fit_gaussian(start, joint, max_steps, history, progress)
+        gaussian, converged = fit_gaussian(_with_factor(gaussian, axes, rank), axes, *effort)
     joint.move_anchor(gaussian.loc)
     return gaussian, joint, converged
 
@@ -90,4 +105,4 @@ def advi(
         q: Approximation = gaussian
         if family == "flow":
             q, converged = fit_flow(gaussian, joint, max_steps, history, progress)
-        return checked(Fit(target, q, joint, history, converged))
+        return checked(Fit(target, q, joint, history, converged), max_steps)

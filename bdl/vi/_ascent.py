@@ -23,7 +23,7 @@ def ascend(
 ) -> bool:
     """`estimate` sets the gradients of minus the ELBO and returns the ELBO. Return if converged."""
     optimizer = torch.optim.Adam(params, lr, betas=(0.9, 0.99), foreach=True)
-    best, cuts = -math.inf, 0
+    previous, best, cuts = -math.inf, -math.inf, 0
     for step in progress_bar(range(1, max_steps - len(history) + 1), "fitting", progress):
         optimizer.zero_grad()
         history.append(estimate())
@@ -34,9 +34,9 @@ def ascend(
         window = torch.tensor(history[-_WINDOW:], dtype=torch.float64, device="cpu")
         # Differences measure the noise; the plain spread would also count the climb.
         error = window.diff().std().item() / math.sqrt(2 * _WINDOW)
-        if window.mean().item() < best + max(error, 1e-3):
+        if (mean := window.mean().item()) < previous + max(error, 1e-3):
             if (cuts := cuts + 1) > _CUTS:
-                return True
+                return mean > best - 1 - 4 * error  # a run that fell has not settled at a peak
             optimizer.param_groups[0]["lr"] *= _CUT
-        best = window.mean().item()
+        previous, best = mean, max(best, mean)
     return False

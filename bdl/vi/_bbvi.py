@@ -12,15 +12,19 @@ from bdl._seeds import seeded
 from bdl.target import FlatTarget, Target
 from bdl.vi._ascent import ascend
 from bdl.vi._fit import Fit, checked
+from bdl.vi._gaussians import Diagonal
 from bdl.vi._joint import Joint
+from bdl.vi._newton import approach
 
 _LR = 0.1
+_MAX_NEWTON_SIZE, _NEWTON_STEPS = 50, 50  # a step by differences takes 4d² values
 
 
 class _Continuous:
-    def __init__(self, start: Tensor) -> None:
-        self._loc, self._unit = start.clone(), torch.ones_like(start)
-        self.params = start.new_zeros(2, len(start)).requires_grad_()  # shift and log scale
+    def __init__(self, loc: Tensor, scale: Tensor) -> None:
+        self._loc, self._unit = loc.clone(), scale
+        self.params = torch.stack([torch.zeros_like(loc), scale.log()])  # shift and log scale
+        self.params.requires_grad_()
 
     def distribution(self) -> Any:
         loc = self._loc + self._unit * self.params[0]
@@ -59,11 +63,11 @@ class _Count(_Finite):
         return Poisson(self.params.exp(), validate_args=False)
 
 
-def _factor(name: str, constraint: Any, start: Tensor) -> _Continuous:
+def _factor(name: str, constraint: Any, start: Tensor, scale: Tensor) -> _Continuous:
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
     if not getattr(constraint, "is_discrete", False):
-        return _Continuous(start)
+        return _Continuous(start, scale)
     if constraint is constraints.boolean:
         return _Finite(start, 0, 1)
     low, high = (getattr(constraint, end, None) for end in ("lower_bound", "upper_bound"))
@@ -83,9 +87,11 @@ def _factor(name: str, constraint: Any, start: Tensor) -> _Continuous:
 
 
 class _Product:
-    def __init__(self, target: Target, flat: FlatTarget) -> None:
-        spans = flat.slices.items()
-        self.factors = [_factor(n, target.constraints.get(n), flat.init[span]) for n, span in spans]
+    def __init__(self, target: Target, flat: FlatTarget, start: Diagonal) -> None:
+        self.factors = [
+            _factor(name, target.constraints.get(name), start.loc[span], start.scale[span])
+            for name, span in flat.slices.items()
+        ]
 
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
         values, log_qs = zip(*(factor.draw(count) for factor in self.factors), strict=True)
@@ -112,8 +118,16 @@ def bbvi(
     batch_size = _checks.optional_count("batch_size", batch_size)
     with seeded(seed, device_of(target)), torch.no_grad():
         flat = target.flat(allow_discrete=True)
-        joint, q = Joint(flat, batch_size, gradient=False), _Product(target, flat)
+        start = Diagonal(flat.init, torch.ones_like(flat.init))
+        q = _Product(target, flat, start)
+        discrete = any(isinstance(factor, _Finite) for factor in q.factors)
+        joint = Joint(flat, batch_size, gradient=False, discrete=discrete)
         history: list[float] = []
+        if not (discrete or joint.batch_rows) and len(flat.init) <= _MAX_NEWTON_SIZE:
+            # Adam would creep along the ridge of correlated variables for ever.
+            steps = min(max_steps, _NEWTON_STEPS)
+            rough = approach(start, joint, steps, history, progress)
+            q = _Product(target, flat, rough.mean_field())
 
         def estimate() -> float:
             with torch.enable_grad():
@@ -131,4 +145,4 @@ def bbvi(
 
         params = [factor.params for factor in q.factors]
         converged = ascend(params, estimate, _LR, max_steps, history, progress, between_windows)
-        return checked(Fit(target, q, joint, history, converged))
+        return checked(Fit(target, q, joint, history, converged), max_steps)

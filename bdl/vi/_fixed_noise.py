@@ -23,7 +23,7 @@ _LEAST_GAIN, _PATIENCE = 1e-4, 10  # nats, and the steps in which they must be g
 _AGREEMENT = 1e-3
 
 
-def _balanced_noise(count: int, q: Diagonal) -> Tensor:
+def balanced_noise(count: int, q: Diagonal) -> Tensor:
     """Mirrored pairs with exact unit covariance, on which a Gaussian target has no error at all."""
     half = q.loc.new_empty(count // 2, q.noise_size).normal_()
     if len(half) >= q.noise_size:
@@ -33,6 +33,15 @@ def _balanced_noise(count: int, q: Diagonal) -> Tensor:
     return torch.cat([half, -half])
 
 
+def first_particles(q: Diagonal, joint: Joint) -> int:
+    # Fewer particles than dimensions would let a covariance grow without bound between them.
+    least = 2 * q.noise_size if isinstance(q, FullRank) or q.noise_size <= 64 else 256
+    if isinstance(q, FullRank) and joint.batch_rows:
+        # Enough rows in all to give the curvature within about a quarter.
+        least = max(least, min(64 * q.noise_size**2 // joint.batch_rows, _MOST_PARTICLES))
+    return max(_FIRST_PARTICLES, least // 2 * 2)
+
+
 class _NoProgress(Exception):
     pass
 
@@ -40,11 +49,13 @@ class _NoProgress(Exception):
 class _Round:
     """The ELBO on one fixed set of particles, as a function of a change to `q`."""
 
-    def __init__(self, q: Diagonal, joint: Joint, count: int, history: list[float]) -> None:
+    def __init__(
+        self, q: Diagonal, axes: Tensor | None, joint: Joint, count: int, history: list[float]
+    ) -> None:
         self._q, self._joint, self._history, self._first_step = q, joint, history, len(history)
         joint.move_anchor(q.loc)
-        self._noise = _balanced_noise(count, q)
-        rows = tuple(part.repeat(2, 1) for part in joint.draw_rows(count // 2))
+        self._axes, self._noise = axes, balanced_noise(count, q)
+        rows = joint.paired_rows(count)
         self._minibatches = rows, joint.correction(*rows)
         self._at_start = joint(z := q.transform(self._noise), *self._minibatches)
         joint.check(z, self._at_start, len(history) + 1)
@@ -53,7 +64,7 @@ class _Round:
         self._refused: tuple[Tensor, ...] = ()
         self._idle_calls = 0
         # The spread of the log weights: how well the ELBO can be known, and so optimised.
-        self.spread = (self._at_start[0] - q.log_prob(z)).std().item()
+        self.spread = (self._at_start[0] - q.log_prob_of_noise(self._noise)).std().item()
         # A low-rank factor has nearly flat directions, along which it would creep for ever.
         self._least_gain = _LEAST_GAIN * (20 if isinstance(q, LowRank) else 1)
         self._least_gain = max(self._least_gain, 0.01 * self.spread * self.spread / count)
@@ -62,7 +73,8 @@ class _Round:
         q, moving = self._q, change.any()
         with torch.enable_grad():
             tracked = q.loc.new_tensor(change, requires_grad=True)
-            z, entropy = (moved := q.moved(tracked)).transform(self._noise), moved.entropy()
+            moved = q.moved(tracked, self._axes)
+            z, entropy = moved.transform(self._noise), moved.entropy()
             values, gradients = self._joint(z, *self._minibatches) if moving else self._at_start
             (slope,) = torch.autograd.grad((z * gradients).sum() / len(z) + entropy, tracked)
         # Measured from the start, a large ELBO does not drown small gains in rounding error.
@@ -105,28 +117,36 @@ class _Round:
         if steep and self._refused and gain < _LEAST_GAIN:  # stopped by a wall, not an optimum
             self._joint.check(self._refused[0], self._refused, len(self._history))
         finished = len(self._history) - self._first_step < most and not steep
-        return self._q.moved(self._q.loc.new_tensor(change)), finished
+        return self._q.moved(self._q.loc.new_tensor(change), self._axes), finished
 
 
 def _divergence(q: Diagonal, other: Diagonal) -> float:
-    z = q.transform(_balanced_noise(1024, q))
+    z = q.transform(balanced_noise(1024, q))
     log_ratio = (q.log_prob(z) - other.log_prob(z)).clamp(-20, 20)
     return (log_ratio + (-log_ratio).expm1()).mean().item()  # no term is negative, so it is steady
 
 
 def fit_gaussian(
-    q: Diagonal, joint: Joint, max_steps: int, history: list[float], progress: bool
+    q: Diagonal,
+    axes: Tensor | None,
+    joint: Joint,
+    max_steps: int,
+    history: list[float],
+    progress: bool,
 ) -> tuple[Diagonal, bool]:
-    """Return the fit, and whether it converged. `history` gets the ELBO of each step."""
-    # Fewer particles than dimensions would let a covariance grow without bound between them.
-    least = 2 * q.noise_size if isinstance(q, FullRank) or q.noise_size <= 64 else 256
-    count, stalls = max(_FIRST_PARTICLES, least), 0
+    """Return the fit, and whether it converged. `history` gets the ELBO of each step.
+
+    `axes` are as in `Diagonal.moved`.
+    """
+    count, stalls = first_particles(q, joint), 0
     for _ in progress_bar(range(max_steps), "fitting", progress):
         if len(history) >= max_steps:
             break
         most = min(_STEPS_PER_ROUND, max_steps - len(history))
-        current = _Round(q, joint, count, history)
+        current = _Round(q, axes, joint, count, history)
         previous, (q, finished) = q, current.solve(most)
+        if not finished:  # the posterior has no one shape, and the axes only mislead
+            axes = None
         change = _divergence(q, previous) / len(q.loc)
         if change < _AGREEMENT:
             stalls += 1

@@ -35,7 +35,7 @@ class Flow:
         self.layers: Any = nn.ModuleList(layers).to(gaussian.loc.device, gaussian.loc.dtype)
 
     def transform(self, noise: Tensor) -> tuple[Tensor, Tensor]:
-        log_q = (noise.shape[1] - noise.square().sum(1)) / 2 - self.gaussian.entropy()
+        log_q = self.gaussian.log_prob_of_noise(noise)
         for layer in self.layers:
             before, noise = noise, layer(noise)
             log_q = log_q - layer.log_abs_det_jacobian(before, noise).reshape(len(noise), -1).sum(1)

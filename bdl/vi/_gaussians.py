@@ -22,9 +22,11 @@ class Diagonal:
     def num_params(self) -> int:
         return 2 * len(self.loc)
 
-    def moved(self, change: Tensor) -> Self:
+    def moved(self, change: Tensor, axes: Tensor | None = None) -> Self:
+        """`axes`, a root of the posterior's covariance, lets the mean follow a narrow ridge."""
         shift, growth = change.split(len(self.loc))
-        return type(self)(self.loc + self.scale * shift, self.scale * growth.exp())
+        shift = self.scale * shift if axes is None else axes @ shift
+        return type(self)(self.loc + shift, self.scale * growth.exp())
 
     def transform(self, noise: Tensor) -> Tensor:
         return self.loc + noise * self.scale
@@ -41,9 +43,13 @@ class Diagonal:
     def log_prob(self, z: Tensor) -> Tensor:
         return (len(self.loc) - self.squared_distance(z)) / 2 - self.entropy()
 
+    def log_prob_of_noise(self, noise: Tensor) -> Tensor:
+        """The log density at `transform(noise)`. Undoing a badly conditioned scale would err."""
+        return (len(self.loc) - noise.square().sum(1)) / 2 - self.entropy()
+
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
-        z = self.transform(self.loc.new_empty(count, self.noise_size).normal_())
-        return z, self.log_prob(z)
+        noise = self.loc.new_empty(count, self.noise_size).normal_()
+        return self.transform(noise), self.log_prob_of_noise(noise)
 
     def distribution(self) -> dist.Distribution:
         return dist.Independent(dist.Normal(self.loc, self.scale, False), 1, False)
@@ -56,7 +62,7 @@ class FullRank(Diagonal):
     def num_params(self) -> int:
         return len(self.loc) * (len(self.loc) + 1)
 
-    def moved(self, change: Tensor) -> Self:
+    def moved(self, change: Tensor, axes: Tensor | None = None) -> Self:
         table = change.reshape(-1, len(self.loc))
         factor = table[1:].tril(-1) + torch.diag(table[1:].diagonal().exp())
         return type(self)(self.loc + self.scale @ table[0], self.scale @ factor)
@@ -70,6 +76,12 @@ class FullRank(Diagonal):
     def squared_distance(self, z: Tensor) -> Tensor:
         white = torch.linalg.solve_triangular(self.scale, (z - self.loc).T, upper=False)
         return white.square().sum(0)
+
+    def mean_field(self) -> Diagonal:
+        """The best diagonal approximation to this Gaussian: each sd is the conditional one."""
+        identity = torch.diag(torch.ones_like(self.loc))
+        inverse = torch.linalg.solve_triangular(self.scale, identity, upper=False)
+        return Diagonal(self.loc, 1 / inverse.norm(dim=0))
 
     def distribution(self) -> dist.Distribution:
         return dist.MultivariateNormal(self.loc, scale_tril=self.scale, validate_args=False)
@@ -89,14 +101,13 @@ class LowRank(Diagonal):
     def num_params(self) -> int:
         return 2 * len(self.loc) + self.factor.numel()
 
-    def moved(self, change: Tensor) -> Self:
+    def moved(self, change: Tensor, axes: Tensor | None = None) -> Self:
         table = change.reshape(-1, len(self.loc))
         std = (self.scale.square() + self.factor.square().sum(1)).sqrt()
         # A scale that heads for zero, its variance passing to the factor, would ruin the algebra.
-        scale = (self.scale * table[1].exp()).maximum(1e-3 * std)
-        return type(self)(
-            self.loc + std * table[0], scale, self.factor + std[:, None] * table[2:].T
-        )
+        scale = (self.scale * table[1].exp()).maximum((1e-3 * std).minimum(self.scale / 2))
+        shifts = std * table if axes is None else table @ axes.T
+        return type(self)(self.loc + shifts[0], scale, self.factor + shifts[2:].T)
 
     def transform(self, noise: Tensor) -> Tensor:
         own, shared = noise.split(list(self.factor.shape), 1)
@@ -114,6 +125,12 @@ class LowRank(Diagonal):
         white = torch.nn.functional.pad((z - self.loc) / self.scale, (0, self.factor.shape[1]))
         basis = self._orthogonalised()[0]
         return (white - white @ basis @ basis.T).square().sum(1)
+
+    def log_prob_of_noise(self, noise: Tensor) -> Tensor:
+        # The part of the noise that moves the point is what is left outside [-factor / scale; I].
+        own, shared = noise.split(list(self.factor.shape), 1)
+        unseen = torch.cat([own, -shared], 1) @ self._orthogonalised()[0]
+        return super().log_prob_of_noise(noise) + unseen.square().sum(1) / 2
 
     def distribution(self) -> dist.Distribution:
         return dist.LowRankMultivariateNormal(self.loc, self.factor, self.scale.square(), False)

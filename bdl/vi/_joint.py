@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 
 from bdl._errors import DivergenceError
+from bdl._inference.approximations import find_causes, joined
 from bdl._inference.batched import BatchedDensity, Results
+from bdl._inference.causes import find_wall, randomness
 from bdl.target import FlatTarget
 
 _CHUNK_CELLS = 2**21  # particles times rows evaluated at once
@@ -17,11 +19,13 @@ class Joint:
     The correction has mean zero, and removes the value's and the gradient's noise to first order.
     """
 
-    def __init__(self, flat: FlatTarget, batch_size: int | None, gradient: bool) -> None:
-        self._flat, self._batch_size = flat, batch_size
+    def __init__(
+        self, flat: FlatTarget, batch_size: int | None, gradient: bool, discrete: bool = False
+    ) -> None:
+        self._flat, self._batch_size, self._discrete = flat, batch_size, discrete
         pair = flat.init.expand(2, -1)
         rows = self.draw_rows(2)
-        self.minibatches = bool(rows)
+        self.batch_rows = min((part.shape[1] for part in rows), default=0)  # 0 for all the data
         self._density = BatchedDensity(
             flat.log_prob, pair, *rows, gradient=gradient, fixed_shapes=False
         )
@@ -31,9 +35,13 @@ class Joint:
     def draw_rows(self, count: int) -> Results:
         return self._flat.draw_rows(count, batch_size=self._batch_size)
 
+    def paired_rows(self, count: int) -> Results:
+        """Minibatches for `count` particles, of which the second half mirrors the first."""
+        return tuple(part.repeat(2, 1) for part in self.draw_rows(count // 2))
+
     def move_anchor(self, point: Tensor) -> None:
         self._anchor = point.detach().clone()
-        if self.minibatches:
+        if self.batch_rows:
             self._exact = self._density.at_point(self._anchor)
 
     def _evaluate(self, z: Tensor, *rows: Tensor) -> Results:
@@ -59,20 +67,30 @@ class Joint:
         value = results[0] + correction[0] + ((z - self._anchor) * correction[1]).sum(1)
         return value, results[1] + correction[1]
 
-    def precise(self, z: Tensor, step: int) -> Results:
+    def precise(self, z: Tensor) -> Results:
         """Results with so little minibatch noise that they can give importance weights."""
         rows: Results = ()
-        if self.minibatches and self._flat.num_data > _PRECISE_ROWS:
+        if self.batch_rows and self._flat.num_data > _PRECISE_ROWS:
             rows = self._flat.draw_rows(len(z), batch_size=_PRECISE_ROWS)
-        results = self(z, rows, self.correction(*rows))
-        self.check(z, results[:1], step)
-        return results
+        return self(z, rows, self.correction(*rows))
+
+    def causes(self, z: Tensor, *, troubled: bool) -> list[str]:
+        """Sentences on what is wrong with the density itself, around a fit's draws."""
+        if not self._discrete:
+            return find_causes(self._flat, self._density, z, troubled=troubled)
+        # The other probes would look between the integers.
+        random = randomness(self._density, z[0])
+        return self._density.failures.sentences() + ([random] if random else [])
 
     def check(self, z: Tensor, results: Results, step: int) -> None:
         """Stop if a particle's density is not finite, and name the variable to blame."""
         if (finite := torch.column_stack(results).isfinite().all(1)).all():
             return
         bad, spans = z[~finite][0].detach(), self._flat.slices
+        causes = self._density.failures.sentences()
+        if not (causes or self._discrete) and bad.isfinite().all():
+            wall = find_wall(self._flat, self._density, self._anchor[None], bad[None])
+            causes = [str(wall)] if wall else []
         # To blame is a variable that spoils the starting point when it alone takes its bad value.
         culprits = []
         for name, span in spans.items():
@@ -80,9 +98,10 @@ class Joint:
             point[span] = bad[span]
             if not all(part.isfinite().all() for part in self._density.at_point(point)):
                 culprits.append(name)
-        raise DivergenceError(
+        problem = (
             f"the ELBO is not finite at step {step}, because of "
             f"{' and '.join(map(repr, culprits or spans))}: the density or its gradient must be "
             "finite wherever constraints allow a variable to be. Add the missing constraint, or "
-            "give the variable a proper prior."
+            "give the variable a proper prior"
         )
+        raise DivergenceError(f"{joined([problem, *causes])}.")

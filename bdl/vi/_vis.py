@@ -96,4 +96,5 @@ def vis(
             converged = ascend(params, estimate, _LR, max_steps, history, progress, lambda: None)
         refinement.eval().requires_grad_(False)
         plain = refinement.steps == refinement.test_steps == 0
-        return checked(Fit(target, start if plain else q, joint, history, converged, refinement))
+        fit = Fit(target, start if plain else q, joint, history, converged, refinement)
+        return checked(fit, max_steps)

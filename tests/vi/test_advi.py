@@ -12,7 +12,6 @@ from torch.distributions import constraints
 
 import bdl
 from bdl import ConvergenceWarning, Target
-from bdl._inference.pareto import pareto_k
 from bdl.vi import advi
 from tests.mcmc.support import assert_posterior, short_runs
 
@@ -126,12 +125,6 @@ def test_heavy_tails_keep_the_elbo_below_the_evidence():
     assert best < math.log(integrate.quad(lambda x: (1 + x**2 / 3) ** -2, -np.inf, np.inf)[0])
 
 
-@pytest.mark.parametrize("k", [0.3, 0.9])
-def test_pareto_k_recovers_a_known_tail(k):
-    # The estimate uses the top 3·√n draws, and has a standard error of (1 + k) / √(their number).
-    assert abs(pareto_k(-k * torch.rand(250_000).log()) - k) < 4 * (1 + k) / 1500**0.5
-
-
 def test_seeds():
     target = Target(lambda v: -v["x"].cosh(), {"x": 1})
     before = torch.get_rng_state()
@@ -147,7 +140,7 @@ def test_failures_are_never_silent():
     forgot = Target(lambda v: v["rate"].log() - v["rate"] - v["mu"] ** 2, {"mu": 0, "rate": 1})
     with pytest.raises(bdl.DivergenceError, match=r"not finite at step \d+, because of 'rate':"):
         advi(forgot, seed=0)
-    with pytest.raises(bdl.DivergenceError, match=r"because of 'flat'.*proper prior"):
+    with pytest.raises(bdl.DivergenceError, match=r"because of 'flat'.*proper prior.$"):
         advi(Target(lambda v: -(v["mu"] ** 2), {"mu": 0, "flat": 1}), seed=0)
     with pytest.raises(ValueError, match="up to 1,000 dimensions"):
         advi(Target(lambda v: -v["x"].square().sum(), {"x": torch.zeros(5000)}), "fullrank")

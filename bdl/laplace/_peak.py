@@ -1,0 +1,146 @@
+"""Finds the mode of a target and the curvature there: L-BFGS, and then Newton steps."""
+
+import contextlib
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bdl._devices import precise
+from bdl._errors import ConvergenceError
+from bdl._inference import causes
+from bdl._inference.approximations import joined
+from bdl._inference.batched import BatchedDensity
+from bdl._inference.threads import scipy_threads
+from bdl.target import FlatTarget
+
+_NEWTON_STEPS, _HALVINGS = 50, 40
+_NEAR = 0.01  # a squared distance from the mode, in sds, that will do if rounding allows no less
+_MOST_BLUR = 0.5  # the most sds by which rounding a point may move it
+_NO_PEAK = (
+    "the density is flat, unbounded or not smooth, mostly along {}. Give it a proper prior, use a "
+    "non-centred form for a hierarchy, start elsewhere, or use bdl.mcmc.hmc"
+)
+
+
+class Peak(NamedTuple):
+    mode: Tensor
+    log_prob: float
+    root: Tensor  # of the covariance
+
+
+def _climb(density: BatchedDensity, point: Tensor, max_steps: int) -> Tensor:
+    from scipy.optimize import fmin_l_bfgs_b
+
+    refusal = 1e3 * (1 + abs(density.at_point(point)[0].item()))
+
+    def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = density.at_point(point.new_tensor(x))
+        if not (-refusal < value < math.inf and gradient.isfinite().all()):
+            return refusal, np.zeros_like(x)
+        return -value.item(), -gradient.cpu().double().numpy()
+
+    with scipy_threads().limit(limits=1):
+        found = fmin_l_bfgs_b(loss, point.cpu().double().numpy(), maxiter=max_steps)[0]
+    return point.new_tensor(found)
+
+
+def _curvature(density: BatchedDensity, point: Tensor, axes: Tensor) -> Tensor:
+    """Minus the Hessian along the columns of `axes`."""
+    # Some operations have first derivatives only.
+    with contextlib.suppress(RuntimeError), density.failures.counting():
+        hessian: Tensor = torch.autograd.functional.hessian(
+            lambda offset: density.log_prob(point + axes @ offset), torch.zeros_like(point)
+        )
+        return -hessian
+    sizes = torch.finfo(point.dtype).eps ** 0.25 * (1 + point.abs())
+    ahead, behind = (density.by_loop(point + sign * torch.diag(sizes))[1] for sign in (1, -1))
+    return axes.T @ ((behind - ahead) / (2 * sizes[:, None])) @ axes
+
+
+def _falls_away(density: BatchedDensity, point: Tensor, value: Tensor, root: Tensor) -> bool:
+    """Where the density only levels off, it does not fall one sd away as a peak's does."""
+    offsets = torch.stack([sign * root[:, i] for i in (0, -1) for sign in (1, -1)])
+    values, gradients = density.by_loop(point + offsets)
+    # Where rounding spoils the values, the gradients still show the fall.
+    return bool(((values < value - 0.01) | ((gradients * offsets).sum(1) < -0.5)).all())
+
+
+def _blur(point: Tensor, root: Tensor) -> float:
+    """By how many sds rounding moves a typical draw, in the direction where that is most."""
+    errors = torch.finfo(point.dtype).eps / 4 * (point.abs() + root.norm(dim=1))
+    inverse = torch.linalg.inv_ex(precise(root)).inverse
+    return (inverse * precise(errors)).norm(dim=1).max().item()
+
+
+def _stepped(density: BatchedDensity, point: Tensor, root: Tensor) -> Tensor | None:
+    """The first of ever shorter Newton steps that gets nearer the peak."""
+    value, gradient = density.at_point(point)
+    white, rounding = gradient @ root, 8 * torch.finfo(point.dtype).eps * value.abs()
+    for halvings in range(_HALVINGS):
+        if (trial := point + 0.5**halvings * (root @ white)).equal(point):
+            break
+        new_value, new_gradient = density.at_point(trial)
+        # A step that ends nearly level has climbed, whatever the rounded values say.
+        is_level = (new_gradient @ root).norm() < (white.norm() / 2).clamp(max=1)
+        if new_value > value - rounding or (is_level and new_value.isfinite()):
+            return trial
+    return None
+
+
+def _no_peak(
+    flat: FlatTarget, density: BatchedDensity, point: Tensor, worst: int
+) -> ConvergenceError:
+    """The error that names the likeliest cause. `worst` is the flattest coordinate."""
+    value, gradient = density.at_point(point)
+    ahead = point + 1e-2 * (1 + point.abs()) * gradient.sign()
+    wall = causes.find_wall(flat, density, point[None], ahead[None])
+    found = density.failures.sentences(only_bugs=wall is None)
+    if wall:
+        found.append(str(wall))
+    # An unbounded density is coarse too, once the search has run far enough.
+    is_bounded = value * torch.finfo(point.dtype).eps < 1
+    is_double, noise = point.dtype is torch.float64, causes.randomness(density, point, 0)
+    if is_bounded and not is_double:
+        noise = noise or causes.coarseness(density, point)
+    if noise:
+        found.append(noise)
+    if not (wall or noise):
+        doubt = "" if is_double else "float32 may be too coarse, so try float64 first. Otherwise "
+        found.append(doubt + _NO_PEAK.format(flat.names[worst]))
+    return ConvergenceError(f"no peak was found: {joined(found)}.")
+
+
+def find_peak(flat: FlatTarget, density: BatchedDensity, max_steps: int) -> Peak:
+    point = _climb(density, flat.init, max_steps)
+    eps, previous = torch.finfo(point.dtype).eps, math.inf
+    # Each curvature is taken along the axes of the last, where rounding spoils it far less.
+    root = torch.diag(torch.ones_like(point))
+    for _ in range(_NEWTON_STEPS):
+        curvature = _curvature(density, point, root)
+        # At unit diagonal, variables of very different scales do not look degenerate.
+        scale = curvature.diagonal().abs().rsqrt()
+        if not (usable := scale.isfinite() & curvature.isfinite().all(1)).all():
+            worst = int((root[:, ~usable][:, 0] / root.norm(dim=1)).abs().argmax())
+            break
+        balanced = scale[:, None] * (curvature + curvature.T) / 2 * scale
+        sizes, directions = torch.linalg.eigh(balanced)
+        root = root @ (scale[:, None] * directions * sizes.abs().clamp(min=eps).rsqrt())
+        worst = int((root[:, 0] / root.norm(dim=1)).abs().nan_to_num(1).argmax())
+        value, gradient = density.at_point(point)
+        distance = (white := gradient @ root).square().sum().item()
+        if distance < math.sqrt(eps) or previous / 2 < distance < _NEAR:
+            if not _blur(point, root) < _MOST_BLUR or sizes[0] < -math.sqrt(eps):
+                break
+            if sizes[0] < math.sqrt(eps):
+                continue
+            if _falls_away(density, point, value, root):
+                return Peak(point + root @ white, value.item(), root)
+            break
+        moved, previous = _stepped(density, point, root), distance
+        if moved is None and distance > _NEAR:
+            break
+        point = point if moved is None else moved
+    raise _no_peak(flat, density, point, worst)
