@@ -29,6 +29,9 @@ class _Chains:
         values, gradient = self._block.with_gradient(white, self._start)
         return values - self._start.log_prob(white), gradient + white
 
+    def latents(self) -> Tensor:
+        return self._start(self._white)
+
     def move(self, beta: float, step_size: Tensor) -> Tensor:
         """One transition of every chain. Return the acceptance probabilities."""
         white, pull = self._white, self._pull
@@ -76,7 +79,8 @@ def _anneal(
     max_points: int,
     seed: int | None,
     progress: bool,
-) -> Estimate:
+) -> tuple[Estimate, str | None]:
+    """The estimate, and a sentence on any noise in the model."""
     temperatures = _checks.integer("temperatures", temperatures, 1)
     sums = WeightSums(chains := _checks.integer("chains", chains, 2))
     leapfrog_steps = _checks.integer("leapfrog_steps", leapfrog_steps, 1)
@@ -101,7 +105,8 @@ def _anneal(
                     state.move(beta, sizes[round(index / temperatures * _PILOT_TEMPERATURES)])
             sums.add(log_weights)
             sums.end_block(block.rows)
-    return sums.estimate("lower" if exact is None else "upper")
+        cause = block.noise(state.latents())
+    return sums.estimate("lower" if exact is None else "upper"), cause
 
 
 def _least_draws(chains: int) -> float:
@@ -126,8 +131,8 @@ def ais(
     Step sizes are tuned for each example and temperature, on a separate chain.
     """
     effort = temperatures, chains, leapfrog_steps, max_points, seed, progress
-    estimate = _anneal(log_joint, checked_examples(x), None, start, *effort)
-    return warned(estimate, _least_draws(chains), "Use more temperatures.")
+    estimate, cause = _anneal(log_joint, checked_examples(x), None, start, *effort)
+    return warned(estimate, _least_draws(chains), "Use more temperatures.", cause)
 
 
 def ais_upper_bound(
@@ -149,5 +154,5 @@ def ais_upper_bound(
     """
     effort = temperatures, chains, leapfrog_steps, max_points, seed, progress
     x = checked_examples(x)
-    estimate = _anneal(log_joint, x, checked_latents("z", z, x), start, *effort)
-    return warned(estimate, _least_draws(chains), "Use more temperatures.")
+    estimate, cause = _anneal(log_joint, x, checked_latents("z", z, x), start, *effort)
+    return warned(estimate, _least_draws(chains), "Use more temperatures.", cause)

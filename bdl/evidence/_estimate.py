@@ -10,6 +10,9 @@ from torch import Tensor
 
 from bdl._devices import precise
 from bdl._errors import ConvergenceWarning, DivergenceError
+from bdl._inference.approximations import joined
+
+_MOST_STARVED = 0.1  # the share of the examples that may rest on almost one draw
 
 
 class Difference(NamedTuple):
@@ -70,6 +73,10 @@ class WeightSums:
         self._sums: Tensor | None = None
 
     def add(self, log_weights: Tensor) -> None:
+        if self._sums is None:
+            # Beside a large common offset, the sums would lose the digits that give their ratio.
+            self._offset = log_weights.amax(0).nan_to_num(0, 0, 0)
+        log_weights = log_weights - self._offset
         sums = torch.stack([log_weights.logsumexp(0), (2 * log_weights).logsumexp(0)])
         self._sums = sums if self._sums is None else self._sums.logaddexp(sums)
 
@@ -80,23 +87,29 @@ class WeightSums:
                 f"the weights of example {rows.start + int((~finite).nonzero()[0])} are NaN, "
                 "infinite or all zero: log_joint must be finite where the draws fall"
             )
-        self._finished.append(self._sums)
+        self._finished.append(torch.cat([self._sums, self._offset[None]]))
         self._sums = None
 
     def estimate(self, bound: str | None) -> Estimate:
-        first, second = torch.cat(self._finished, 1)
+        first, second, offset = torch.cat(self._finished, 1)
         effective = (2 * first - second).exp().clamp(1, self._count)
         errors = ((self._count / effective - 1) / (self._count - 1)).sqrt()
-        values = first - math.log(self._count)
+        values = first - math.log(self._count) + offset
         return Estimate(-values if bound == "upper" else values, errors, effective, bound)
 
 
-def warned(estimate: Estimate, least_draws: float, advice: str) -> Estimate:
-    if (typical := estimate.effective_draws.median().item()) < least_draws:
-        warnings.warn(
-            f"the bound may be loose, and its errors too small: a typical example has only "
-            f"{typical:.1f} effective draws. {advice}",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
+def warned(estimate: Estimate, least_draws: float, advice: str, cause: str | None) -> Estimate:
+    """`cause` is a sentence on noise in the model, which no effort would mend."""
+    draws, sentences = estimate.effective_draws, [cause] if cause else []
+    starved = int((draws < least_draws / 4).sum())
+    problem = None
+    if (typical := draws.median().item()) < least_draws:
+        problem = f"a typical example has only {typical:.1f}"
+    elif starved >= _MOST_STARVED * len(draws):
+        problem = f"{starved} of the {len(draws)} examples have under {least_draws / 4:.2g}"
+    if problem:
+        sentence = f"the bound may be loose, and its errors too small: {problem} effective draws"
+        sentences.insert(0, sentence if cause else f"{sentence}. {advice}")
+    if sentences:
+        warnings.warn(joined(sentences), ConvergenceWarning, stacklevel=3)
     return estimate

@@ -13,6 +13,7 @@ from bdl.vi import Refinement
 
 _DRAWS_A_ROW, _CALLS_A_BATCH = 4, 32
 _LEAST_DRAWS = 10
+_WORTH_A_PROBE = 100  # draws, beside which the probe's twenty cost little
 
 
 def importance(
@@ -39,8 +40,9 @@ def importance(
                 z = q.sample((min(size, num_draws - done),))
                 sums.add(block.values(z) - q.log_prob(z))
             sums.end_block(block.rows)
+        cause = block.noise(q.sample((2,))) if num_draws >= _WORTH_A_PROBE else None
     advice = "Use fit_proposal, more draws, or ais."
-    return warned(sums.estimate("lower"), min(_LEAST_DRAWS, num_draws / 4), advice)
+    return warned(sums.estimate("lower"), min(_LEAST_DRAWS, num_draws / 4), advice, cause)
 
 
 def published_not_a_bound(

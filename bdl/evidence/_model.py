@@ -10,8 +10,11 @@ from torch.distributions import Distribution
 
 from bdl import _checks
 from bdl._devices import moved
+from bdl._inference.batched import BatchedDensity
+from bdl._inference.causes import HARMFUL_NOISE, coarseness, randomness
 from bdl._progress import progress_bar
 from bdl._tensors import as_float, as_tensor
+from bdl._vmap import trying
 
 LogJoint = Callable[[Tensor, Tensor], Tensor]
 Guide = Distribution | Callable[[Tensor], Distribution]
@@ -61,6 +64,23 @@ class Block:
                 gradients += torch.autograd.grad(found.sum(), part)
                 values.append(found.detach())
         return torch.cat(values), torch.cat(gradients)
+
+    def noise(self, z: Tensor) -> str | None:
+        """A sentence if the model is random, or badly rounded, at the first example's draws."""
+
+        def log_prob(point: Tensor) -> Tensor:
+            return self.log_joint(point[None, None], self.x[:1])[0, 0]
+
+        found = None
+        with trying():  # a model that breaks under the probe must not cost the estimate
+            points = z[:2, 0]
+            density = BatchedDensity(
+                log_prob, points, gradient=False, fixed_shapes=False, vectorise=False
+            )
+            found = randomness(density, points[0]) or coarseness(
+                density, points[0], points[-1] - points[0], HARMFUL_NOISE
+            )
+        return found and found.replace("log_prob", "log_joint")
 
     def distribution(self, name: str, guide: Guide) -> Distribution:
         """`guide` as a distribution over vectors, with batch shape [rows]."""

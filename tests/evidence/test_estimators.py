@@ -170,3 +170,34 @@ def test_bad_input():
     whole, part = (evidence.importance(model.log_joint, y, model.posterior) for y in (x, x[:2]))
     with pytest.raises(ValueError, match="the same examples"):
         whole.minus(part)
+
+
+def offset_normal(z, x):
+    """Its evidence is x[0], and its posterior is N(x[1], 1)."""
+    return x[:, 0] + torch.distributions.Normal(x[:, 1], 1).log_prob(z[..., 0])
+
+
+STANDARD = torch.distributions.Normal(torch.zeros(1), 1)
+
+
+def test_a_huge_offset_leaves_the_effective_size_and_is_named():
+    x = torch.tensor([[0.0, 0.0], [-1e7, 0.0]])
+    with pytest.warns(bdl.ConvergenceWarning, match="float32 is too coarse.*log_joint"):
+        estimate = evidence.importance(offset_normal, x.flip(0), STANDARD, seed=0)
+    assert (estimate.effective_draws > 900).all()
+
+
+def test_a_minority_of_starved_examples_warns():
+    x = torch.tensor([[0.0, 0.0]] * 7 + [[0.0, 30.0]] * 3)
+    with pytest.warns(bdl.ConvergenceWarning, match="of the 10 examples have under 2.5"):
+        evidence.importance(offset_normal, x, STANDARD, seed=0)
+
+
+@pytest.mark.parametrize(("estimator", "effort"), [(evidence.importance, 500), (evidence.ais, 5)])
+def test_a_model_left_in_training_mode_is_named(estimator, effort):
+    def with_dropout(z, x):
+        units = torch.linspace(0, 1, 20).expand(*z.shape[:2], -1)
+        return offset_normal(z, x) + torch.nn.functional.dropout(units).mean(-1)
+
+    with pytest.warns(bdl.ConvergenceWarning, match="log_joint is random.*eval mode"):
+        estimator(with_dropout, torch.zeros(2, 2), STANDARD, effort, seed=0)
