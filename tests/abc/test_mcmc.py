@@ -6,6 +6,7 @@ from torch import distributions as dist
 
 import bdl
 from bdl import abc
+from bdl.abc import _chains
 from experiments.moving_average import problem
 from tests.abc.support import OBSERVED, PRIOR, mean, simulate
 from tests.mcmc.support import assert_posterior, short_runs
@@ -28,8 +29,13 @@ def test_the_defaults_pass_the_check_on_the_moving_average():
 
 
 @must_pass
-def test_the_defaults_give_the_closed_form_at_their_own_tolerance():
-    """The prior is skewed and the data lie in its tail, so every factor of the ratio matters."""
+@pytest.mark.parametrize("prior_share", [_chains._PRIOR_SHARE, 0.8])
+def test_the_defaults_give_the_closed_form_at_their_own_tolerance(prior_share, monkeypatch):
+    """The prior is skewed and the data lie in its tail, so every factor of the ratio matters.
+
+    A fault in the moves that the prior proposes shows only when they are many.
+    """
+    monkeypatch.setattr(_chains, "_PRIOR_SHARE", prior_share)
     draws = abc.mcmc(dist.Gamma(2.0, 2.0), lambda t: t + 0.5 * torch.randn_like(t), 2.5, seed=0)
     epsilon, grid = draws.stats["epsilon"].max().item(), np.linspace(0, 8, 4001)
     within = np.diff(stats.norm.cdf([[2.5 - epsilon], [2.5 + epsilon]], grid, 0.5), axis=0)[0]
