@@ -37,6 +37,10 @@ class Array:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    def place_of(self, code: Code, indices: Indices) -> Place:
+        assert self.place is not None, "only an array in memory can be written to"
+        return self.place(code, indices)
+
     def axis(self, dim: int) -> int:
         return dim % max(len(self.shape), 1)
 

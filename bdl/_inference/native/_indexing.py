@@ -11,6 +11,7 @@ from bdl._inference.native._arrays import Array, Indices, filled, replaced
 from bdl._inference.native._code import Code, Unsupported, where
 from bdl._inference.native._program import Program
 from bdl._inference.native._rules import rule
+from bdl._inference.native._views import reshaped
 
 
 def _checked(program: Program, index: Array, size: int, *, wraps: bool = False) -> Array:
@@ -83,6 +84,7 @@ def _read(program: Program, picked: Array) -> Array:
 
 rule("index")(lambda p, _, x, indices: _read(p, _indexed(p, p.stored(x), indices)))
 rule("gather")(lambda p, _, x, dim, index, **__: _read(p, _along(p, p.stored(x), dim, index)))
+rule("embedding")(lambda p, _, x, index, *__: _read(p, _indexed(p, p.stored(x), [index])))
 rule("index_select")(lambda p, _, x, dim, index: _read(p, _selected(p, p.stored(x), dim, index)))
 
 
@@ -90,9 +92,29 @@ rule("index_select")(lambda p, _, x, dim, index: _read(p, _selected(p, p.stored(
 def _index_put(
     program: Program, _: Tensor, x: Array, indices: Any, values: Array, add: bool = False, *__: Any
 ) -> Array:
+    (mask, *others) = indices
+    if not others and not add and mask.dtype is torch.bool and values.size == 1:
+        mask = mask.with_unit_dims(mask.shape + (1,) * (len(x.shape) - len(mask.shape)))
+        return program.map(lambda x, m, v: where(m, v, x), x, mask, values.with_unit_dims(()))
     # Stored first: the loop that writes must take one element at a time, and so would the formula.
     values = program.stored(values)
     program.assign(_indexed(program, x := program.copy(x), indices), values, add=add)
+    return x
+
+
+@rule("masked_select")
+def _masked_select(program: Program, _: Tensor, x: Array, mask: Array) -> Array:
+    if x.shape != mask.shape:
+        raise Unsupported("masked_select with broadcasting")
+    return _read(program, _indexed(program, program.stored(x), [mask]))
+
+
+@rule("masked_scatter")
+def _masked_scatter(program: Program, _: Tensor, x: Array, mask: Array, values: Array) -> Array:
+    if x.shape != mask.shape:
+        raise Unsupported("masked_scatter with broadcasting")
+    places = _indexed(program, x := program.copy(x), [mask])
+    program.assign(places, reshaped(program, values, [values.size]).sliced(0, 0, places.size))
     return x
 
 

@@ -1,17 +1,18 @@
 """Products of matrices, Cholesky factors and triangular systems, as plain loops."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from bdl._inference.native import _functions as f
-from bdl._inference.native._arrays import Array, filled, in_memory
-from bdl._inference.native._code import Scalar, where
+from bdl._inference.native._arrays import Array, Indices, filled
+from bdl._inference.native._code import Code, Scalar, where
 from bdl._inference.native._program import Program, loops
 from bdl._inference.native._reductions import reduce
 from bdl._inference.native._rules import rule
-from bdl._inference.native._views import diagonal, lower_triangle
+from bdl._inference.native._views import diagonal, flipped, lower_triangle, row_by_row
 
 
 @rule("mm bmm mv dot")
@@ -32,24 +33,17 @@ def _added_product(
     return program.map(lambda p, x: alpha * p + (beta * x if beta else 0), product, x)
 
 
-def _row_by_row(program: Program, x: Array) -> Array:
-    program.assign(copy := in_memory(program.buffer(x.size, x.dtype), x.shape), x)
-    return copy
-
-
 @rule("linalg_cholesky_ex")
 def _cholesky(program: Program, results: Any, x: Array, upper: bool = False, **_: Any) -> Any:
     """A matrix that is not positive definite stops the program, and torch then deals with it."""
-    factor, size = _row_by_row(program, lower_triangle(x.transposed() if upper else x)), x.shape[-1]
-    place = factor.place
-    assert place is not None
+    factor, size = row_by_row(program, lower_triangle(x.transposed() if upper else x)), x.shape[-1]
     with (
         program.function() as code,
         loops(code, x.shape[:-2]) as batch,
         code.loop(size) as row,
         code.loop(row + 1) as column,
     ):
-        entry = place(code, [*batch, row, column])
+        entry = factor.place_of(code, [*batch, row, column])
         known = code.variable(code.scalar(0, x.dtype))
         with code.loop(column) as k:
             left, right = (factor.at(code, [*batch, line, k]) for line in (row, column))
@@ -67,18 +61,11 @@ def _check(program: Program, _: None, info: Array, *__: Any, **___: Any) -> None
     program.require(program.map(lambda code: code.equals(0), info, dtype=torch.bool))
 
 
-def _reversed(x: Array, *dims: int) -> Array:
-    for dim in dims:
-        x = x.sliced(dim, x.shape[dim] - 1, x.shape[dim], -1)
-    return x
-
-
 def _solved(program: Program, lower: Array, right: Array, has_unit_diagonal: bool = False) -> Array:
     """Forward substitution. The two have the same batch dimensions."""
-    lower, solution = program.stored(lower), _row_by_row(program, right)
+    lower, solution = program.stored(lower), row_by_row(program, right)
     size, count = right.shape[-2:]
-    place = solution.place
-    assert place is not None
+    place = solution.place_of
     with program.function() as code, loops(code, right.shape[:-2]) as batch, code.loop(size) as row:
         with code.loop(row) as k:
             weight = -lower.at(code, [*batch, row, k])
@@ -94,7 +81,7 @@ def _solved(program: Program, lower: Array, right: Array, has_unit_diagonal: boo
 
 
 @rule("linalg_solve_triangular")
-def _solve_triangular(
+def solve_triangular(
     program: Program,
     result: Tensor,
     matrix: Array,
@@ -109,9 +96,9 @@ def _solve_triangular(
     if not left:
         matrix, right, upper = matrix.transposed(), right.transposed(), not upper
     if upper:  # with its rows and columns in reverse, it is lower triangular
-        matrix, right = _reversed(matrix, -2, -1), _reversed(right, -2)
+        matrix, right = flipped(matrix, [-2, -1]), flipped(right, [-2])
     solution = _solved(program, matrix, right, unitriangular)
-    solution = _reversed(solution, -2) if upper else solution
+    solution = flipped(solution, [-2]) if upper else solution
     return solution if left else solution.transposed()
 
 
@@ -120,5 +107,17 @@ def _cholesky_solve(
     program: Program, result: Tensor, right: Array, factor: Array, upper: bool = False
 ) -> Array:
     lower = program.stored(factor.transposed() if upper else factor)
-    half = _solve_triangular(program, result, lower, right, upper=False)
-    return _solve_triangular(program, result, lower.transposed(), half, upper=True)
+    half = solve_triangular(program, result, lower, right, upper=False)
+    return solve_triangular(program, result, lower.transposed(), half, upper=True)
+
+
+def identity(shape: Sequence[int], dtype: torch.dtype) -> Array:
+    def at(code: Code, indices: Indices) -> Scalar:
+        return code.scalar(indices[-1] + indices[-2] * -1, torch.int64).equals(0).to(dtype)
+
+    return Array(tuple(shape), dtype, at)
+
+
+@rule("cholesky_inverse")
+def _cholesky_inverse(program: Program, result: Tensor, factor: Array, *upper: bool) -> Array:
+    return _cholesky_solve(program, result, identity(factor.shape, factor.dtype), factor, *upper)

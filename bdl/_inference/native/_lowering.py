@@ -1,12 +1,18 @@
 """Writes a traced graph into a program."""
 
 import operator
+from collections import ChainMap
 from typing import Any
 
+import torch
 from torch import Tensor, fx
+from torch._decomp import decomposition_table
+from torch.utils._pytree import tree_leaves
+
+from bdl._inference import tracing
 
 # Importing them registers their rules.
-from bdl._inference.native import _indexing, _linear_algebra, _pointwise, _views  # noqa: F401
+from bdl._inference.native import _elimination, _indexing, _pointwise  # noqa: F401
 from bdl._inference.native._arrays import Array
 from bdl._inference.native._code import Unsupported
 from bdl._inference.native._program import Program
@@ -24,11 +30,33 @@ def _settled(program: Program, array: Array, traced: Tensor, uses: int) -> Array
     return program.stored(array) if array.cost > most else array
 
 
+def _decomposed(program: Program, trace: Trace, node: Any, args: Any, kwargs: Any) -> Any:
+    """An operation that has no rule, as the simpler ones that torch can write it in."""
+    if (decomposition := decomposition_table.get(node.target)) is None:
+        raise Unsupported(str(node.target))
+    given = node.args, node.kwargs
+    sources = [n for n in node.all_input_nodes if n.op != "get_attr"]
+    arrays = dict(zip(tree_leaves(given), tree_leaves((args, kwargs)), strict=True))
+
+    def function(*inputs: Tensor) -> Any:
+        values = ChainMap(dict(zip(sources, inputs, strict=True)), trace.values)
+        own_args, own_kwargs = fx.node.map_arg(given, values.__getitem__)
+        return decomposition(*own_args, **own_kwargs)
+
+    simpler = tracing.trace(function, *(trace.values[source] for source in sources))
+    if any(part.target is node.target for part in simpler.operations):
+        raise Unsupported(str(node.target))
+    try:
+        return apply(program, simpler, *(arrays[source] for source in sources))
+    except Unsupported as error:
+        raise Unsupported(str(node.target)) from error
+
+
 def apply(program: Program, trace: Trace, *inputs: Array) -> Any:
     """What the traced function returns for these inputs, with arrays in place of tensors."""
 
     def constant(value: Tensor) -> Array:
-        if not value.is_cpu or value.is_sparse or value.is_sparse_csr:
+        if not value.is_cpu or value.layout is not torch.strided:
             raise Unsupported("a tensor that is sparse, or not on the CPU")
         return program.constant(value)
 
@@ -36,10 +64,13 @@ def apply(program: Program, trace: Trace, *inputs: Array) -> Any:
         traced = trace.values[node]
         if node.target is operator.getitem:
             result = args[0][args[1]]
-        elif (rule := rule_for(node.target)) is None:
-            raise Unsupported(str(node.target))
-        else:
+        elif node.target is tracing.guard:
+            condition, expected = args
+            result = program.require(program.map(lambda x: x.equals(expected), condition))
+        elif rule := rule_for(node.target):
             result = rule(program, traced, *args, **kwargs)
+        else:
+            result = _decomposed(program, trace, node, args, kwargs)
         is_array = isinstance(result, Array)
         return _settled(program, result, traced, len(node.users)) if is_array else result
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from bdl._inference.native import _functions as f
-from bdl._inference.native._arrays import Array
+from bdl._inference.native._arrays import Array, filled
 from bdl._inference.native._code import Operand, Scalar, Unsupported, where
 from bdl._inference.native._program import Program
 from bdl._inference.native._reductions import reduced_loss
@@ -216,8 +216,9 @@ def _copy(program: Program, result: Tensor, _: Array, source: Array, *__: Any) -
 
 
 @rule("log_sigmoid_forward")
-def _log_sigmoid(program: Program, _: Any, x: Array) -> tuple[Array, Array]:
-    return program.map(f.log_sigmoid, x), x  # the second is for the backward pass, which ignores it
+def _log_sigmoid(program: Program, results: Any, x: Array) -> tuple[Array, Array]:
+    # The second is for the backward pass, which here does without it.
+    return program.map(f.log_sigmoid, x), filled(results[1].shape, x.dtype, 0)
 
 
 @rule("binary_cross_entropy_with_logits")

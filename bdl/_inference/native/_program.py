@@ -87,10 +87,9 @@ class Program:
         self._main.lines.append(f"call void {name}({pointers})")
 
     def assign(self, destination: Array, source: Array, *, add: bool = False) -> None:
-        assert destination.place is not None
         source = source.expanded(destination.shape)
         with self.function() as code, loops(code, destination.shape) as indices:
-            value, place = source.at(code, indices), destination.place(code, indices)
+            value, place = source.at(code, indices), destination.place_of(code, indices)
             place.set(place.get() + value if add else value)
 
     def copy(self, source: Array, dtype: torch.dtype | None = None) -> Array:
@@ -134,9 +133,8 @@ class Program:
     def require(self, holds: Array) -> None:
         """Stop the program, as a failure, unless every element is true."""
         verdict = self.copy(filled((), torch.bool, True))
-        assert verdict.place is not None
         with self.function() as code, loops(code, holds.shape) as indices:
-            place = verdict.place(code, ())
+            place = verdict.place_of(code, ())
             place.set(place.get() & holds.at(code, indices))
         passed, label = self._read_in_main(verdict), f"passed{len(self._main.lines)}"
         self._main.lines += [f"br {passed}, label %{label}, label %failed", f"{label}:"]

@@ -32,8 +32,7 @@ def reduce(program: Program, x: Array, dims: Dims, combine: Combine, start: floa
     is_along_longest = longest_last(x.shape)[-1] in axes
     empty = filled(shape, x.dtype, start)
     result = program.empty(shape, x.dtype) if is_along_longest else program.copy(empty)
-    totals = result.expanded(x.shape).place
-    assert totals is not None
+    totals = result.expanded(x.shape).place_of
     with program.function() as code:
         if is_along_longest:
             with loops(code, shape) as outer:
@@ -66,9 +65,12 @@ def _mean(program: Program, x: Array, dims: Dims, lost: float = 0) -> Array:
 
 
 def _extreme(program: Program, x: Array, dims: Dims, sign: int) -> Array:
-    if not x.dtype.is_floating_point:
-        raise Unsupported("the largest or least of whole numbers")
-    return reduce(program, x, dims, f.larger if sign > 0 else f.smaller, -sign * math.inf)
+    start: float = -sign * math.inf
+    if x.dtype is torch.bool:
+        start = sign < 0
+    elif not x.dtype.is_floating_point:
+        start = torch.iinfo(x.dtype).min if sign > 0 else torch.iinfo(x.dtype).max
+    return reduce(program, x, dims, f.larger if sign > 0 else f.smaller, start)
 
 
 def _log_sum_exp(program: Program, x: Array, dims: Dims) -> Array:
@@ -89,8 +91,12 @@ _reduction("mean mean.dim", _mean)
 _reduction("prod prod.dim_int", lambda p, x, dims: reduce(p, x, dims, operator.mul, 1))
 _reduction("amax max.default", lambda p, x, dims: _extreme(p, x, dims, 1))
 _reduction("amin min.default", lambda p, x, dims: _extreme(p, x, dims, -1))
-_reduction("any any.dim", lambda p, x, dims: reduce(p, x, dims, operator.or_, False))
-_reduction("all all.dim", lambda p, x, dims: reduce(p, x, dims, operator.and_, True))
+_reduction(
+    "any any.dim any.dims _is_any_true", lambda p, x, dims: reduce(p, x, dims, operator.or_, False)
+)
+_reduction(
+    "all all.dim all.dims _is_all_true", lambda p, x, dims: reduce(p, x, dims, operator.and_, True)
+)
 _reduction("logsumexp", _log_sum_exp)
 
 
@@ -114,6 +120,8 @@ def _with_position(program: Program, results: Any, x: Array, dim: int, sign: int
 
 rule("max.dim")(lambda p, results, x, dim, *_: _with_position(p, results, x, dim, 1))
 rule("min.dim")(lambda p, results, x, dim, *_: _with_position(p, results, x, dim, -1))
+rule("argmax")(lambda p, result, x, dim, *_: _with_position(p, [result], x, dim, 1)[1])
+rule("argmin")(lambda p, result, x, dim, *_: _with_position(p, [result], x, dim, -1)[1])
 
 
 @rule("var.correction")
@@ -179,13 +187,12 @@ def _scan(names: str, combine: Combine, start: float) -> None:
             return _typed(program, x, result.dtype)
         dim, running = x.axis(dim), program.empty(x.shape, result.dtype)
         dtype = torch.float64 if result.is_floating_point() else result.dtype  # as torch does
-        assert running.place is not None
         with program.function() as code, loops(code, replaced(x.shape, dim, 1)) as outer:
             so_far = code.variable(code.scalar(start, dtype))
             with code.loop(x.shape[dim]) as step:
                 indices = replaced(outer, dim, step)
                 so_far.set(combine(so_far.get(), x.at(code, indices).to(dtype)))
-                running.place(code, indices).set(so_far.get())
+                running.place_of(code, indices).set(so_far.get())
         return running
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bdl._inference.native._arrays import Array, Indices, filled, in_memory, long_dims
+from bdl._inference.native._arrays import Array, Indices, filled, in_memory, long_dims, replaced
 from bdl._inference.native._code import Code, Index, Scalar, where
 from bdl._inference.native._program import Program
 from bdl._inference.native._rules import rule
@@ -18,13 +18,22 @@ def _same(_: Program, __: Tensor, x: Array, **___: Any) -> Array:
     return x
 
 
-@rule("reshape unsqueeze squeeze squeeze.dim squeeze.dims")
-def _reshape(program: Program, result: Tensor, x: Array, *_: Any) -> Array:
-    if long_dims(x.shape) == long_dims(result.shape):
-        return x.with_unit_dims(result.shape)
+def reshaped(program: Program, x: Array, shape: Sequence[int]) -> Array:
+    if long_dims(x.shape) == long_dims(shape):
+        return x.with_unit_dims(shape)
+    return row_by_row(program, x, shape)
+
+
+def row_by_row(program: Program, x: Array, shape: Sequence[int] | None = None) -> Array:
+    """A copy whose last dimension is contiguous, read in `shape` if that is given."""
     buffer = program.buffer(x.size, x.dtype)
     program.assign(in_memory(buffer, x.shape), x)
-    return in_memory(buffer, result.shape)
+    return in_memory(buffer, x.shape if shape is None else shape)
+
+
+@rule("reshape unsqueeze squeeze squeeze.dim squeeze.dims")
+def _reshape(program: Program, result: Tensor, x: Array, *_: Any) -> Array:
+    return reshaped(program, x, result.shape)
 
 
 @rule("expand")
@@ -41,11 +50,29 @@ rule("permute")(lambda _, __, x, dims: x.permuted(dims))
 rule("t transpose.int")(lambda _, __, x, *dims: x.transposed(*dims))
 
 
-@rule("flip")
-def _flip(_: Program, __: Tensor, x: Array, dims: Sequence[int]) -> Array:
+def flipped(x: Array, dims: Sequence[int]) -> Array:
     for dim in dims if x.shape else ():
         x = x.sliced(dim, x.shape[dim] - 1, x.shape[dim], -1)
     return x
+
+
+rule("flip")(lambda _, __, x, dims: flipped(x, dims))
+
+
+def _windows(x: Array, dim: int, size: int, step: int) -> Array:
+    dim = x.axis(dim)
+    shape = (*replaced(x.shape, dim, (x.shape[dim] - size) // step + 1), size)
+    return x.viewed(shape, lambda _, i: replaced(i[:-1], dim, i[dim] * step + i[-1]))
+
+
+rule("unfold")(lambda program, _, x, *args: _windows(program.stored(x), *args))
+
+
+@rule("unfold_backward")
+def _unfold_backward(program: Program, result: Tensor, parts: Array, _: Any, *args: int) -> Array:
+    whole = program.copy(filled(result.shape, result.dtype, 0))
+    program.assign(_windows(whole, *args), parts, add=True)
+    return whole
 
 
 @rule("repeat")
@@ -53,7 +80,7 @@ def _repeat(program: Program, result: Tensor, x: Array, counts: Sequence[int]) -
     sizes = (1,) * (len(counts) - len(x.shape)) + x.shape
     spaced = x.with_unit_dims([n for size in sizes for n in (1, size)])
     tiles = [n for pair in zip(counts, sizes, strict=True) for n in pair]
-    return _reshape(program, result, program.broadcast(spaced, tiles))
+    return reshaped(program, program.broadcast(spaced, tiles), result.shape)
 
 
 def _select(x: Array, dim: int, index: int) -> Array:

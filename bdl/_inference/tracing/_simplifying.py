@@ -5,13 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
-from bdl._inference.tracing._trace import Trace
+from bdl._inference.tracing._trace import Trace, guard
 
 aten = torch.ops.aten
 _VIEWS = {aten.reshape.default, aten.expand.default, aten.detach.default}
 _VIEWS |= {aten.alias.default, aten.clone.default, aten.sum.dim_IntList}
 _NEUTRAL = {aten.mul.Tensor: 1, aten.mul.Scalar: 1, aten.div.Tensor: 1, aten.add.Tensor: 0}
 _NEUTRAL |= {aten.pow.Tensor_Scalar: 1}
+_CHECKS = {guard, aten._linalg_check_errors.default}  # they raise errors, and have no result
 _SHAPE_ONLY = {aten.ones_like.default, aten.zeros_like.default, aten.full_like.default}
 _SHAPE_ONLY |= {aten.new_zeros.default, aten.new_ones.default, aten.new_full.default}
 _SHAPE_ONLY |= {aten.empty_like.default, aten.new_empty.default, aten.new_empty_strided.default}
@@ -47,8 +48,8 @@ def simplify(trace: Trace) -> None:
             same = seen.setdefault((node.target, repr((node.args, node.kwargs))), node)
         if same is not node:
             node.replace_all_uses_with(same)
+            graph.erase_node(node)
     for node in reversed(graph.nodes):
-        # A failed Cholesky factorisation is reported by an operation whose result nothing uses.
-        is_check = node.target is aten._linalg_check_errors.default and node not in constants
+        is_check = node.target in _CHECKS and node not in constants
         if node.op in ("call_function", "get_attr") and not node.users and not is_check:
             graph.erase_node(node)

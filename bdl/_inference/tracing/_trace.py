@@ -1,9 +1,19 @@
-"""The `Trace` class."""
+"""A graph of operations, and how it is run."""
 
 from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, fx
+
+
+class Untraceable(Exception):
+    """A graph could not stand in for the function. The message says why."""
+
+
+def guard(condition: Tensor, expected: bool) -> None:
+    """Stands in a graph where the function branched on its inputs."""
+    if bool(condition) is not expected:
+        raise ValueError("the function would take another branch than the one that was traced")
 
 
 class Trace:

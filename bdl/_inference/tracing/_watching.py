@@ -11,85 +11,77 @@ from typing import Any
 
 import torch
 from torch import Tensor, fx
+from torch.fx.node import map_aggregate
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_map_only
 
-from bdl._inference.tracing._trace import Trace
+from bdl._inference.tracing._memory import Memory
+from bdl._inference.tracing._trace import Trace, Untraceable, guard
 
 aten = torch.ops.aten
 _RESHAPES = aten.view.default, aten._unsafe_view.default
-_Layout = tuple[list[int], list[int], int]  # sizes, strides and offset
-
-
-def _layout(value: Tensor) -> _Layout:
-    return list(value.shape), list(value.stride()), int(value.storage_offset())
+_EXITS = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "untyped_storage", "apply_"}
+_EXITS |= {"item", "__float__", "__int__", "__index__", "__repr__", "__format__", "__deepcopy__"}
+_FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor"}
+_LEAVES_TORCH = "it takes a variable's value out of torch, as with .item(), float() or NumPy"
 
 
 def _out_of_place(operation: Any, changed: Tensor, *args: Any, **kwargs: Any) -> Tensor:
     return operation(changed, *args, **kwargs).to(changed.dtype)
 
 
-class _Memory:
-    """What a tensor and its views share: the writes that gave it its present content."""
-
-    def __init__(self, owner: Tensor, node: fx.Node, is_users: bool) -> None:
-        self.is_users, self.version = is_users, 0
-        self._writes = [(node, _layout(owner))]
-        self._size = 1 + sum((n - 1) * s for n, s in zip(owner.shape, owner.stride(), strict=True))
-        self._flat: fx.Node | None = None  # the content before those writes, as a vector
-
-    def write(self, value: Tensor, node: fx.Node) -> None:
-        if self.is_users:
-            raise ValueError("the function changes a tensor that it did not make")
-        if value.numel() == self._size:
-            self._writes, self._flat = [], None
-        self._writes.append((node, _layout(value)))
-        self.version += 1
-
-    def read(self, value: Tensor, graph: fx.Graph) -> fx.Node:
-        for node, layout in self._writes:
-            flat = self._flat or graph.call_function(aten.new_zeros.default, (node, [self._size]))
-            self._flat = graph.call_function(aten.as_strided_scatter.default, (flat, node, *layout))
-        self._writes = []
-        return graph.call_function(aten.as_strided.default, (self._flat, *_layout(value)))
-
-
 @dataclass
 class _Seen:
     value: Tensor  # held, so that its id is not given to another
     node: fx.Node
-    memory: _Memory
+    memory: Memory
     version: int
 
 
-def _is_safe(strided: fx.Node, memory: _Memory) -> bool:
+def _is_safe(strided: fx.Node, memory: Memory) -> bool:
     """Whether `as_strided` will find the same layout when the graph is run."""
     return memory.is_users or strided.target is aten.as_strided_scatter.default
+
+
+def _shapes_depend_on(func: Any, args: Any) -> list[Tensor]:
+    """The arguments whose values decide the shape of the result."""
+    if func is aten.index.Tensor:
+        return [i for i in args[1] if i is not None and i.dtype in (torch.bool, torch.uint8)]
+    if func is aten.masked_select.default:
+        return [args[1]]
+    is_dynamic = torch.Tag.dynamic_output_shape in func.tags
+    return [arg for arg in args if is_dynamic and isinstance(arg, Tensor)]
 
 
 class _Tracer(TorchDispatchMode):
     def __init__(self, inputs: tuple[Tensor, ...]) -> None:
         super().__init__()
         self.trace, self.saw_writes = Trace(), False
+        self.refusal: str | None = None  # noted and not raised, since the function might catch it
         self._seen: dict[int, _Seen] = {}
         for index, value in enumerate(inputs):
-            self._remember(value, self.trace.graph.placeholder(f"input_{index}"))
+            self._remember(value, self.trace.graph.placeholder(f"input_{index}"), varies=True)
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # True would import it
 
-    def _remember(self, value: Any, node: fx.Node, memory: _Memory | None = None) -> None:
+    def _remember(
+        self, value: Any, node: fx.Node, memory: Memory | None = None, varies: bool = False
+    ) -> None:
         self.trace.values[node] = value
         if isinstance(value, Tensor):
-            memory = memory or _Memory(value, node, is_users=node.op == "get_attr")
+            memory = memory or Memory(value, node, varies=varies)
+            memory.varies |= varies
             self._seen[id(value)] = _Seen(value, node, memory, memory.version)
         elif isinstance(value, tuple | list):
             for index, part in enumerate(value):
                 item = self.trace.graph.call_function(operator.getitem, (node, index))
-                self._remember(part, item, memory)
+                self._remember(part, item, memory, varies)
 
-    def node_of(self, value: Tensor) -> fx.Node:
+    def node_of(self, value: Any) -> Any:
+        if not isinstance(value, Tensor):
+            return value
         if id(value) not in self._seen:
             self._remember(value, self.trace.constant(value))
         seen = self._seen[id(value)]
@@ -97,16 +89,31 @@ class _Tracer(TorchDispatchMode):
             self._remember(value, seen.memory.read(value, self.trace.graph), seen.memory)
         return self._seen[id(value)].node
 
+    def varies(self, values: Any) -> bool:
+        found: list[Any] = []
+        map_aggregate(values, found.append)
+        return any(self._seen[id(v)].memory.varies for v in found if id(v) in self._seen)
+
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         graph, kwargs = self.trace.graph, kwargs or {}
         if func is aten.lift_fresh.default:  # from torch.tensor(...), which may then be written to
             copy = graph.call_function(aten.clone.default, (self.trace.constant(args[0].clone()),))
             self._remember(result := func(*args), copy)
             return result
-        nodes, named = tree_map_only(Tensor, self.node_of, (args, kwargs))
-        result = func(*args, **kwargs)
-        # vmap has refused any branch on the inputs, so a number that is read belongs to the data.
-        if isinstance(result, bool | int | float):
+        nodes, named = map_aggregate((args, kwargs), self.node_of)
+        varies = self.varies((args, kwargs))
+        try:
+            result = func(*args, **kwargs)
+        except Exception as error:
+            self.refusal = f"{func} failed with {error!r}"
+            raise
+        if torch.Tag.nondeterministic_seeded in func.tags:
+            self.refusal = "it draws random numbers"
+        elif varies and self.varies(_shapes_depend_on(func, args)):
+            self.refusal = "the shape of a tensor depends on the variables' values"
+        if isinstance(result, bool | int | float | complex):
+            if varies:
+                self._note_reading(func, nodes[0], result)
             return result
         shares = func.is_view or func in _RESHAPES or func._schema.is_mutable
         memory = self._seen[id(args[0])].memory if shares else None
@@ -118,26 +125,53 @@ class _Tracer(TorchDispatchMode):
             # A reshape works whatever the strides, which a rewritten graph does not keep.
             target = aten.reshape.default if func in _RESHAPES else func
             node = graph.call_function(target, nodes, named)
-        self._remember(result, node, memory)
+        self._remember(result, node, memory, varies)
         return result
 
-    def _changed(self, func: Any, result: Any, memory: _Memory, args: Any, kwargs: Any) -> fx.Node:
-        if not (name := func.overloadpacket.__name__).endswith("_"):
-            raise ValueError(f"{func} writes into an argument")
-        self.saw_writes, plain = True, getattr(aten, name[:-1])
-        node = self.trace.graph.call_function(
-            functools.partial(_out_of_place, plain), args, kwargs, name=name
-        )
-        if torch.Tag.inplace_view not in func.tags:
-            memory.write(result, node)
-        return node
+    def _note_reading(self, func: Any, source: fx.Node, result: Any) -> None:
+        """The rest of the trace holds only while a condition comes out as it did now."""
+        if func is aten._local_scalar_dense.default and isinstance(result, bool):
+            self._remember(None, self.trace.graph.call_function(guard, (source, result)))
+        else:
+            self.refusal = _LEAVES_TORCH
+
+    def _changed(self, func: Any, result: Any, memory: Memory, args: Any, kwargs: Any) -> fx.Node:
+        name = func.overloadpacket.__name__
+        if memory.is_users or not name.endswith("_"):
+            self.refusal = "it changes a tensor that it did not make, or uses out="
+        elif self.refusal is None:
+            self.saw_writes, call = True, functools.partial(_out_of_place, getattr(aten, name[:-1]))
+            node = self.trace.graph.call_function(call, args, kwargs, name=name)
+            if torch.Tag.inplace_view not in func.tags:
+                memory.write(result, node)
+            return node
+        return args[0]
+
+
+class _Exits(TorchFunctionMode):
+    """Sees the ways out of torch that run no operation."""
+
+    def __init__(self, tracer: _Tracer) -> None:
+        super().__init__()
+        self._tracer = tracer
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        is_list = name in _FROM_LISTS and any(isinstance(arg, list | tuple) for arg in args)
+        if (name in _EXITS or is_list) and self._tracer.varies(args):
+            self._tracer.refusal = _LEAVES_TORCH
+        elif name == "__set__" and func.__self__.__name__ == "data":
+            self._tracer.refusal = "it assigns to .data"
+        return func(*args, **(kwargs or {}))
 
 
 def _watch(function: Callable[..., Any], inputs: tuple[Tensor, ...]) -> _Tracer:
     inputs = tuple(value.detach().clone() for value in inputs)
-    with _Tracer(inputs) as tracer:
+    with _Tracer(inputs) as tracer, _Exits(tracer):
         results = function(*inputs)
-    tracer.trace.graph.output(tree_map_only(Tensor, tracer.node_of, results))
+    if tracer.refusal:
+        raise Untraceable(tracer.refusal)
+    tracer.trace.graph.output(map_aggregate(results, tracer.node_of))
     return tracer
 
 
