@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from bdl._hidden_state import HiddenState, entropy_requests
+from bdl._inference._graph import record
 from bdl._inference.failures import UNDEFINED, Failures
 from bdl._vmap import trying, validation
 
@@ -18,9 +19,11 @@ _ROUNDINGS = 16  # by which two calls may differ, since a GPU adds in no fixed o
 class BatchedDensity:
     """Maps points [chain, d] to log densities [chain] and, if asked, to gradients [chain, d].
 
-    - `route`: "recorded" (vectorised, and replayed without Python), "vectorised" or "loop".
-    - `recording`: what `record` returned, or `None`. It serves only inputs shaped like `points` and
-      `rows`; `fixed_shapes=False` makes none.
+    - `route`: how torch computes it: "recorded" (vectorised, and replayed without Python),
+      "vectorised" or "loop". A recording serves only inputs shaped like `points` and `rows`;
+      `fixed_shapes=False` makes none.
+    - `code`: its machine code, if `compile_density` made any, and else `not_compiled` says why not.
+      Points at which the code gives up go to torch.
     - `failures`: the tally of exceptions. Where the density raises one, as when a Cholesky
       factorisation fails, it is minus infinity, so a method must report these when it ends.
     - `random`: whether the density draws random numbers. It then takes the loop, where each point
@@ -39,7 +42,8 @@ class BatchedDensity:
     ) -> None:
         self.log_prob, self._gradient = log_prob, gradient
         self.route, self._evaluate = "loop", self.by_loop
-        self.recording: Callable[..., Results] | None = None
+        self.code: Callable[..., Results | None] | None = None
+        self.not_compiled: str | None = None
         self.failures = failures or Failures()
         self._width, self._takes_rows = len(points), bool(rows)
         # Two sets of points, so that a recording is tested on one that it has not seen.
@@ -54,11 +58,13 @@ class BatchedDensity:
             self._adopt("vectorised", self._vectorised, others, expected)
         if self.route == "vectorised" and fixed_shapes:
             with trying():
-                from bdl._inference._graph import record
-
                 self._adopt("recorded", record(self._vectorised, points, *rows), others, expected)
-        if self.route == "recorded":
-            self.recording = self._evaluate
+
+    @property
+    def info(self) -> dict[str, str]:
+        """What `Draws.info` says of the route."""
+        reason = {"not_compiled": self.not_compiled} if self.not_compiled else {}
+        return {"route": "compiled" if self.code else self.route} | reason
 
     def _is_random(self, inputs: Results, values: Tensor) -> bool:
         """Whether a repeated call draws from a generator outside torch, or gives another value."""
@@ -108,7 +114,22 @@ class BatchedDensity:
             results = [self.at_point(*inputs) for inputs in zip(points, *rows, strict=True)]
         return tuple(map(torch.stack, zip(*results, strict=True)))
 
+    def of_one(self, points: Tensor, *rows: Tensor) -> Results:
+        """What is traced for compiling: torch's route, for a batch of one point."""
+        if self.route != "loop":
+            return self._vectorised(points, *rows)
+        with validation(True):
+            results = self._with_gradient(self.log_prob, points[0], *(part[0] for part in rows))
+        return tuple(result[None] for result in results)
+
     def __call__(self, points: Tensor, *rows: Tensor) -> Results:
+        return (self.code and self.code(points, *rows)) or self._by_torch(points, *rows)
+
+    def in_torch(self, points: Tensor, *rows: Tensor) -> Tensor:
+        """The log densities that compiled code is checked against."""
+        return self._aside(self._by_torch, points, *rows)
+
+    def _by_torch(self, points: Tensor, *rows: Tensor) -> Results:
         try:
             return self._evaluate(points, *rows)
         except UNDEFINED:  # one chain's failure must spare the others

@@ -8,59 +8,93 @@ import torch
 from torch import Tensor
 
 from bdl import _numba
+from bdl._hidden_state import HiddenState
 from bdl._inference import native
-from bdl._inference.tracing import Trace
+from bdl._inference.batched import BatchedDensity, Results
+from bdl._inference.tracing import Trace, Untraceable, trace
 
 Compiled = TypeVar("Compiled")
-_SLOWER_ROUTES = {
-    "loop": "log_prob cannot be batched: look for an `if` on a tensor, `.item()`, NumPy or noise",
-    "vectorised": "the operations of log_prob cannot be recorded",
-}
+DIFFERED = "the compiled density differed from torch's"
+_FEWEST_CALLS = 200  # that could repay compiling any density
+_LOOP_OVER_RECORDED = 4  # the time of an operation for one point, over that for a recorded batch
 
 
 class Declined(Exception):
     """The density stays on a slower route. The message says why."""
 
 
-def check_option(value: object) -> bool | None:
-    if value is not None and not isinstance(value, bool):
-        raise ValueError(f"compile must be True, False or None (to let bdl choose), got {value!r}")
-    return value
-
-
 def agree(got: Tensor, wanted: Tensor) -> bool:
     """Whether two computations of a log density differ by no more than rounding could explain."""
-    tolerance = torch.finfo(got.dtype).eps ** 0.5
-    return torch.allclose(got, wanted, rtol=tolerance, atol=100 * tolerance, equal_nan=True)
+    got, wanted = (
+        values.nan_to_num(-torch.inf, -torch.inf, -torch.inf) for values in (got, wanted)
+    )
+    return torch.allclose(got, wanted, rtol=torch.finfo(got.dtype).eps ** 0.5, atol=0.05)
+
+
+def _traced(density: BatchedDensity, make: Callable[[], Trace]) -> Trace:
+    before = HiddenState(density.log_prob)
+    with warnings.catch_warnings(action="ignore"):  # the first evaluations have shown them
+        traced = make()
+    # In the loop they have happened at every point so far, and the user may count on that.
+    if density.route == "loop" and before.objects_changed():
+        raise Untraceable("it has side effects")
+    return traced
+
+
+def _objection(density: BatchedDensity, traced: Trace, chains: int, calls: int) -> str | None:
+    times = native.estimate(traced, chains)
+    slower = _LOOP_OVER_RECORDED * chains if density.route == "loop" else 1
+    if (saved := slower * times.recorded - times.compiled) <= 0:
+        return "its arrays are so large that torch is as fast"
+    return "the run is too short to repay compiling" if calls * saved < times.compiling else None
 
 
 def compiled(
-    route: str,
+    density: BatchedDensity,
     points: Tensor,
-    trace: Callable[[], Trace],
+    make_trace: Callable[[], Trace],
     build: Callable[[Trace], Compiled],
     *,
     calls: int | None,
 ) -> Compiled:
-    """`build` of the trace for one point, or `Declined`.
+    """`build` of a trace that holds `density.of_one`, or `Declined`.
 
-    The function will be called `calls` times on as many `points`; `None` asks to compile it anyway.
+    The density will be called `calls` times on as many `points`; `None` asks to compile it anyway.
     """
-    if route in _SLOWER_ROUTES:
-        raise Declined(_SLOWER_ROUTES[route])
+    if density.random:
+        raise Declined("log_prob is random")
     if not points.is_cpu:
         raise Declined("only densities on the CPU are compiled")
     if not _numba.is_enabled():
         raise Declined("NUMBA_DISABLE_JIT is set")
+    if calls is not None and calls < _FEWEST_CALLS:
+        raise Declined("the run is too short to repay compiling")
     try:
-        with warnings.catch_warnings(action="ignore"):  # the first evaluations have shown them
-            traced = trace()
-        if calls is not None and (why := native.estimate(traced, len(points)).objection(calls)):
-            raise Declined(why)
-        return build(traced)
-    except Declined:
-        raise
+        traced = _traced(density, make_trace)
+        if calls is None or not (reason := _objection(density, traced, len(points), calls)):
+            return build(traced)
+    except Untraceable as error:
+        raise Declined(f"log_prob cannot be traced, since {error}") from error
     except native.Unsupported as error:
         raise Declined(f"bdl cannot compile {error}") from error
     except Exception as error:  # only speed is lost, so the run goes on
         raise Declined(f"compiling failed with {error!r}") from error
+    raise Declined(reason)
+
+
+def compile_density(density: BatchedDensity, points: Tensor, *rows: Tensor, calls: int) -> None:
+    """Put the density on the compiled route if that pays. `points` must differ from each other."""
+
+    def make_trace() -> Trace:
+        return trace(density.of_one, points[:1], *(part[:1] for part in rows))
+
+    def build(traced: Trace) -> Callable[..., Results | None]:
+        code, others = native.RowByRow(traced), (points * (1 - 1e-3), *rows)
+        if (results := code(*others)) and not agree(results[0], density.in_torch(*others)):
+            raise Untraceable(DIFFERED)
+        return code
+
+    try:
+        density.code = compiled(density, points, make_trace, build, calls=calls)
+    except Declined as reason:
+        density.not_compiled = str(reason)

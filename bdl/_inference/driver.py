@@ -29,7 +29,7 @@ class Kernel(Protocol):
 
     A kernel may also have `sample(count, thin)`, which takes `count * thin` steps and returns the
     states and stats of every `thin`th as [chain, count, ...]. After warm-up it is then called in
-    place of `step`, for up to 250 draws at a time. It must be there, or `None`, from the start.
+    place of `step`, for up to 250 draws at a time. It may be `None`, but must not change then.
 
     The boolean stats "diverging" and "blocked" become warnings. A path is blocked if it ended where
     the density is zero or NaN, and is then not counted as diverging.
@@ -51,6 +51,10 @@ class Plan:
         for name, least in (("num_draws", 1), ("warmup", 0), ("chains", 1), ("thin", 1)):
             setattr(self, name, _checks.integer(name, getattr(self, name), least))
 
+    @property
+    def steps(self) -> int:
+        return self.warmup + self.num_draws * self.thin
+
 
 def warn(message: str, draws: Draws, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn at the user's line. Where warnings are errors, the one raised has the `draws`."""
@@ -63,12 +67,11 @@ def warn(message: str, draws: Draws, category: type[Warning] = ConvergenceWarnin
 
 def _records(kernel: Kernel, plan: Plan) -> Iterator[Record]:
     """What is kept: single draws from `step`, or blocks of them from `sample`."""
-    sample = getattr(kernel, "sample", None)
     # The blocks depend on the plan alone, so that a seed fixes the draws.
     block = min(max(plan.num_draws // _BLOCKS, _SMALLEST_BLOCK), _LARGEST_BLOCK)
     steps = range(1 - plan.warmup, plan.num_draws * plan.thin + 1)
     for step in progress_bar(steps, "sampling", plan.progress):
-        if step <= 0 or sample is None:
+        if step <= 0 or (sample := getattr(kernel, "sample", None)) is None:
             record = kernel.step(step <= 0)
             if step > 0 and step % plan.thin == 0:
                 yield record
@@ -77,8 +80,8 @@ def _records(kernel: Kernel, plan: Plan) -> Iterator[Record]:
             yield sample(count, plan.thin)
 
 
-def _joined(records: Sequence[Tensors], in_blocks: bool) -> Tensors:
-    join = torch.cat if in_blocks else torch.stack
+def _joined(records: Sequence[Tensors], kernel: Kernel) -> Tensors:
+    join = torch.cat if getattr(kernel, "sample", None) else torch.stack
     return {name: join([record[name] for record in records], 1) for name in records[0]}
 
 
@@ -105,13 +108,12 @@ def run(
     them. An earlier exception is raised, with any draws as its attribute `draws`.
     """
     kept: list[Record] = []
-    in_blocks = getattr(kernel, "sample", None) is not None
     stop: BaseException | None = None
     try:
         with torch.no_grad():
             for record in _records(kernel, plan):
                 if check_first and not kept:
-                    check_first(_joined([record[0]], in_blocks))
+                    check_first(_joined([record[0]], kernel))
                 kept.append(record)
     except (KeyboardInterrupt, Exception) as error:
         if not kept:
@@ -119,7 +121,7 @@ def run(
         stop = error
 
     def assemble(convert: Callable[[Tensors], Tensors] | None, labels: Any) -> Draws:
-        states, stats = (_joined(column, in_blocks) for column in zip(*kept, strict=True))
+        states, stats = (_joined(column, kernel) for column in zip(*kept, strict=True))
         values = states if convert is None else convert(states)
         with warnings.catch_warnings(action="ignore"):  # of NaN, which `checked` reports
             return Draws(values, stats=stats, labels=labels, info=info)

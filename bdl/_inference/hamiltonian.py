@@ -1,6 +1,5 @@
 """The kernel of Hamiltonian Monte Carlo, with its warm-up."""
 
-import functools
 import math
 import random
 from collections.abc import Callable
@@ -58,7 +57,8 @@ class HamiltonianKernel:
         self._dense = adaptation.is_dense(mass, len(flat.init))
         self._target_accept = _checks.proportion("target_accept", target_accept)
         self._max_steps = _checks.integer("max_steps", max_steps, 1)
-        compile = compiling.check_option(compile)
+        if compile is not None and not isinstance(compile, bool):
+            raise ValueError(f"compile must be True, False or None (to choose), got {compile!r}")
         self.density, start = positions.start(flat, plan.chains, gradient=True)
         self._state = State(start, *self.density(start))
         self._set_scale(torch.ones_like(start[0]))
@@ -67,54 +67,54 @@ class HamiltonianKernel:
         self._window: list[State] = []
         self._noise = _Noise(start)
         self._random = random.Random(seed)  # on the host, which must know the number of steps
-        self.info: dict[str, str] = {}
-        self._choose_route(compile, plan.warmup + plan.num_draws * plan.thin)
-        # On a slow route, a block would keep the progress bar and Ctrl-C waiting.
-        self.sample = self._sample if self.info["route"] == "compiled" else None
+        self.info = {"route": "compiled"}
+        self._native: NativeTransitions | None = None
+        self._choose_route(compile, plan.steps)
         self._restart_step_size()
 
     @property
     def position(self) -> Tensor:
         return self._state.position
 
+    @property
+    def sample(self) -> Callable[[int, int], Record] | None:
+        """On a slow route, a block of draws would keep the progress bar and Ctrl-C waiting."""
+        return self._sample if self._native else None
+
     def _choose_route(self, compile: bool | None, transitions: int) -> None:
         if compile is False:
             return self._use_torch("compile=False")
-        density, chains = self.density, len(self.position)
         try:
-            self._transitions: Callable[[State, Orders, Mass], Moves] = compiling.compiled(
-                density.route,
+            self._native = compiling.compiled(
+                self.density,
                 self.position,
-                lambda: trace_of_leap(density._vectorised, self._state, self._mass),
-                lambda leap: NativeTransitions(leap, density, chains),
+                lambda: trace_of_leap(self.density.of_one, self._state, self._mass),
+                lambda leap: NativeTransitions(leap, self.density, len(self.position)),
                 calls=None if compile else transitions * min(_USUAL_STEPS, self._max_steps),
             )
         except compiling.Declined as reason:
             if compile:
                 raise ValueError(f"compile=True, but {reason}. Leave compile out.") from reason
-            return self._use_torch(str(reason))
-        self.info["route"] = "compiled"
-        self._check_compiled()
+            self._use_torch(str(reason))
 
     def _use_torch(self, reason: str) -> None:
-        self._transitions = functools.partial(leapfrog.transitions, self.density)
+        self._native = None
         self.info |= {"route": self.density.route, "not_compiled": reason}
 
-    def _check_compiled(self) -> None:
-        """Compare the compiled density with torch's, where the chains are now."""
-        if self.info["route"] != "compiled":
-            return
-        still = self._one_step(torch.zeros_like(self.position), self.position[:, 0] * 0, accept=-1)
-        log_prob, gradient = self.density(self.position)
-        if not compiling.agree(still.log_prob[0], log_prob):
-            self._use_torch("the compiled density differed from torch's")
-            self._state = State(self.position, log_prob, gradient)
+    def _transitions(self, orders: Orders) -> Moves:
+        if self._native:
+            return self._native(self._state, orders, self._mass)
+        return leapfrog.transitions(self.density, self._state, orders, self._mass)
 
-    def _one_step(self, momentum: Tensor, step_size: Tensor, accept: float = 0) -> Moves:
-        """A path of one step that the chains do not take. A negative `accept` accepts any."""
-        uniform, steps = torch.full_like(step_size, accept), torch.tensor([1], device="cpu")
-        orders = Orders(momentum[None], uniform[None], step_size[None, :, None], steps)
-        return self._transitions(self._state, orders, self._mass)
+    def _review_route(self) -> None:
+        """Leave compiled code that disagrees with torch, or that leaves it most of the work."""
+        if self._native is None:
+            return
+        if not compiling.agree(self._state.log_prob, self.density.in_torch(self.position)):
+            self._use_torch(compiling.DIFFERED)
+            self._state = State(self.position, *self.density(self.position))
+        elif self._count == self._warmup and self._native.left_to_torch > self._warmup / 2:
+            self._use_torch("most paths took another branch of log_prob, or met an exception")
 
     def _set_scale(self, scale: Tensor) -> None:
         self.scale = scale
@@ -124,9 +124,10 @@ class HamiltonianKernel:
 
     def _restart_step_size(self) -> None:
         step_size = torch.ones_like(self._state.log_prob)
+        one_step = torch.tensor([1], device="cpu")
         for _ in range(50):
-            moves = self._one_step(torch.randn_like(self.position), step_size)
-            too_large = moves.acceptance[0] < math.exp(-1)
+            trial = Orders(*self._noise.take(1), step_size[None, :, None], one_step)
+            too_large = self._transitions(trial).acceptance[0] < math.exp(-1)
             if not too_large.any():
                 break
             step_size = torch.where(too_large, step_size / 3, step_size)
@@ -150,7 +151,7 @@ class HamiltonianKernel:
         steps, factors = zip(*(self._draw_path(most_steps) for _ in uniform), strict=True)
         step_sizes = momenta.new_tensor(factors)[:, None, None] * self.step_size[:, None]
         orders = Orders(momenta, uniform, step_sizes, torch.tensor(steps, device="cpu"))
-        moves = self._transitions(self._state, orders, self._mass)
+        moves = self._transitions(orders)
         self._state = moves.last
         return moves, orders.steps
 
@@ -196,9 +197,10 @@ class HamiltonianKernel:
         self._window.append(self._state)
         if self._count in self._ends:
             self._learn_scale()
-            self._check_compiled()
+            self._review_route()
             self._restart_step_size()
         elif self._count == self._warmup:
+            self._review_route()
             self._set_step_size(self._averaging.final)
 
     def _learn_scale(self) -> None:

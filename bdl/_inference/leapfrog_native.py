@@ -44,11 +44,12 @@ def _traces_of_ends(leap: Trace) -> tuple[Trace, Trace]:
 class NativeTransitions:
     """Does what `leapfrog.transitions` does. Each chain runs by itself, so threads can share them.
 
-    A transition in which torch would raise an error is left to `density`, which reports it.
+    A transition in which torch would raise an error, or take a branch that was not traced, is left
+    to `density`. `left_to_torch` counts those.
     """
 
     def __init__(self, leap: Trace, density: Density, chains: int) -> None:
-        self._density, self._chains = density, chains
+        self._density, self._chains, self.left_to_torch = density, chains, 0
         self._step_seconds = native.estimate(leap, rows=1).compiled
         begin, settle = _traces_of_ends(leap)
         self._like = settle.outputs
@@ -117,7 +118,7 @@ class NativeTransitions:
         most = max(1, int(_LONGEST_CALL / self._step_seconds / int(orders.steps.max())))
         while True:
             if has_failed:
-                batch = orders.part(slice(1))
+                batch, self.left_to_torch = orders.part(slice(1)), self.left_to_torch + 1
                 moves = leapfrog.transitions(self._density, state, batch, mass)
             else:
                 batch = orders if len(orders.steps) <= most else orders.part(slice(most))

@@ -7,22 +7,31 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bdl._inference import causes, driver
+from bdl._inference import causes, compiling, driver
+from bdl._inference._graph import record
 from bdl._inference.batched import BatchedDensity
 from bdl._inference.driver import Kernel, Plan, Tensors
 from bdl._inference.targets import check_gradient, constrained, left_support
+from bdl._vmap import trying, validation
 from bdl.draws import Draws
 from bdl.target import FlatTarget
 
+_DRAWS_AT_ONCE, _BLOCKS_WORTH_RECORDING = 256, 32
 _MANY_STEPS = 64  # for a draw; more are worth a look for a cause, even if the chains mix
 
 
 def start(
-    flat: FlatTarget, chains: int, *rows: Tensor, gradient: bool, allow_random: bool = False
+    flat: FlatTarget,
+    chains: int,
+    *rows: Tensor,
+    gradient: bool,
+    allow_random: bool = False,
+    calls: int | None = None,
 ) -> tuple[BatchedDensity, Tensor]:
     """The batched density, and starting points spread around `init` so that R-hat can tell.
 
     Noise in the density would shrink a tuned step to nothing, so it is refused unless allowed.
+    If the density will be called about `calls` times, it is compiled where that pays.
     """
     centre = flat.init
     if gradient:
@@ -37,11 +46,48 @@ def start(
         if usable.all():
             break
         offsets = torch.where(usable, offsets, -offsets / 2)
-    return density, centre + offsets * usable
+    points = centre + offsets * usable
+    if calls is not None:
+        compiling.compile_density(density, points, *rows, calls=calls)
+    return density, points
 
 
 def constrain(flat: FlatTarget) -> Callable[[Tensors], Tensors]:
     return lambda states: constrained(flat, states["position"])
+
+
+def _constrain_many(flat: FlatTarget, points: Tensor) -> Tensors:
+    """`flat.constrain`. A Pyro program computes its likelihood too, which a recording drops."""
+    blocks = points.flatten(0, 1).split(_DRAWS_AT_ONCE)
+    if len(blocks) >= _BLOCKS_WORTH_RECORDING:
+        with trying(), validation(False):
+            recording = record(torch.vmap(flat.constrain), blocks[0])
+            parts = [dict(recording(block)) for block in blocks[:-1]]
+            # Noise that vmap cannot see would have been frozen.
+            for name, values in flat.constrain(blocks[1]).items():
+                if not parts[1][name].isclose(values, equal_nan=True).all():
+                    return flat.constrain(points)
+            parts.append(flat.constrain(blocks[-1]))
+            joined = {name: torch.cat([part[name] for part in parts]) for name in parts[-1]}
+            return {name: values.unflatten(0, points.shape[:2]) for name, values in joined.items()}
+    return flat.constrain(points)
+
+
+def _miscompiled(density: BatchedDensity, points: Tensor, draws: Draws) -> str | None:
+    """Compare the compiled density with torch's at each chain's last draw."""
+    last = points.unflatten(0, (draws.num_chains, -1))[:, -1]
+    if "lp" in draws.stats:
+        values = draws.stats["lp"][:, -1]
+    elif density.code and (results := density.code(last)):
+        values = results[0]
+    else:
+        return None
+    if compiling.agree(values, density.in_torch(last)):
+        return None
+    return (
+        f"{compiling.DIFFERED} at the last draws, so they may be wrong: use float64, and make "
+        "log_prob a pure function of its variables. NUMBA_DISABLE_JIT=1 turns compiling off"
+    )
 
 
 def run(
@@ -77,11 +123,13 @@ def run(
     def convert(states: Tensors) -> Tensors:
         position = trim(states["position"]) if trim else states["position"]
         kept.append(position.flatten(0, 1))
-        return flat.constrain(position)
+        return _constrain_many(flat, position)
 
     def explain(troubled: bool) -> list[str]:
         if problem := left_support(flat, kept[-1], flat.slices.values()):
             return [problem, *density.failures.sentences(only_bugs=True)]
+        if facts["route"] == "compiled" and (problem := _miscompiled(density, kept[-1], draws)):
+            return [problem]
         if not probe:
             coarse = causes.coarse_coordinate(flat, kept[-1])
             return density.failures.sentences(only_bugs=True) + ([coarse] if coarse else [])
@@ -97,7 +145,7 @@ def run(
         )
         return found or own
 
-    facts = ChainMap(info if info is not None else {}, {"route": density.route})
+    facts = ChainMap(info if info is not None else {}, density.info)
     draws = driver.run(
         kernel, plan, convert, labels=flat.labels, info=facts, check_first=check_first
     )

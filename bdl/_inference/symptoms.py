@@ -13,6 +13,7 @@ from bdl.draws import Draws, Summary
 _MAX_R_HAT = 1.01
 _MIN_ESS = 400
 _MAX_ELEMENTS_CHECKED = 500
+_DRAWS_CHECKED, _LEAST_DRAWS_CHECKED = 10_000, 1000  # of all chains, and of each
 
 
 def _element_name(watched: Mapping[str, Tensor], labels: Mapping[str, Any], index: Tensor) -> str:
@@ -25,7 +26,10 @@ def _mixing_problems(watched: Mapping[str, Tensor], labels: Mapping[str, Any]) -
     chains, count = next(iter(watched.values())).shape[:2]
     if count < series.MIN_DRAWS:
         return [f"{count} draws a chain are too few to judge"]
-    table = torch.cat([v.reshape(chains, count, -1).cpu().double() for v in watched.values()], -1)
+    # Thinning saves time on a long run, and hardly changes an ESS that is near the limit.
+    stride = max(count // max(_DRAWS_CHECKED // chains, _LEAST_DRAWS_CHECKED), 1)
+    thinned = (values[:, ::stride] for values in watched.values())
+    table = torch.cat([v.reshape(*v.shape[:2], -1).cpu().double() for v in thinned], -1)
     if (table == table[:, :1]).all():
         return ["the chains never moved"]
     chosen = table.isfinite().all(1).all(0).nonzero()[:, 0]

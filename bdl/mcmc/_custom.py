@@ -79,5 +79,5 @@ def custom(
     plan = Plan(num_draws, warmup, chains, thin, progress)
     with seeded(seed, device_of(target)):
         flat = target.flat()
-        density, start = positions.start(flat, plan.chains, gradient=gradient)
+        density, start = positions.start(flat, plan.chains, gradient=gradient, calls=plan.steps)
         return positions.run(_Steps(sampler, density, start, plan.warmup), plan, flat, density)

@@ -13,6 +13,7 @@ from bdl._seeds import seeded
 from bdl.draws import Draws
 from bdl.target import FlatTarget, Target
 
+_USUAL_STEPS = 3  # for a draw, to judge a run's length before it has begun
 _USUAL_VARIANCE, _USUAL_REJECTION = 5e-4, 0.05  # of a step's energy error, for each dimension
 _MOST_EXCESS = 10  # of that variance over its target, before the draws are in doubt
 _MOST_WARMUP_STEPS = 8  # for a draw, until the scales are known
@@ -39,7 +40,8 @@ class _Kernel:
         self._max_steps = _checks.integer("max_steps", max_steps, 1)
         self._size = len(flat.init)
         self._dense = adaptation.is_dense(mass, self._size)
-        self.density, position = positions.start(flat, plan.chains, gradient=True)
+        calls = plan.steps * min(_USUAL_STEPS, self._max_steps)
+        self.density, position = positions.start(flat, plan.chains, gradient=True, calls=calls)
         self._density: microcanonical.Density = self.density
         if self._size == 1:
             self._density = _with_second_dimension(self.density)

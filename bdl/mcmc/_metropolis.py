@@ -29,7 +29,7 @@ _MOST_NOISE = 2.5  # allowing for more would let the steps grow without bound
 class _RandomWalk:
     def __init__(self, flat: FlatTarget, plan: Plan) -> None:
         self.density, self._x = positions.start(
-            flat, plan.chains, gradient=False, allow_random=True
+            flat, plan.chains, gradient=False, allow_random=True, calls=plan.steps
         )
         (self._log_prob,) = self.density(self._x)
         self._dimension = self._x.shape[1]

@@ -27,7 +27,7 @@ class _OptimizerKernel:
         self._draw_rows = functools.partial(flat.draw_rows, plan.chains, batch_size=batch_size)
         rows = self._draw_rows()
         self.density, self._x = positions.start(
-            flat, plan.chains, *rows, gradient=True, allow_random=True
+            flat, plan.chains, *rows, gradient=True, allow_random=True, calls=plan.steps
         )
         # Views of one batch. A group for each chain keeps thermostats and metrics apart.
         self._params = [row.requires_grad_() for row in self._x.detach().unbind()]

@@ -83,7 +83,6 @@ def test_the_tally_counts_the_points_of_the_method_and_not_of_a_probe():
     density = BatchedDensity(lambda z: mistaken(z[0]), points * 0, gradient=False)
     assert density(points)[0].tolist() == density.values(points).tolist() == [0, *[-math.inf] * 2]
     assert density.failures.counts == {"bug": 2}
-    assert density.recording is None
 
 
 @pytest.mark.parametrize(("edge", "reported"), [(1.0, True), (9.0, False)])

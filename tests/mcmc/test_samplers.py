@@ -187,6 +187,7 @@ def test_ctrl_c_keeps_the_draws_so_far():
             raise KeyboardInterrupt
         return step(kernel, warming_up)
 
+    hmc = functools.partial(bdl.mcmc.hmc, compile=False)
     whole = hmc(standard_normal(), 40, 20, seed=0)
     with mock.patch.object(HamiltonianKernel, "step", interrupted):
         with pytest.warns(UserWarning, match="interrupted: keeping 30 draws"):

@@ -1,4 +1,4 @@
-"""Whether compiling will repay its time. It counts operations, so a seed fixes the choice too."""
+"""What a traced function costs. It counts and does not time, so a seed fixes the route too."""
 
 import math
 from dataclasses import dataclass
@@ -22,14 +22,6 @@ class Estimate:
     compiling: float
     compiled: float
     recorded: float
-
-    def objection(self, calls: int) -> str | None:
-        """Why not to compile, if the function will be called this often."""
-        if self.compiled >= self.recorded:
-            return "its arrays are so large that torch is as fast"
-        if calls * (self.recorded - self.compiled) < self.compiling:
-            return "the run is too short to repay compiling"
-        return None
 
 
 def _tensors(trace: Trace, nodes: list[fx.Node]) -> list[Tensor]:

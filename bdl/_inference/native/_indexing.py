@@ -25,15 +25,19 @@ def _checked(program: Program, index: Array, size: int, *, wraps: bool = False) 
     return index
 
 
+def _known(mask: Array) -> Tensor:
+    if mask.known is None or not mask.shape:
+        raise Unsupported("indexing by a mask that depends on the variables, or is one number")
+    return mask.known
+
+
 def _without_masks(program: Program, indices: Sequence[Array | None]) -> list[Array | None]:
     plain: list[Array | None] = []
     for index in indices:
         if index is None or index.dtype is not torch.bool:
             plain.append(index)
-        elif index.known is not None and index.shape:
-            plain += map(program.constant, index.known.nonzero(as_tuple=True))
         else:
-            raise Unsupported("indexing by a mask that depends on the variables")
+            plain += map(program.constant, _known(index).nonzero(as_tuple=True))
     return plain
 
 
@@ -104,15 +108,14 @@ def _index_put(
 
 @rule("masked_select")
 def _masked_select(program: Program, _: Tensor, x: Array, mask: Array) -> Array:
-    if x.shape != mask.shape:
-        raise Unsupported("masked_select with broadcasting")
-    return _read(program, _indexed(program, program.stored(x), [mask]))
+    shape = np.broadcast_shapes(x.shape, mask.shape)
+    mask = program.constant(_known(mask).expand(shape))
+    return _read(program, _indexed(program, program.stored(x).expanded(shape), [mask]))
 
 
 @rule("masked_scatter")
 def _masked_scatter(program: Program, _: Tensor, x: Array, mask: Array, values: Array) -> Array:
-    if x.shape != mask.shape:
-        raise Unsupported("masked_scatter with broadcasting")
+    mask = program.constant(_known(mask).expand(x.shape))
     places = _indexed(program, x := program.copy(x), [mask])
     program.assign(places, reshaped(program, values, [values.size]).sliced(0, 0, places.size))
     return x

@@ -66,7 +66,7 @@ def apply(program: Program, trace: Trace, *inputs: Array) -> Any:
             result = args[0][args[1]]
         elif node.target is tracing.guard:
             condition, expected = args
-            result = program.require(program.map(lambda x: x.equals(expected), condition))
+            return program.require(program.map(lambda x: x.equals(expected), condition))
         elif rule := rule_for(node.target):
             result = rule(program, traced, *args, **kwargs)
         else:

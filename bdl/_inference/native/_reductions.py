@@ -13,6 +13,7 @@ from bdl._inference.native._arrays import Array, filled, longest_last, replaced
 from bdl._inference.native._code import Scalar, Unsupported, where
 from bdl._inference.native._program import Program, loops
 from bdl._inference.native._rules import rule
+from bdl._inference.native._views import reshaped
 
 Dims = Sequence[int] | int | None
 Combine = Callable[[Scalar, Scalar], Scalar]
@@ -120,8 +121,18 @@ def _with_position(program: Program, results: Any, x: Array, dim: int, sign: int
 
 rule("max.dim")(lambda p, results, x, dim, *_: _with_position(p, results, x, dim, 1))
 rule("min.dim")(lambda p, results, x, dim, *_: _with_position(p, results, x, dim, -1))
-rule("argmax")(lambda p, result, x, dim, *_: _with_position(p, [result], x, dim, 1)[1])
-rule("argmin")(lambda p, result, x, dim, *_: _with_position(p, [result], x, dim, -1)[1])
+
+
+def _position(
+    program: Program, sign: int, result: Tensor, x: Array, dim: Any = None, *_: Any
+) -> Any:
+    if dim is None:
+        x, dim = reshaped(program, x, [x.size]), 0
+    return _with_position(program, [result], x, dim, sign)[1]
+
+
+rule("argmax")(lambda program, *args: _position(program, 1, *args))
+rule("argmin")(lambda program, *args: _position(program, -1, *args))
 
 
 @rule("var.correction")
@@ -132,6 +143,12 @@ def _variance(
     squares = program.map(lambda x, mean: f.power(x - mean, 2), x, _mean(program, x, dims))
     lost = 1 if correction is None else correction
     return _mean(program, squares, dims, lost).with_unit_dims(result.shape)
+
+
+@rule("var_mean.correction")
+def _moments(p: Program, results: Any, x: Array, dims: Dims = None, **options: Any) -> Any:
+    mean = _mean(p, x := p.stored(x), dims).with_unit_dims(results[1].shape)
+    return _variance(p, results[0], x, dims, **options), mean
 
 
 rule("std.correction")(lambda p, *args, **options: p.map(f.sqrt, _variance(p, *args, **options)))

@@ -59,6 +59,15 @@ def flipped(x: Array, dims: Sequence[int]) -> Array:
 rule("flip")(lambda _, __, x, dims: flipped(x, dims))
 
 
+@rule("roll")
+def _roll(program: Program, result: Tensor, x: Array, shifts: Any, dims: Any = ()) -> Array:
+    x = x if dims else reshaped(program, x, [x.size])
+    for shift, dim in zip(shifts, dims or [0], strict=True):
+        parts = [_slice(x, dim, cut := -shift % x.shape[dim]), _slice(x, dim, 0, cut)]
+        x = _joined(program, x.shape, x.dtype, parts, dim)
+    return reshaped(program, x, result.shape)
+
+
 def _windows(x: Array, dim: int, size: int, step: int) -> Array:
     dim = x.axis(dim)
     shape = (*replaced(x.shape, dim, (x.shape[dim] - size) // step + 1), size)
@@ -152,14 +161,18 @@ def _pad(program: Program, result: Tensor, x: Array, pads: list[int], value: flo
     return whole
 
 
-@rule("cat")
-def _cat(program: Program, result: Tensor, parts: Sequence[Array], dim: int = 0) -> Array:
-    whole, start = program.empty(result.shape, result.dtype), 0
+def _joined(
+    program: Program, shape: Sequence[int], dtype: torch.dtype, parts: Sequence[Array], dim: int = 0
+) -> Array:
+    whole, start = program.empty(shape, dtype), 0
     for part in parts:
         if part.size:
             program.assign(whole.sliced(dim, start, part.shape[dim]), part)
             start += part.shape[dim]
     return whole
+
+
+rule("cat")(lambda program, result, *args: _joined(program, result.shape, result.dtype, *args))
 
 
 @rule("stack")
