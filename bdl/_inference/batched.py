@@ -16,6 +16,17 @@ Results = tuple[Tensor, ...]
 _ROUNDINGS = 16  # by which two calls may differ, since a GPU adds in no fixed order
 
 
+def matches(results: Results, expected: Results) -> bool:
+    """Whether another route's values and gradients are these, wherever there is a density."""
+    usable = torch.column_stack(expected).isfinite().all(1)
+    for got, wanted in zip(results, expected, strict=True):
+        got, wanted = got[usable], wanted[usable]
+        tolerance = torch.finfo(got.dtype).eps ** 0.25 * (1 + wanted.abs().max())
+        if not ((got - wanted).abs() <= tolerance).all():
+            return False
+    return True
+
+
 class BatchedDensity:
     """Maps points [chain, d] to log densities [chain] and, if asked, to gradients [chain, d].
 
@@ -70,19 +81,14 @@ class BatchedDensity:
         """Whether a repeated call draws from a generator outside torch, or gives another value."""
         index, state = int(values.isfinite().int().argmax()), HiddenState(self.log_prob)
         with entropy_requests() as requests:
-            again = self._aside(self.by_loop, *(part[index, None] for part in inputs))
+            again = self._aside(self.by_loop, *(part[index, None] for part in inputs))[0]
         tolerance = _ROUNDINGS * torch.finfo(values.dtype).eps
         same = torch.allclose(again, values[index], tolerance, tolerance, equal_nan=True)
         return bool(requests) or state.noise_was_drawn() or not same
 
     def _adopt(self, route: str, evaluate: Any, inputs: Results, expected: Results) -> None:
-        usable = expected[0].isfinite()
-        for got, wanted in zip(evaluate(*inputs), expected, strict=True):
-            got, wanted = got[usable], wanted[usable]
-            tolerance = torch.finfo(got.dtype).eps ** 0.25 * (1 + wanted.abs().max())
-            if not ((got - wanted).abs() <= tolerance).all():
-                return
-        self.route, self._evaluate = route, evaluate
+        if matches(evaluate(*inputs), expected):
+            self.route, self._evaluate = route, evaluate
 
     def _with_gradient(
         self, function: Callable[..., Tensor], points: Tensor, *rows: Any
@@ -125,8 +131,8 @@ class BatchedDensity:
     def __call__(self, points: Tensor, *rows: Tensor) -> Results:
         return (self.code and self.code(points, *rows)) or self._by_torch(points, *rows)
 
-    def in_torch(self, points: Tensor, *rows: Tensor) -> Tensor:
-        """The log densities that compiled code is checked against."""
+    def in_torch(self, points: Tensor, *rows: Tensor) -> Results:
+        """The results that compiled code is checked against."""
         return self._aside(self._by_torch, points, *rows)
 
     def _by_torch(self, points: Tensor, *rows: Tensor) -> Results:
@@ -135,18 +141,18 @@ class BatchedDensity:
         except UNDEFINED:  # one chain's failure must spare the others
             return self.by_loop(points, *rows)
 
-    def _aside(self, evaluate: Callable[..., Results], *inputs: Tensor) -> Tensor:
-        """Values whose exceptions stay out of the tally, since the method did not ask for them."""
+    def _aside(self, evaluate: Callable[..., Results], *inputs: Tensor) -> Results:
+        """Results whose exceptions stay out of the tally, since the method did not ask for them."""
         failures, self.failures = self.failures, Failures()
         try:
-            return evaluate(*inputs)[0]
+            return evaluate(*inputs)
         finally:
             self.failures = failures
 
     def values(self, points: Tensor) -> Tensor:
         """For a probe: the log density of all the data, at any number of points."""
         if self.route == "loop" or self._takes_rows:
-            return self._aside(self.by_loop, points)
+            return self._aside(self.by_loop, points)[0]
         padded = torch.cat([points, points[:1].expand(-len(points) % self._width, -1)])
-        parts = [self._aside(self, part) for part in padded.split(self._width)]
+        parts = [self._aside(self, part)[0] for part in padded.split(self._width)]
         return torch.cat(parts)[: len(points)]

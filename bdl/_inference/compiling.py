@@ -10,7 +10,7 @@ from torch import Tensor
 from bdl import _numba
 from bdl._hidden_state import HiddenState
 from bdl._inference import native
-from bdl._inference.batched import BatchedDensity, Results
+from bdl._inference.batched import BatchedDensity, Results, matches
 from bdl._inference.tracing import Trace, Untraceable, trace
 
 Compiled = TypeVar("Compiled")
@@ -73,6 +73,8 @@ def compiled(
         traced = _traced(density, make_trace)
         if calls is None or not (reason := _objection(density, traced, len(points), calls)):
             return build(traced)
+    except Declined:
+        raise
     except Untraceable as error:
         raise Declined(f"log_prob cannot be traced, since {error}") from error
     except native.Unsupported as error:
@@ -90,8 +92,8 @@ def compile_density(density: BatchedDensity, points: Tensor, *rows: Tensor, call
 
     def build(traced: Trace) -> Callable[..., Results | None]:
         code, others = native.RowByRow(traced), (points * (1 - 1e-3), *rows)
-        if (results := code(*others)) and not agree(results[0], density.in_torch(*others)):
-            raise Untraceable(DIFFERED)
+        if (results := code(*others)) and not matches(results, density.in_torch(*others)):
+            raise Declined(DIFFERED)
         return code
 
     try:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from bdl import _checks
 from bdl._inference import adaptation, compiling, leapfrog, positions
+from bdl._inference.batched import matches
 from bdl._inference.driver import Plan, Record, Tensors
 from bdl._inference.leapfrog import Mass, Moves, Orders, State
 from bdl._inference.leapfrog_native import NativeTransitions, trace_of_leap
@@ -110,9 +111,13 @@ class HamiltonianKernel:
         """Leave compiled code that disagrees with torch, or that leaves it most of the work."""
         if self._native is None:
             return
-        if not compiling.agree(self._state.log_prob, self.density.in_torch(self.position)):
+        expected = self.density.in_torch(self.position)
+        if not (
+            compiling.agree(self._state.log_prob, expected[0])
+            and matches(self._state[1:], expected)
+        ):
             self._use_torch(compiling.DIFFERED)
-            self._state = State(self.position, *self.density(self.position))
+            self._state = State(self.position, *expected)
         elif self._count == self._warmup and self._native.left_to_torch > self._warmup / 2:
             self._use_torch("most paths took another branch of log_prob, or met an exception")
 

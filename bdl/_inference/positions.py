@@ -82,7 +82,7 @@ def _miscompiled(density: BatchedDensity, points: Tensor, draws: Draws) -> str |
         values = results[0]
     else:
         return None
-    if compiling.agree(values, density.in_torch(last)):
+    if compiling.agree(values, density.in_torch(last)[0]):
         return None
     return (
         f"{compiling.DIFFERED} at the last draws, so they may be wrong: use float64, and make "

@@ -12,7 +12,7 @@ from torch.distributions import constraints
 
 import bdl
 from bdl import ConvergenceWarning, Target
-from bdl._inference import leapfrog_native
+from bdl._inference import compiling, leapfrog_native
 from bdl._inference.native import _functions, _machine
 from bdl.mcmc import hmc, mclmc, metropolis
 from tests.helpers import ROOT
@@ -72,10 +72,10 @@ def test_threads_and_blocks_do_not_change_the_draws(monkeypatch):
     assert hmc(regression(), 260, 20, 5, seed=0, compile=True)["w"].equal(alone["w"][:, :260])
 
 
-@pytest.mark.parametrize("sample", [hmc, mclmc, metropolis])
-def test_only_a_run_that_repays_it_is_compiled(sample):
-    assert "too short" in sample(regression(), 8, 8, seed=0).info["not_compiled"]
-    assert sample(regression(), 100, 1500, seed=0).info == {"route": "compiled"}
+@pytest.mark.parametrize(("sample", "steps"), [(hmc, 200), (mclmc, 500), (metropolis, 3000)])
+def test_only_a_run_that_repays_it_is_compiled(sample, steps):
+    assert "too short" in sample(regression(), 8, 30, seed=0).info["not_compiled"]
+    assert sample(regression(), steps, 100, seed=0).info == {"route": "compiled"}
 
 
 def test_a_series_that_is_filled_in_a_loop_is_compiled():
@@ -88,6 +88,11 @@ def test_a_series_that_is_filled_in_a_loop_is_compiled():
     draws = hmc(Target(log_prob, {"step": ZERO.repeat(3)}), 1000, 200, seed=0)
     assert draws.info["route"] == "compiled"
     assert_posterior(draws["step"], 1, 3 / 4)
+
+
+@pytest.fixture
+def always_worth_compiling(monkeypatch):
+    monkeypatch.setattr(compiling, "_objection", lambda *_: None)
 
 
 def counting():
@@ -103,6 +108,7 @@ def counting():
         (counting(), "loop", "side effects"),
     ],
 )
+@pytest.mark.usefixtures("always_worth_compiling")
 def test_the_reason_for_a_slower_route_is_given(log_prob, route, reason):
     info = hmc(on_line(log_prob), 25, 0, 1, seed=0).info
     assert info["route"] == route
@@ -111,6 +117,7 @@ def test_the_reason_for_a_slower_route_is_given(log_prob, route, reason):
         hmc(on_line(log_prob), compile=True)
 
 
+@pytest.mark.usefixtures("always_worth_compiling")
 def test_without_a_compiler_only_speed_is_lost(monkeypatch):
     monkeypatch.setattr(_machine, "_engine", mock.Mock(side_effect=OSError("no LLVM")))
     draws = hmc(on_line(lambda x: -x * x / 2), 300, 100, 8, seed=0)
@@ -119,11 +126,12 @@ def test_without_a_compiler_only_speed_is_lost(monkeypatch):
     assert_posterior(draws["x"], 0, 1)
 
 
+@pytest.mark.usefixtures("always_worth_compiling")
 def test_wrong_code_is_noticed(monkeypatch):
     monkeypatch.setattr(_functions, "intrinsic", lambda name, x: 2 * x)
     target = on_line(lambda x: -(1 + x * x).sqrt())
     assert "differed" in hmc(target, 8, 30, seed=0, compile=True).info["not_compiled"]
-    assert "differed" in metropolis(target, 8, 5000, 2, seed=0).info["not_compiled"]
+    assert "differed" in metropolis(target, 8, 200, 2, seed=0).info["not_compiled"]
     with pytest.warns(ConvergenceWarning, match="differed from torch's at the last draws"):
         hmc(target, 8, 0, seed=0, compile=True)
 

@@ -63,7 +63,7 @@ def gaussian(x):
 def general_matrices(x):
     yield torch.linalg.inv(square(x)) + torch.linalg.solve(square(x), x[9:])
     yield torch.linalg.solve(square(x), X[:4], left=False)
-    yield square(x).det() + square(x).slogdet()[1] * square(x).slogdet()[0]
+    yield square(x).det() + square(x).T.slogdet()[1] * square(x).slogdet()[0]
 
 
 def indexing(x):

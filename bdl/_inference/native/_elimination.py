@@ -8,7 +8,7 @@ from torch import Tensor
 
 from bdl._inference.native import _functions as f
 from bdl._inference.native._arrays import Array, Indices, filled
-from bdl._inference.native._code import Code, Index, Scalar, where
+from bdl._inference.native._code import Code, Index, Scalar, Unsupported, where
 from bdl._inference.native._linear_algebra import identity, solve_triangular
 from bdl._inference.native._program import Program, loops
 from bdl._inference.native._reductions import reduce, total
@@ -50,6 +50,13 @@ def _factors(program: Program, matrix: Array) -> tuple[Array, Array]:
     # What a singular matrix gives is left to torch.
     program.require(program.map(lambda x: x.differs(0), diagonal(lu, 0, -2, -1), dtype=torch.bool))
     return lu, pivots
+
+
+@rule("linalg_lu_factor_ex")
+def _lu_factor(program: Program, results: Any, matrix: Array) -> Any:
+    if matrix.shape[-2] != matrix.shape[-1]:
+        raise Unsupported("the LU factors of a matrix that is not square")
+    return *_factors(program, matrix), filled(results[2].shape, torch.int32, 0)
 
 
 def _pivoted(program: Program, right: Array, pivots: Array, *, undo: bool) -> Array:

@@ -20,6 +20,7 @@ from bdl._inference.tracing._trace import Trace, Untraceable, guard
 
 aten = torch.ops.aten
 _RESHAPES = aten.view.default, aten._unsafe_view.default
+_DETERMINANTS = aten._linalg_det.default, aten._linalg_slogdet.default
 _EXITS = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "untyped_storage", "apply_"}
 _EXITS |= {"item", "__float__", "__int__", "__index__", "__repr__", "__format__", "__deepcopy__"}
 _FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor"}
@@ -95,11 +96,24 @@ class _Tracer(TorchDispatchMode):
         return any(self._seen[id(v)].memory.varies for v in found if id(v) in self._seen)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        graph, kwargs = self.trace.graph, kwargs or {}
         if func is aten.lift_fresh.default:  # from torch.tensor(...), which may then be written to
-            copy = graph.call_function(aten.clone.default, (self.trace.constant(args[0].clone()),))
+            original = self.trace.constant(args[0].clone())
+            copy = self.trace.graph.call_function(aten.clone.default, (original,))
             self._remember(result := func(*args), copy)
             return result
+        if func in _DETERMINANTS:
+            # These hand the backward pass the LU factors of the matrix or, if it is contiguous, of
+            # its transpose. The graph must say which, since it does not keep layouts.
+            matrix = args[0]
+            factored = (
+                self._run(aten.transpose.int, matrix, -2, -1) if matrix.is_contiguous() else matrix
+            )
+            factors = self._run(aten.linalg_lu_factor_ex.default, factored)
+            return *self._run(func, matrix)[:-2], *factors[:2]
+        return self._run(func, *args, **(kwargs or {}))
+
+    def _run(self, func: Any, /, *args: Any, **kwargs: Any) -> Any:
+        graph = self.trace.graph
         nodes, named = map_aggregate((args, kwargs), self.node_of)
         varies = self.varies((args, kwargs))
         try:
