@@ -16,7 +16,7 @@ from bdl._inference.tracing import Trace, Untraceable, trace
 Compiled = TypeVar("Compiled")
 DIFFERED = "the compiled density differed from torch's"
 _FEWEST_CALLS = 200  # that could repay compiling any density
-_LOOP_OVER_RECORDED = 4  # the time of an operation for one point, over that for a recorded batch
+_LOOP_OVER_RECORDED = 3  # the time of an operation for one point, over that for a recorded batch
 
 
 class Declined(Exception):

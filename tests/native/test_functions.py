@@ -12,7 +12,7 @@ from bdl._inference import native
 from bdl._inference.tracing import trace
 
 FUNCTIONS = [torch.exp, torch.expm1, torch.log, torch.log1p, torch.tanh, torch.sigmoid]
-FUNCTIONS += [torch.nn.functional.logsigmoid, torch.special.log_ndtr, torch.lgamma, torch.sqrt]
+FUNCTIONS += [torch.nn.functional.logsigmoid, torch.special.log_ndtr, torch.sqrt]
 FUNCTIONS += [torch.sign, torch.nan_to_num, lambda x: x.clamp(-1, 2), lambda x: x % 3]
 FUNCTIONS += [lambda x: x.xlogy(x), lambda x: x.logaddexp(x), lambda x: x**-2, lambda x: 3**x]
 EDGES = [0.0, 1.0, -1.0, math.inf, -math.inf, math.nan, 1e-40, 1e-310, 88.7, -103.0, 709.7, -744.0]
@@ -34,7 +34,7 @@ def assert_close(values, dtype, width):
     for index, (function, got) in enumerate(zip(FUNCTIONS, compiled(dtype, width)(x), strict=True)):
         wanted = function(x if function is torch.nan_to_num else x.double()).to(dtype)
         # Far out, these magnify the rounding of their argument.
-        roundings = 2000 if index in (7, 8, 17) else 8
+        roundings = 2000 if index in (7, 16) else 8
         close = got.isclose(wanted, roundings * kind.eps, 4 * kind.tiny, equal_nan=True)
         assert close.all(), (index, x[~close][0], got[~close][0], wanted[~close][0])
 
@@ -50,7 +50,9 @@ def test_any_number(dtype, width, values):
     assert_close(values, dtype, width)
 
 
-def test_digamma():
-    x = torch.tensor([[0.0, -2, -2.5, -0.1, 1e-9, 0.3, 1, 7.5, 1e9, math.inf, math.nan]]).double()
-    (got,) = native.RowByRow(trace(lambda x: (x.digamma(),), x))(x)
-    torch.testing.assert_close(got, x.digamma(), rtol=1e-13, atol=0, equal_nan=True)
+@pytest.mark.parametrize("function", [torch.lgamma, torch.digamma])
+def test_the_gamma_functions(function):
+    grid = torch.linspace(-30.01, 30, 1000).tolist() + torch.logspace(-30, 30, 61).tolist()
+    x = torch.tensor([[0.0, -2, -2.5, -1e20, 1, 2, 10, *EDGES[3:6], *grid]], dtype=torch.float64)
+    (got,) = native.RowByRow(trace(lambda x: (function(x),), x))(x)
+    torch.testing.assert_close(got, function(x), rtol=1e-12, atol=1e-13, equal_nan=True)

@@ -38,13 +38,13 @@ def estimate(trace: Trace, rows: int) -> Estimate:
         if family in _PRODUCTS:
             right = trace.values[args[-1]]
             products += sizes[0] * right.shape[max(right.ndim - 2, 0)]
-        elif family in _SOLVERS:  # their loops are short, and wait for each other
-            products += 3 * min(sizes) * trace.values[args[0]].shape[-2]
+        elif family in _SOLVERS:
+            products += min(sizes) * trace.values[args[0]].shape[-2]
         elif not getattr(node.target, "is_view", True) and node.target is not aten.reshape.default:
             elements += max(sizes, default=0)
     count = len(trace.operations)
-    compiled = rows * (1.5 * count + 0.2 * elements + 0.12 * products) * 1e-9
-    recorded = 2e-6 * count + rows * (0.5 * elements + 0.04 * products) * 1e-9
+    compiled = rows * (1.5 * count + 0.2 * elements + 0.11 * products) * 1e-9
+    recorded = 2.5e-6 * count + rows * (0.7 * elements + 0.07 * products) * 1e-9
     return Estimate(
-        0.1 + 6e-4 * count, compiled if elements < _MOST_ELEMENTS else math.inf, recorded
+        0.1 + 4e-4 * count, compiled if elements < _MOST_ELEMENTS else math.inf, recorded
     )

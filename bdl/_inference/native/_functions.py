@@ -10,14 +10,12 @@ import torch
 
 from bdl._inference.native._code import Operand, Scalar, where
 
-_LONG_LOOP = 16
+LONG_LOOP = 16
 _LOG_2 = math.log(2)
 # A whole multiple of the first is exact in float32, and the second is the rest of log 2.
 _LOG_2_HIGH, _LOG_2_LOW = 355 / 512, -2.1219444005469058e-4
 # For each type: the integer of its size, the bits of its mantissa, and the bias of its exponent.
 _FORMATS = {torch.float32: (torch.int32, 23, 127), torch.float64: (torch.int64, 52, 1023)}
-# The Bernoulli numbers B₂ₖ over 2k, from k = 7 down to 1.
-_DIGAMMA_TAIL = (1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12)
 
 
 def from_c(name: str, x: Scalar, *others: Operand) -> Scalar:
@@ -51,7 +49,7 @@ def smaller(x: Scalar, y: Operand) -> Scalar:
     return where((x < y) | is_nan(x), x, y)
 
 
-def _polynomial(x: Scalar, coefficients: Sequence[float]) -> Scalar:
+def polynomial(x: Scalar, coefficients: Sequence[float]) -> Scalar:
     """The coefficients run from the highest power down."""
     total = x.like(coefficients[0])
     for coefficient in coefficients[1:]:
@@ -62,11 +60,11 @@ def _polynomial(x: Scalar, coefficients: Sequence[float]) -> Scalar:
 def _small_expm1(x: Scalar) -> Scalar:
     """For |x| up to log(2) / 2."""
     degree = 7 if x.dtype is torch.float32 else 13
-    return x * _polynomial(x, [1 / math.factorial(power) for power in range(degree, 0, -1)])
+    return x * polynomial(x, [1 / math.factorial(power) for power in range(degree, 0, -1)])
 
 
 def exp(x: Scalar) -> Scalar:
-    if x.code.lanes < _LONG_LOOP:
+    if x.code.lanes < LONG_LOOP:
         return from_c("exp", x)
     whole, bits, bias = _FORMATS[x.dtype]
     limit = (bias + bits + 2) * _LOG_2  # beyond it the result is 0 or infinite
@@ -82,13 +80,13 @@ def exp(x: Scalar) -> Scalar:
 
 
 def expm1(x: Scalar) -> Scalar:
-    if x.code.lanes < _LONG_LOOP:
+    if x.code.lanes < LONG_LOOP:
         return from_c("expm1", x)
     return where(magnitude(x) < _LOG_2 / 2, _small_expm1(x), exp(x) - 1)
 
 
 def log(x: Scalar) -> Scalar:
-    if x.code.lanes < _LONG_LOOP:
+    if x.code.lanes < LONG_LOOP:
         return from_c("log", x)
     whole, bits, _ = _FORMATS[x.dtype]
     is_denormal = x < torch.finfo(x.dtype).tiny
@@ -97,13 +95,13 @@ def log(x: Scalar) -> Scalar:
     mantissa = (raw - (count << bits)).bits_as(x.dtype)  # from √½ to √2
     twos = count.to(torch.int32).to(x.dtype) - where(is_denormal, x.like(bits), 0)
     z, degree = (mantissa - 1) / (mantissa + 1), 9 if x.dtype is torch.float32 else 21
-    series = (z + z) * _polynomial(z * z, [1 / power for power in range(degree, 0, -2)])
+    series = (z + z) * polynomial(z * z, [1 / power for power in range(degree, 0, -2)])
     edge = where(x.equals(0), -math.inf, where(x < 0, math.nan, x))
     return where((x > 0) & (x < math.inf), twos * _LOG_2 + series, edge)
 
 
 def log1p(x: Scalar) -> Scalar:
-    if x.code.lanes < _LONG_LOOP:
+    if x.code.lanes < LONG_LOOP:
         return from_c("log1p", x)
     rounded = 1 + x
     lost = where((rounded > 0) & (rounded < math.inf), (x - (rounded - 1)) / rounded, 0)
@@ -136,23 +134,9 @@ def power(x: Scalar, exponent: Operand) -> Scalar:
     return sqrt(x) if exponent == 0.5 else math.prod([x] * int(exponent), start=x.like(1))
 
 
-def digamma(value: Scalar) -> Scalar:
-    """By the asymptotic series, ten steps of ψ(x + 1) = ψ(x) + 1/x further up."""
-    x = value.to(torch.float64)
-    mirrored = where(x < 0, 1 - x, x)
-    steps = sum((1 / (mirrored + step) for step in range(1, 10)), start=1 / mirrored)
-    far = mirrored + 10
-    inverse_square = 1 / (far * far)
-    tail = inverse_square * _polynomial(inverse_square, _DIGAMMA_TAIL)
-    # The tangent of 0 costs next to nothing, and positive arguments are the rule.
-    fraction = where(x < 0, x - x.to(torch.int64), 0)
-    mirror = where(fraction.equals(0), math.nan, math.pi / from_c("tan", math.pi * fraction))
-    return (log(far) - 0.5 / far - tail - steps - where(x < 0, mirror, 0)).to(value.dtype)
-
-
 def log_normal_cdf(value: Scalar) -> Scalar:
     x = value.to(torch.float64)
     tail = from_c("erfc", magnitude(x) / math.sqrt(2)) / 2
-    series = _polynomial(1 / (x * x), (10395, -945, 105, -15, 3, -1, 1))
+    series = polynomial(1 / (x * x), (10395, -945, 105, -15, 3, -1, 1))
     far = log(series / -x) - (x * x + math.log(2 * math.pi)) / 2  # erfc underflows out there
     return where(x < -30, far, where(x < 0, log(tail), log1p(-tail))).to(value.dtype)

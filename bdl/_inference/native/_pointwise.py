@@ -11,6 +11,7 @@ from torch import Tensor
 from bdl._inference.native import _functions as f
 from bdl._inference.native._arrays import Array, filled
 from bdl._inference.native._code import Operand, Scalar, Unsupported, where
+from bdl._inference.native._gamma import digamma, lgamma
 from bdl._inference.native._program import Program
 from bdl._inference.native._reductions import reduced_loss
 from bdl._inference.native._rules import rule
@@ -137,7 +138,8 @@ _FORMULAS: dict[str, Formula] = {
     "logaddexp": f.log_add_exp,
     "xlogy xlogy.Scalar_Self xlogy.Scalar_Other": lambda x, y: _times_log(x, y, f.log),
     "special_xlog1py special_xlog1py.self_scalar": lambda x, y: _times_log(x, y, f.log1p),
-    "digamma": f.digamma,
+    "digamma": digamma,
+    "lgamma": lgamma,
     "special_log_ndtr": f.log_normal_cdf,
     "sigmoid": f.sigmoid,
     "sigmoid_backward": lambda gradient, y: gradient * (1 - y) * y,
@@ -158,7 +160,7 @@ _FORMULAS: dict[str, Formula] = {
     "bitwise_xor logical_xor": operator.xor,
     "bitwise_not logical_not": operator.invert,
 }
-_IN_C = "sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh erf erfc lgamma hypot exp2"
+_IN_C = "sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh erf erfc hypot exp2"
 _FORMULAS |= {name: _in_c(name) for name in f"{_IN_C} floor ceil trunc fmod".split()}
 _FORMULAS["round"] = _in_c("rint")
 _TESTS: dict[str, Formula] = {

@@ -16,6 +16,7 @@ from bdl._inference.native._rules import rule
 from bdl._inference.native._views import reshaped
 
 Dims = Sequence[int] | int | None
+_COST_WORTH_A_LOOP = 20
 Combine = Callable[[Scalar, Scalar], Scalar]
 
 
@@ -57,6 +58,8 @@ def total(program: Program, x: Array, dims: Dims) -> Array:
     """A long sum is made in float64. torch adds in pairs, which a running float32 cannot match."""
     if x.dtype is not torch.float32 or math.prod(x.shape[d] for d in _axes(x, dims)) <= 64:
         return reduce(program, x, dims, Scalar.plus_in_any_order, 0)
+    if x.cost > _COST_WORTH_A_LOOP:  # beside float64, a formula would get half as many lanes
+        x = program.stored(x)
     return _typed(program, total(program, _typed(program, x, torch.float64), dims), x.dtype)
 
 
