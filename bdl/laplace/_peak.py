@@ -19,10 +19,6 @@ from bdl.target import FlatTarget
 _NEWTON_STEPS, _HALVINGS = 50, 40
 _NEAR = 0.01  # a squared distance from the mode, in sds, that will do if rounding allows no less
 _MOST_BLUR = 0.5  # the most sds by which rounding a point may move it
-_NO_PEAK = (
-    "the density is flat, unbounded or not smooth, mostly along {}. Give it a proper prior, use a "
-    "non-centred form for a hierarchy, start elsewhere, or use bdl.mcmc.hmc"
-)
 
 
 class Peak(NamedTuple):
@@ -60,6 +56,21 @@ def _curvature(density: BatchedDensity, point: Tensor, axes: Tensor) -> Tensor:
     return axes.T @ ((behind - ahead) / (2 * sizes[:, None])) @ axes
 
 
+def _balanced(curvature: Tensor) -> tuple[Tensor, Tensor]:
+    """The scales that give it a unit diagonal, where unlike variables do not look degenerate."""
+    scale = curvature.diagonal().abs().rsqrt()
+    return scale, scale[:, None] * (curvature + curvature.T) / 2 * scale
+
+
+def _flattest(density: BatchedDensity, point: Tensor) -> int:
+    """The coordinate that is most to blame for there being no peak."""
+    scale, curvature = _balanced(_curvature(density, point, torch.diag(torch.ones_like(point))))
+    for usable in (scale.isfinite(), curvature.isfinite().all(1)):
+        if not usable.all():
+            return int((~usable).nonzero()[0])
+    return int(torch.linalg.eigh(curvature)[1][:, 0].abs().argmax())
+
+
 def _falls_away(density: BatchedDensity, point: Tensor, value: Tensor, root: Tensor) -> bool:
     """Where the density only levels off, it does not fall one sd away as a peak's does."""
     offsets = torch.stack([sign * root[:, i] for i in (0, -1) for sign in (1, -1)])
@@ -90,10 +101,8 @@ def _stepped(density: BatchedDensity, point: Tensor, root: Tensor) -> Tensor | N
     return None
 
 
-def _no_peak(
-    flat: FlatTarget, density: BatchedDensity, point: Tensor, worst: int
-) -> ConvergenceError:
-    """The error that names the likeliest cause. `worst` is the flattest coordinate."""
+def _no_peak(flat: FlatTarget, density: BatchedDensity, point: Tensor) -> ConvergenceError:
+    """The error that names the likeliest cause."""
     value, gradient = density.at_point(point)
     ahead = point + 1e-2 * (1 + point.abs()) * gradient.sign()
     wall = causes.find_wall(flat, density, point[None], ahead[None])
@@ -108,8 +117,13 @@ def _no_peak(
     if noise:
         found.append(noise)
     if not (wall or noise):
-        doubt = "" if is_double else "float32 may be too coarse, so try float64 first. Otherwise "
-        found.append(doubt + _NO_PEAK.format(flat.names[worst]))
+        worst = flat.names[_flattest(density, point)]
+        doubt = "" if is_double else ", or else float32 is too coarse for it, which float64 mends"
+        found.append(
+            f"the density is flat, unbounded or not smooth, mostly along {worst}{doubt}. Give it a "
+            "proper prior, use a non-centred form for a hierarchy, start elsewhere, or use "
+            "bdl.mcmc.hmc"
+        )
     return ConvergenceError(f"no peak was found: {joined(found)}.")
 
 
@@ -119,22 +133,17 @@ def find_peak(flat: FlatTarget, density: BatchedDensity, max_steps: int) -> Peak
     # Each curvature is taken along the axes of the last, where rounding spoils it far less.
     root = torch.diag(torch.ones_like(point))
     for _ in range(_NEWTON_STEPS):
-        curvature = _curvature(density, point, root)
-        # At unit diagonal, variables of very different scales do not look degenerate.
-        scale = curvature.diagonal().abs().rsqrt()
-        if not (usable := scale.isfinite() & curvature.isfinite().all(1)).all():
-            worst = int((root[:, ~usable][:, 0] / root.norm(dim=1)).abs().argmax())
+        scale, curvature = _balanced(_curvature(density, point, root))
+        if not curvature.isfinite().all():
             break
-        balanced = scale[:, None] * (curvature + curvature.T) / 2 * scale
-        sizes, directions = torch.linalg.eigh(balanced)
+        sizes, directions = torch.linalg.eigh(curvature)
         root = root @ (scale[:, None] * directions * sizes.abs().clamp(min=eps).rsqrt())
-        worst = int((root[:, 0] / root.norm(dim=1)).abs().nan_to_num(1).argmax())
         value, gradient = density.at_point(point)
         distance = (white := gradient @ root).square().sum().item()
         if distance < math.sqrt(eps) or previous / 2 < distance < _NEAR:
             if not _blur(point, root) < _MOST_BLUR or sizes[0] < -math.sqrt(eps):
                 break
-            if sizes[0] < math.sqrt(eps):
+            if sizes[0] < math.sqrt(eps):  # too small to trust until it is taken again
                 continue
             if _falls_away(density, point, value, root):
                 return Peak(point + root @ white, value.item(), root)
@@ -143,4 +152,4 @@ def find_peak(flat: FlatTarget, density: BatchedDensity, max_steps: int) -> Peak
         if moved is None and distance > _NEAR:
             break
         point = point if moved is None else moved
-    raise _no_peak(flat, density, point, worst)
+    raise _no_peak(flat, density, point)

@@ -38,7 +38,8 @@ def gaussian(dtype=torch.float32, device="cpu"):
     ],
     ids=str,
 )
-def test_correlated_gaussian(family, dtype, device):
+def test_correlated_gaussian(family, dtype, device, monkeypatch):
+    monkeypatch.setattr("bdl.vi._ascent._WINDOW", 40)  # the flow starts at its optimum
     with warnings.catch_warnings(action="error", category=ConvergenceWarning):
         fit = advi(gaussian(dtype, device), family, seed=0, rank=1)
     assert fit.elbo == pytest.approx(LOG_EVIDENCE, abs=0.05)

@@ -192,7 +192,8 @@ def test_a_wall_is_named():
         advi(walled(-1.5), seed=0)
 
 
-def test_a_random_density_is_named():
+def test_a_random_density_is_named(monkeypatch):
+    monkeypatch.setattr("bdl.vi._assessment._DRAWS", 512)  # each is a call of its own
     generator = np.random.default_rng(0)
     target = Target(lambda v: standard(v) + generator.normal(), {"x": 1.0})
     with pytest.warns(ConvergenceWarning, match="log_prob is random"):

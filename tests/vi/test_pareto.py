@@ -90,3 +90,9 @@ def test_an_infinite_or_a_lone_huge_weight_fails():
 def test_the_ties_of_discrete_states_are_no_heavy_tail(jitter):
     logs = torch.tensor([-0.7] * 2000 + [0.0] * 2000 + [0.4] * 96).double()
     assert not check_weights(logs + jitter * torch.randn(COUNT)).faults
+
+
+def test_a_cluster_under_a_light_tail_is_no_heavy_tail():
+    # One discrete state is fitted almost exactly, and a rarer one has log-normal weights.
+    logs = torch.cat([0.02 * torch.randn(3700), 0.6 * torch.randn(396)])
+    assert not check_weights(logs).faults
