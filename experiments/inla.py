@@ -82,28 +82,28 @@ def standardised(fit: bdl.laplace.InlaFit, draws: Values) -> Tensor:
 def compare(problem: Problem) -> None:
     fit, target, effects = problem
     fit()  # compiles the sparse loops
-    start = time.perf_counter()
+    start = time.process_time()
     draws = bdl.mcmc.hmc(target, 5000, seed=0)
-    reference = time.perf_counter() - start
+    seconds = time.process_time() - start
     values = dict(draws) | {"u": draws.predict(effects)}
     least = bdl.diagnostics.ess(standardised(fit(), values)).min()
-    print(f"  HMC: {reference:.1f} s, least ESS {least:.0f}")
+    print(f"  HMC: {seconds:.1f} s, least ESS {least:.0f}")
     for options in ({"strategy": "gaussian"}, {}, {"integration": "ccd"}, {"strategy": "laplace"}):
-        start = time.perf_counter()
+        start = time.process_time()
         found = fit(**options)
-        sooner = reference / (time.perf_counter() - start)
+        seconds = time.process_time() - start
         series = standardised(found, values)
         spread = series.std((0, 1))
         mean, sd = (series.mean((0, 1)) / spread).abs().max(), (1 / spread - 1).abs().max()
-        print(f"  {options!s:26} worst mean {mean:.3f} sd, worst sd {sd:.1%}, {sooner:.0f}x sooner")
+        print(f"  {options!s:26} worst mean {mean:.3f} sd, worst sd {sd:.1%}, {seconds:.2f} s")
 
 
 def cost(length: int) -> tuple[float, float]:
     """Seconds for a fit and all its means and sds, and the process's peak memory in GB."""
     fit_series(simulated_series(50, 5), 5)
-    y, start = simulated_series(length, 5), time.perf_counter()
+    y, start = simulated_series(length, 5), time.process_time()
     assert all(marginal.sd.isfinite().all() for marginal in fit_series(y, 5).values())
-    return time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def main() -> None:

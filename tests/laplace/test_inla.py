@@ -10,7 +10,6 @@ from torch import distributions as dist
 
 import bdl
 from bdl.laplace import AR1, IID, Besag, Fixed, RandomWalk, inla
-from bdl.laplace.nested._integration import integrate
 from experiments import inla as models
 from tests.mcmc.support import short_runs
 
@@ -97,7 +96,7 @@ def test_every_term_is_exact_under_a_gaussian_likelihood(name, monkeypatch):
     assert all(abs(draws[:, 2 + group].sum(1)).max() < 1e-9 for group in term._constraints)
 
 
-@pytest.mark.parametrize(("integration", "tolerance"), [("grid", 0.02), ("ccd", 0.1)])
+@pytest.mark.parametrize(("integration", "tolerance"), [("grid", 0.02), ("ccd", 0.05)])
 def test_integration_against_fine_quadrature(integration, tolerance, device):
     terms = {"beta": Fixed(X, prior_std=2), "u": RandomWalk(INDEX, sd=dist.HalfNormal(1.0))}
     y = torch.tensor(Y, device=device)
@@ -193,25 +192,6 @@ def test_forecasts_and_a_long_stiff_series():
     assert fit.predict({"level": [1], "trend": None}).sd == pytest.approx(fit["level"].sd)
 
 
-@pytest.mark.parametrize("method", ["grid", "ccd"])
-@pytest.mark.parametrize("size", [1, 3])
-def test_both_designs_integrate_a_gaussian(method, size):
-    root = np.tril(np.ones((size, size))) / 4
-    gaussian = stats.multivariate_normal(np.ones(size), root @ root.T)
-    design, log_integral = integrate(
-        lambda x: np.atleast_1d(gaussian.logpdf(x)), np.zeros(size), method
-    )
-    assert log_integral == pytest.approx(0, abs=0.002)
-    for points, weights in ((design.points, softmax(design.log_weights)), design[2:]):
-        covariance = np.cov(points.T, aweights=weights, bias=True)
-        assert covariance == pytest.approx(np.squeeze(gaussian.cov), abs=0.002)
-
-
-def test_failures_inside_the_hyperparameters_posterior_warn():
-    with pytest.warns(bdl.ConvergenceWarning, match="not found at 1 values"):
-        integrate(lambda x: np.where(x < 1, -(x**2) / 2, -np.inf)[:, 0], np.zeros(1), "grid")
-
-
 def test_all_zero_counts_warn():
     with pytest.warns(bdl.ConvergenceWarning, match="predictor of 4 rows"):
         inla(np.zeros(4), {"beta": Fixed(np.ones(4))}, "poisson")
@@ -231,16 +211,19 @@ ONE = {"beta": Fixed([1, 1, 1])}
         ),
         (lambda: inla([1, 2, 3], ONE, "binomial"), "no more successes than trials"),
         (lambda: inla([1, 2, 3], ONE, exposure=2), "exposure does not apply"),
-        (lambda: inla([1, math.nan, 3], ONE), "y holds NaN"),
+        (lambda: inla([1, math.inf, 3], ONE), "y holds NaN or infinity"),
         (lambda: inla([1, 2], ONE), "has 3 rows, but y has 2"),
         (lambda: inla([1, 2, 3], [Fixed([1, 1, 1])]), "terms must be a dict"),
         (lambda: inla([1, 2, 3], ONE, noise_sd=dist.Normal(0, 1)), "prior of noise.sd"),
         (lambda: inla([1, 2], {"u": AR1([0, 1], correlation=1)}), "between -1 and 1"),
         (lambda: inla([1], {f"u{i}": IID([0]) for i in range(10)}), "up to 10 hyperparameters"),
-        (lambda: inla([1], {"u": IID([2000])}, "poisson", strategy="laplace"), "at most 2,000"),
+        (
+            lambda: inla([1], {"u": IID([0], size=2001)}, "poisson", strategy="laplace"),
+            "at most 2,000",
+        ),
         (lambda: inla([1, 2, 4], ONE).predict({"b": [1]}), r"must have the keys \['beta'\]"),
-        (lambda: IID([0, -1]), "whole numbers from 0"),
-        (lambda: IID([0, 10**12]), "whole numbers from 0"),
+        (lambda: IID([0, -1], size=3), "whole numbers from 0"),
+        (lambda: IID([0], size=10**12), "at most 10,000,000 levels"),
         (lambda: RandomWalk([0, 1], 2), "levels must be at least 3"),
         (lambda: Besag([0, 1], np.eye(3)), "edges must be pairs"),
     ],

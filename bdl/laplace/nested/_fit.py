@@ -6,12 +6,17 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import sparse
+from scipy.special import logsumexp
+from torch.distributions import identity_transform
 
 from bdl import _checks
 from bdl._devices import moved
+from bdl._reading import row_labels
 from bdl._seeds import derive_seed, resolve_seed
 from bdl.draws import Draws, Summary
 from bdl.laplace.nested._conditionals import Conditionals
+from bdl.laplace.nested._data import in_one_order
+from bdl.laplace.nested._design import Design
 from bdl.laplace.nested._marginal import Marginal
 
 _QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
@@ -24,18 +29,28 @@ class InlaFit(Mapping[str, Marginal]):
     The names are those of the terms, and of the hyperparameters that have priors: `"<term>.sd"`,
     `"<term>.correlation"` and `"noise.sd"`. Tensors are on the device of `y`, in float64 if it has
     that type.
+
+    `integration` says how the hyperparameters were integrated out in the end: `"grid"`, `"ccd"`,
+    `"interpolation"` or `"sampling"`. `integration_error` estimates that step's largest error, in
+    posterior sds.
     """
+
+    # A pickled fit may lack these.
+    integration: str | None = None
+    integration_error: float | None = None
 
     def __init__(
         self,
         marginals: dict[str, Marginal],
         conditionals: Conditionals,
         weights: np.ndarray,
-        log_evidence: float,
+        design: Design,
         device: torch.device,
     ) -> None:
         self._marginals, self._conditionals, self._weights = marginals, conditionals, weights
-        self._model, self._device, self.log_evidence = conditionals.model, device, log_evidence
+        self._model, self._device = conditionals.model, device
+        self.log_evidence = float(logsumexp(design.log_weights))
+        self.integration, self.integration_error = design.method, design.error
 
     def __getitem__(self, name: str) -> Marginal:
         if name not in self._marginals:
@@ -51,6 +66,9 @@ class InlaFit(Mapping[str, Marginal]):
     def __repr__(self) -> str:
         return f"InlaFit(log_evidence={self.log_evidence:.2f}: {', '.join(self)})"
 
+    def _labels(self) -> dict[str, Any]:
+        return {name: [own.labels] for name, own in self.items() if own.labels}
+
     def summary(self) -> Summary:
         """Mean, sd and quantiles of every element. It prints as a table."""
         table = {
@@ -58,21 +76,44 @@ class InlaFit(Mapping[str, Marginal]):
             | {column: marginal.quantile(share) for column, share in _QUANTILES.items()}
             for name, marginal in self.items()
         }
-        return Summary.from_columns(table)
+        return Summary.from_columns(table, labels=self._labels())
 
-    def _design(self, inputs: Mapping[str, Any]) -> Any:
-        terms = self._model.terms
-        given = {name: value for name, value in dict(inputs).items() if value is not None}
+    def _read(self, inputs: Mapping[str, Any]) -> tuple[dict[str, np.ndarray], Any]:
+        """The given terms' inputs as numbers, and their row labels."""
+        terms, inputs = self._model.terms, dict(inputs)
+        given = {name: value for name, value in inputs.items() if value is not None}
         if inputs.keys() != terms.keys() or not given:
             raise ValueError(
                 f"inputs must have the keys {list(terms)}, with None for a term to leave out; got "
                 f"{list(inputs)}"
             )
-        blocks = {name: terms[name]._rows(value) for name, value in given.items()}
-        if len(counts := {block.shape[0] for block in blocks.values()}) > 1:
+        parts = {}
+        for name, value in given.items():
+            title = f"inputs[{name!r}]"
+            parts[title] = terms[name]._read(title, value), row_labels(value)
+        if len(counts := {len(numbers) for numbers, _ in parts.values()}) > 1:
             raise ValueError(f"the inputs must have the same number of rows, got {sorted(counts)}")
-        empty = {name: sparse.csr_matrix((min(counts), term.size)) for name, term in terms.items()}
-        return sparse.hstack(list((empty | blocks).values()), "csr")
+        ordered, labels = in_one_order(parts)
+        return dict(zip(given, ordered, strict=True)), labels
+
+    def _predictor(
+        self, inputs: dict[str, np.ndarray], point: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The means and sds of new rows, at one integration point."""
+        model, known = self._model, self._conditionals
+        count = len(next(iter(inputs.values())))
+        blocks, variances = [], np.zeros(count)
+        values = model.values(known.points[point : point + 1])
+        for (name, term), own in zip(model.terms.items(), values, strict=False):
+            left_out = sparse.csr_matrix((count, term.size)), 0
+            block, variance = term._rows(inputs[name], *own) if name in inputs else left_out
+            blocks.append(block)
+            variances += variance
+        design, gaussian = sparse.hstack(blocks, "csr"), known.gaussian(point)
+        for batch in model.batches(count):
+            rows = design[batch].T.toarray()
+            variances[batch] += (rows * gaussian.solve(rows)).sum(0)
+        return design @ known.means[point], np.sqrt(variances.clip(1e-300))
 
     def predict(
         self, inputs: Mapping[str, Any] | None = None, *, scale: str = "response"
@@ -82,21 +123,21 @@ class InlaFit(Mapping[str, Marginal]):
         `inputs` maps each term's name to its new `x` or `index`, or to `None` to leave it out. The
         default is the rows that were fitted. `scale="link"` gives the linear predictor. Observation
         noise is not included.
+
+        A level that an `IID` term has not seen is a new group, and one past the end of a series is
+        forecast. The result's `labels` are pandas' row labels, if there are any.
         """
         _checks.choice("scale", scale, ("response", "link"))
-        known, design = self._conditionals, self._model.design
-        sds = known.predictor_sds
-        if inputs is not None:
-            design = self._design(inputs)
-            sds = np.empty((len(self._weights), design.shape[0]))
-            for point in range(len(sds)):
-                gaussian = known.gaussian(point)
-                for batch in self._model.batches(design.shape[0]):
-                    rows = design[batch].T.toarray()
-                    sds[point, batch] = np.sqrt((rows * gaussian.solve(rows)).sum(0).clip(1e-300))
-        link = {"transform": self._model.family.inverse_link} if scale == "response" else {}
-        means = np.ascontiguousarray((design @ known.means.T).T)
-        return Marginal(self._weights, means, sds, self._device, None, **link)
+        known, model = self._conditionals, self._model
+        if inputs is None:
+            means = np.ascontiguousarray((model.design @ known.means.T).T)
+            sds, labels = known.predictor_sds, model.row_labels
+        else:
+            numbers, labels = self._read(inputs)
+            found = [self._predictor(numbers, point) for point in range(len(self._weights))]
+            means, sds = np.stack(found, 1)
+        link = model.family.inverse_link if scale == "response" else identity_transform
+        return Marginal(self._weights, means, sds, self._device, None, link, labels=labels)
 
     def sample(self, n: int, *, seed: int | None = None) -> Draws:
         """`n` joint draws, as one chain.
@@ -118,4 +159,5 @@ class InlaFit(Mapping[str, Marginal]):
             for index, hyper in enumerate(self._model.hypers)
         }
         values |= {name: torch.from_numpy(latents[:, s]) for name, s in self._model.spans.items()}
-        return Draws({name: moved(value[None], self._device) for name, value in values.items()})
+        values = {name: moved(value[None], self._device) for name, value in values.items()}
+        return Draws(values, labels=self._labels())

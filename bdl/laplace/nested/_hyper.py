@@ -41,7 +41,10 @@ class Hyper:
         start = self.transform.inv(torch.tensor(guess, dtype=torch.float64, device="cpu"))
         self.start = start.item() if lower < guess < upper else 0.0
 
-    def value_and_log_prior(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def value(self, free: np.ndarray) -> np.ndarray:
+        return self.transform(torch.from_numpy(free.clip(-200, 200))).numpy()
+
+    def log_prior(self, free: np.ndarray) -> np.ndarray:
         assert self.prior is not None
         value = self.transform(point := torch.from_numpy(free.clip(-200, 200)))
         jacobian = self.transform.log_abs_det_jacobian(point, value)
@@ -51,7 +54,7 @@ class Hyper:
         log_prior = self.prior.log_prob(
             value.to(self._device).where(inside, stand_in.to(self._device))
         )
-        return value.numpy(), (log_prior.where(inside, -math.inf).cpu() + jacobian).detach().numpy()
+        return (log_prior.where(inside, -math.inf).cpu() + jacobian).detach().numpy()
 
 
 def standard_deviation(name: str, setting: Setting, scale: float) -> Hyper:

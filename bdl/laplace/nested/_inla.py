@@ -1,6 +1,5 @@
 """The `inla` function."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,21 +8,21 @@ import torch
 from scipy.special import softmax
 
 from bdl import _checks
-from bdl._errors import ConvergenceError, ConvergenceWarning
-from bdl.laplace.nested import _families, _integration
+from bdl._errors import ConvergenceError
+from bdl.laplace.nested import _integration, _warnings
 from bdl.laplace.nested._conditionals import Conditionals
+from bdl.laplace.nested._data import build_model
+from bdl.laplace.nested._design import Design, Integrand
 from bdl.laplace.nested._fit import InlaFit
 from bdl.laplace.nested._hyper import Setting
-from bdl.laplace.nested._marginal import Marginal, from_cloud
+from bdl.laplace.nested._marginal import Marginal, from_cloud, from_sample
 from bdl.laplace.nested._model import Model
 from bdl.laplace.nested._terms import Term
 
 _MAX_LAPLACE_NODES = 2000
-_SMALL_MODEL = (
-    5000  # latents; a grid in three dimensions keeps their moments at thousands of points
-)
+_SMALL_MODEL = 5000  # latents; a grid in three dimensions keeps them at thousands of points
 _NEGLECTED = 5e-4  # the share of the weight that the lightest integration points may take away
-_MAX_PREDICTOR_SD = 3.0
+_SAMPLING_CELLS, _STORED_CELLS = 2**28, 2**22  # limits on a refinement's time and memory
 
 
 class _LogPosterior:
@@ -62,17 +61,18 @@ def _method(integration: str, count: int, size: int) -> str:
     return integration
 
 
-def _warn_if_vague(conditionals: Conditionals, weights: np.ndarray) -> None:
-    """Where the data say little, a count's likelihood is one-sided over the predictor's spread."""
-    spread = weights @ conditionals.predictor_sds
-    if count := np.count_nonzero(spread > _MAX_PREDICTOR_SD):
-        warnings.warn(
-            f"the linear predictor of {count} rows has a posterior sd above {_MAX_PREDICTOR_SD:g}, "
-            "as when a group's counts are all zero, so the posterior is far from Gaussian: use "
-            "tighter priors, or bdl.mcmc.hmc",
-            ConvergenceWarning,
-            stacklevel=4,
-        )
+def _integrate(log_posterior: _LogPosterior, model: Model, method: str) -> Design:
+    evaluations = int(np.clip(_SAMPLING_CELLS // model.cells, 2048, 2**16))
+    kept = int(np.clip(_STORED_CELLS // model.cells, 16 * len(model.hypers), 512))
+    integrand = Integrand(log_posterior, model.natural, evaluations, kept)
+    return _integration.integrate(integrand, model.starts(), method)
+
+
+def _points_that_matter(design: Design) -> tuple[np.ndarray, np.ndarray]:
+    """The points and their weights. A refined design's light points were chosen for its tails."""
+    order = np.argsort(weights := softmax(design.log_weights))
+    kept = order[weights[order].cumsum() > (0 if design.is_refined else _NEGLECTED)]
+    return design.points[kept], weights[kept] / weights[kept].sum()
 
 
 @np.errstate(all="ignore")  # far points overflow, and are then given no weight
@@ -92,38 +92,40 @@ def inla(
 
     The linear predictor η is the sum of `terms`. `likelihood` is `"gaussian"`, y ~ N(η, noise_sd²);
     `"poisson"`, with mean exposure·exp(η); or `"binomial"`, with `trials` and logit η. `noise_sd`
-    is a number or a prior, like a term's `sd`.
+    is a number or a prior, like a term's `sd`. A row whose `y` is missing is not fitted, but is
+    predicted. pandas objects are matched by their row labels.
 
     `strategy` sets the latents' marginals given the hyperparameters: `"gaussian"` at the mode,
     `"corrected"` with the mean moved for the likelihood's skew, or `"laplace"`, a second Laplace
     approximation for each of up to 2,000 latents. `integration` is `"grid"` (up to 4
     hyperparameters), `"ccd"` (a central composite design, up to 10) or `"auto"` (a grid up to 2, or
-    3 with at most 5,000 latents). The design needs far fewer points, but understates the spread of
-    a curved posterior.
+    3 with at most 5,000 latents). That is only the first attempt: each design is checked, and is
+    refined if it is off. A `ConvergenceWarning` says when the result may still be inaccurate.
     """
     _checks.choice("strategy", strategy, ("gaussian", "corrected", "laplace"))
-    family = _families.family(likelihood, y, exposure=exposure, trials=trials, noise_sd=noise_sd)
-    model, device = Model(terms, family), y.device if torch.is_tensor(y) else torch.device("cpu")
+    model = build_model(y, terms, likelihood, exposure=exposure, trials=trials, noise_sd=noise_sd)
+    device = y.device if torch.is_tensor(y) else torch.device("cpu")
     method, exact = _method(integration, len(model.hypers), model.size), likelihood == "gaussian"
     if (second := strategy == "laplace" and not exact) and model.size > _MAX_LAPLACE_NODES:
         raise ValueError(
             f"strategy='laplace' takes time quadratic in the latents, and at most "
             f"{_MAX_LAPLACE_NODES:,}; this model has {model.size:,}: use 'corrected'"
         )
-    log_posterior, start = _LogPosterior(model), np.array([hyper.start for hyper in model.hypers])
-    design, log_evidence = _integration.integrate(log_posterior, start, method)
-    order = np.argsort(weights := softmax(design.log_weights))
-    kept = order[weights[order].cumsum() > _NEGLECTED]
-    weights = weights[kept] / weights[kept].sum()
-    known = Conditionals(model, design.points[kept], log_posterior.latents, strategy != "gaussian")
+    log_posterior = _LogPosterior(model)
+    design = _integrate(log_posterior, model, method)
+    _warnings.check_integration(design)
+    points, weights = _points_that_matter(design)
+    known = Conditionals(model, points, log_posterior.latents, strategy != "gaussian")
     if not exact:
-        _warn_if_vague(known, weights)
+        _warnings.check_laplace(known, weights)
     masses = known.laplace_masses(progress) if second else None
+    from_points = from_sample if design.is_refined else from_cloud
     marginals = {
-        hyper.name: from_cloud(cloud, design.cloud_weights, hyper.transform, device)
+        hyper.name: from_points(cloud, design.cloud_weights, hyper.transform, device)
         for hyper, cloud in zip(model.hypers, design.cloud.T, strict=True)
     }
     for name, span in model.spans.items():
         own = None if masses is None else masses[:, span]
-        marginals[name] = Marginal(weights, known.means[:, span], known.sds[:, span], device, own)
-    return InlaFit(marginals, known, weights, log_evidence, device)
+        moments, labels = (known.means[:, span], known.sds[:, span]), model.terms[name]._labels
+        marginals[name] = Marginal(weights, *moments, device, own, labels=labels)
+    return InlaFit(marginals, known, weights, design, device)

@@ -1,34 +1,28 @@
-"""Integration over the hyperparameters, in coordinates z that standardise their posterior."""
+"""Integration over the hyperparameters: the cheapest way whose estimated error is small."""
 
+import contextlib
 import itertools
-import warnings
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline, RBFInterpolator
-from scipy.linalg import hadamard
-from scipy.special import logsumexp, ndtr
-from scipy.stats import qmc
 
-from bdl._errors import ConvergenceError, ConvergenceWarning
-
-LogDensity = Callable[[np.ndarray], np.ndarray]  # of points [batch, d]
+from bdl._errors import ConvergenceError
+from bdl.laplace.nested._adaptive import adaptive
+from bdl.laplace.nested._composite import WALSH_COLUMNS, Composite
+from bdl.laplace.nested._design import Design, Integrand, LogDensity
+from bdl.laplace.nested._error import TRUSTED, tail_error
+from bdl.laplace.nested._grid import grid
 
 _DIFFERENCE, _MAX_MOVE, _MAX_STEPS = 0.02, 2.0, 100
-_SPACING, _DEPTH = 0.9, 8.0  # of the grid, in sds; and how many nats below the mode it ends
-_MAX_POINTS = 10_000
-_CLOUD = 2**14
-# Columns of a Hadamard matrix that form a design of resolution V (Sanchez and Sanchez 2005).
-_WALSH_COLUMNS = (1, 2, 4, 8, 15, 16, 32, 51, 64, 85)
-MAX_HYPERS = {"grid": 4, "ccd": len(_WALSH_COLUMNS)}
+_NEARLY = 0.3  # the composite design's largest error that a correction is tried for
+_FAINT = 15.0  # a mode this many nats below another is left out
+MAX_HYPERS = {"grid": 4, "ccd": len(WALSH_COLUMNS)}
 
 
-class Design(NamedTuple):
-    points: np.ndarray  # [point, d]
-    log_weights: np.ndarray  # their exponentials sum to the integral
-    cloud: np.ndarray  # many points that follow an interpolant, for the hyperparameters' marginals
-    cloud_weights: np.ndarray
+class Peak(NamedTuple):
+    point: np.ndarray
+    root: np.ndarray  # of the covariance there
+    height: float
 
 
 def _stencil(size: int) -> np.ndarray:
@@ -37,8 +31,8 @@ def _stencil(size: int) -> np.ndarray:
     return _DIFFERENCE * np.array([*axes, *pairs])
 
 
-def standardise(log_density: LogDensity, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mode, and a root of the covariance there, by Newton steps on finite differences."""
+def find_peak(log_density: LogDensity, point: np.ndarray) -> Peak:
+    """A mode, by Newton steps on finite differences."""
     size, stencil, value = len(point), _stencil(len(point)), log_density(point[None])[0]
     for _ in range(_MAX_STEPS):
         ahead, behind = np.split(log_density(point + np.concatenate([stencil, -stencil])), 2)
@@ -52,7 +46,7 @@ def standardise(log_density: LogDensity, point: np.ndarray) -> tuple[np.ndarray,
         # On a plateau the curvature says little, and a coarse grid would step over the edge.
         root, decrement = directions / np.sqrt(sizes.clip(1)), gradient @ move
         if decrement < 1e-3:
-            return point, root
+            return Peak(point, root, value)
         move *= min(1, _MAX_MOVE / np.abs(move).max())
         for trial in point + 0.5 ** np.arange(12)[:, None] * move:
             if (found := log_density(trial[None])[0]) > value:
@@ -60,7 +54,7 @@ def standardise(log_density: LogDensity, point: np.ndarray) -> tuple[np.ndarray,
                 break
         else:
             if decrement < 0.1:
-                return point, root
+                return Peak(point, root, value)
             break
     raise ConvergenceError(
         "the hyperparameters' posterior has no mode that could be found: give them tighter priors "
@@ -68,108 +62,50 @@ def standardise(log_density: LogDensity, point: np.ndarray) -> tuple[np.ndarray,
     )
 
 
-def _flood(log_density: LogDensity, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Grid points outward from the mode, until the density on all sides is negligible."""
-    found: dict[tuple[int, ...], float] = {}
-    frontier, steps = (
-        [(0,) * size],
-        np.concatenate([np.eye(size, dtype=int), -np.eye(size, dtype=int)]),
+def _standard_design(integrand: Integrand, size: int, method: str) -> Design:
+    if method == "grid":
+        with contextlib.suppress(ConvergenceError):  # it would need too many points
+            return grid(integrand, size)
+    composite = Composite(integrand, size)
+    design = composite.design()
+    return composite.interpolated() if TRUSTED < design.error < _NEARLY else design
+
+
+def _design_around(peak: Peak, integrand: Integrand, method: str) -> Design:
+    def placed(z: np.ndarray) -> np.ndarray:
+        return peak.point + z @ peak.root.T
+
+    standardised = integrand._replace(
+        log_density=lambda z: integrand.log_density(placed(z)),
+        natural=lambda z: integrand.natural(placed(z)),
     )
-    while frontier:
-        if len(found) > _MAX_POINTS:
-            raise ConvergenceError(
-                f"the hyperparameters' posterior spreads over more than {_MAX_POINTS:,} grid "
-                "points: give them tighter priors, or use integration='ccd'"
-            )
-        found.update(zip(frontier, log_density(_SPACING * np.array(frontier)), strict=True))
-        floor = max(found.values()) - _DEPTH
-        around = {tuple(cell + step) for cell in frontier if found[cell] > floor for step in steps}
-        frontier = sorted(around - found.keys())
-    failed = [cell for cell, value in found.items() if value == -np.inf]
-    edge = [found.get(tuple(cell + step), -np.inf) for cell in failed for step in steps]
-    if max(edge, default=-np.inf) > floor + _DEPTH / 2:
-        warnings.warn(
-            f"the latents' mode was not found at {len(failed)} values of the hyperparameters that "
-            "may hold much of their posterior, and those were left out: use tighter priors",
-            ConvergenceWarning,
-            stacklevel=6,
-        )
-    return _SPACING * np.array(list(found)), np.array(list(found.values()))
-
-
-def _softened(values: np.ndarray) -> np.ndarray:
-    """Depths below the peak, with cliffs eased so that an interpolant does not ring."""
-    depths = (values.max() - values).clip(max=1e6)
-    return -np.where(depths > _DEPTH, _DEPTH + 4 * np.log1p((depths - _DEPTH).clip(0) / 4), depths)
-
-
-def _uniform(size: int) -> np.ndarray:
-    return qmc.Sobol(size, scramble=False).random(_CLOUD) + 0.5 / _CLOUD
-
-
-def grid(log_density: LogDensity, size: int) -> Design:
-    points, values = _flood(log_density, size)
-    depths = _softened(values)
-    neighbours = None if len(points) < 1500 else 100
-    surface = RBFInterpolator(points, depths, neighbours, kernel="cubic", degree=1)
-    cells, uniform = points[depths > -_DEPTH - 2], _uniform(size + 1)
-    # Heavier cells get more of the cloud, which evens out its weights.
-    shares = np.exp(depths[depths > -_DEPTH - 2] / 2)
-    chosen = np.searchsorted(shares.cumsum() / shares.sum(), uniform[:, 0])
-    cloud = cells[chosen] + _SPACING * (uniform[:, 1:] - 0.5)
-    weights = np.exp(surface(cloud)) / shares[chosen]
-    return Design(points, values + size * np.log(_SPACING), cloud, weights)
-
-
-class _Axis:
-    """The density along one axis through the mode, normalised."""
-
-    def __init__(self, log_density: LogDensity, direction: np.ndarray) -> None:
-        points, values = _flood(lambda t: log_density(t * direction), 1)
-        order = points[:, 0].argsort()
-        self._curve = CubicSpline(points[order, 0], _softened(values)[order])
-        self._grid = np.linspace(points.min(), points.max(), 2001)
-        density = np.exp(self._curve(self._grid))
-        self._mass = np.concatenate([[0], np.cumsum(density[1:] + density[:-1])])
-        self._log_total = np.log(self._mass[-1] * (self._grid[1] - self._grid[0]) / 2)
-
-    def quantile(self, shares: np.ndarray) -> np.ndarray:
-        return np.interp(shares * self._mass[-1], self._mass, self._grid)
-
-    def log_density(self, points: np.ndarray) -> np.ndarray:
-        return self._curve(points) - self._log_total
-
-
-def central_composite(log_density: LogDensity, size: int) -> Design:
-    """A centre and points on a sphere, exact for a Gaussian's second moments.
-
-    Each coordinate goes through the quantiles of its own axis, which takes up the skew.
-    """
-    axes = [_Axis(log_density, direction) for direction in np.eye(size)]
-    columns = list(_WALSH_COLUMNS[:size])
-    corners = hadamard(1 << columns[-1].bit_length())[:, columns] / np.sqrt(size)
-    sphere = np.unique(np.concatenate([corners, np.eye(size), -np.eye(size)]), axis=0)
-    design = np.concatenate([np.zeros((1, size)), np.sqrt(size + 2) * sphere])
-    weights = np.array([2, *[size / len(sphere)] * len(sphere)]) / (size + 2)
-
-    def skewed(shares: np.ndarray) -> np.ndarray:
-        return np.stack([a.quantile(s) for a, s in zip(axes, shares.T, strict=True)], 1)
-
-    points = skewed(ndtr(design))
-    assumed = sum(axis.log_density(z) for axis, z in zip(axes, points.T, strict=True))
-    log_weights = np.log(weights) + log_density(points) - assumed
-    return Design(points, log_weights, skewed(_uniform(size)), np.ones(_CLOUD))
-
-
-def integrate(log_density: LogDensity, start: np.ndarray, method: str) -> tuple[Design, float]:
-    """The design in the hyperparameters' own coordinates, and the log of the integral."""
-    if not len(start):
-        log_weights = log_density(points := np.empty((1, 0)))
-        return Design(points, log_weights, points, np.ones(1)), log_weights.item()
-    mode, root = standardise(log_density, start)
-    build = grid if method == "grid" else central_composite
-    z = build(lambda points: log_density(mode + points @ root.T), len(start))
-    design = Design(
-        mode + z.points @ root.T, z.log_weights, mode + z.cloud @ root.T, z.cloud_weights
+    design = _standard_design(standardised, len(peak.point), method)
+    tail = tail_error(standardised.natural(design.cloud), design.cloud_weights)
+    return design._replace(
+        error=max(design.error, tail),
+        points=placed(design.points),
+        log_weights=design.log_weights + np.linalg.slogdet(peak.root)[1],
+        cloud=placed(design.cloud),
     )
-    return design, float(logsumexp(z.log_weights) + np.linalg.slogdet(root)[1])
+
+
+def _peaks(log_density: LogDensity, starts: list[np.ndarray]) -> list[Peak]:
+    """The distinct modes that matter, of those that the starts lead to."""
+    peaks = [find_peak(log_density, starts[0])]
+    for start in starts[1:]:
+        with contextlib.suppress(ConvergenceError):
+            peak = find_peak(log_density, start)
+            if np.linalg.norm(np.linalg.solve(peaks[0].root, peak.point - peaks[0].point)) > 1:
+                peaks.append(peak)
+    return [peak for peak in peaks if peak.height > max(p.height for p in peaks) - _FAINT]
+
+
+def integrate(integrand: Integrand, starts: list[np.ndarray], method: str) -> Design:
+    """`method` is the design to try first."""
+    if not len(starts[0]):
+        points = np.empty((1, 0))
+        return Design(points, integrand.log_density(points), points, np.ones(1), method, 0.0)
+    designs = [_design_around(p, integrand, method) for p in _peaks(integrand.log_density, starts)]
+    if len(designs) == 1 and designs[0].error <= TRUSTED:
+        return designs[0]
+    return adaptive(integrand, designs)

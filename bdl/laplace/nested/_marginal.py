@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.interpolate import PchipInterpolator
+from scipy.special import ndtr, softmax
 from torch import Tensor
 from torch.distributions import Transform, identity_transform
 
 from bdl import _checks
 from bdl._devices import moved
+from bdl._reading import label_names
+from bdl._reading.frames import listed
 from bdl._tensors import as_tensor
 
 REACH, CELLS = 8.0, 160  # a table covers this many sds each way, in this many cells
@@ -21,8 +25,12 @@ CENTRES = (np.arange(CELLS) + 0.5) * _WIDTH - REACH
 class Marginal:
     """The posterior of each element of one variable, taken singly.
 
-    `mean` and `sd` have the variable's shape, as do the results of the methods.
+    `mean` and `sd` have the variable's shape, as do the results of the methods. `labels` names
+    its elements, or is `None` if they are just numbered, and `marginal[label]` is one of them.
     """
+
+    labels: tuple[Any, ...] | None = None
+    __iter__ = None  # or Python would iterate by asking for the labels 0, 1, 2 and so on
 
     def __init__(
         self,
@@ -32,11 +40,23 @@ class Marginal:
         device: torch.device,
         masses: np.ndarray | None = None,
         transform: Transform = identity_transform,
+        *,
+        labels: tuple[Any, ...] | None = None,
     ) -> None:
         """Components [point, ...] are normal, or have `masses` [point, ..., CELLS]."""
         self._weights, self._loc, self._scale = map(torch.from_numpy, (weights, loc, scale))
         self._masses = None if masses is None else torch.from_numpy(masses)
-        self._device, self._transform = device, transform
+        self._device, self._transform, self.labels = device, transform, labels
+
+    def __getitem__(self, label: Any) -> "Marginal":
+        labels: Any = self.labels or range(self._loc[0].numel() if self._loc.ndim > 1 else 0)
+        (wanted,) = label_names([label.item() if torch.is_tensor(label) else label]) or ()
+        if (count := labels.count(wanted)) != 1:
+            raise KeyError(f"{count or 'no'} elements are called {wanted!r}, of {listed(labels)}")
+        place = labels.index(wanted)
+        loc, scale = self._loc[:, place].numpy(), self._scale[:, place].numpy()
+        masses = None if self._masses is None else self._masses[:, place].numpy()
+        return Marginal(self._weights.numpy(), loc, scale, self._device, masses, self._transform)
 
     def __repr__(self) -> str:
         if self.mean.ndim:
@@ -131,3 +151,14 @@ def from_cloud(
     masses += np.bincount(left + 1, weights * (place - left), CELLS)
     one = np.ones(1)
     return Marginal(one, loc * one, scale * one, device, masses[None] / masses.sum(), transform)
+
+
+def from_sample(
+    points: np.ndarray, weights: np.ndarray, transform: Transform, device: torch.device
+) -> Marginal:
+    """The same from points whose weights are noisy, by a smooth curve through their quantiles."""
+    knots, scores = np.linspace(-4.5, 4.5, 31), np.linspace(-4.5, 4.5, 451)
+    quantiles = np.quantile(points, ndtr(knots), weights=weights, method="inverted_cdf")
+    loc = PchipInterpolator(knots, quantiles)(scores)
+    scale = np.gradient(loc).clip(1e-9)
+    return Marginal(softmax(-(scores**2) / 2), loc, scale, device, None, transform)

@@ -4,8 +4,11 @@ Each prior precision is Σ cⱼ·DⱼᵀDⱼ, with constant sparse Dⱼ and numb
 hyperparameters.
 """
 
+import copy
+import dataclasses
 import math
-from typing import Any
+import warnings
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -13,26 +16,13 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from bdl import _checks
-from bdl._tensors import as_tensor
+from bdl._reading import Design, Levels, is_frame, row_labels, split_frame
+from bdl.laplace.nested import _levels
 from bdl.laplace.nested._hyper import Hyper, Setting, standard_deviation
 from bdl.laplace.nested._sparse import Pattern, SparseGaussian
 
 _LOG_TWO_PI = math.log(2 * math.pi)
-_MAX_NODES, _MAX_COMPONENTS = 10_000_000, 100
-
-
-def as_array(name: str, value: Any) -> np.ndarray:
-    return as_tensor(name, value, torch.float64).cpu().numpy()
-
-
-def _indices(name: str, value: Any, size: int) -> np.ndarray:
-    numbers = as_array(name, value)
-    if (bad := (numbers != numbers.round()) | (numbers < 0) | (numbers >= size)).any():
-        raise ValueError(
-            f"{name} must hold whole numbers from 0 to {size - 1:,}, got {numbers[bad][0]:g}. "
-            "Number the levels from 0, and set size if more are to be predicted."
-        )
-    return numbers.astype(np.int64)
+_MAX_COMPONENTS = 100
 
 
 class Term:
@@ -41,9 +31,20 @@ class Term:
     _parts: list[Any]  # the Dⱼ
     _constraints: list[np.ndarray]  # groups of nodes that sum to zero
     _intrinsic = False
+    _row_labels: Any = None  # a pandas index
 
-    def _rows(self, value: Any) -> Any:
-        """The design matrix for new inputs."""
+    @property
+    def _labels(self) -> tuple[Any, ...] | None:
+        """Of the nodes, unless they are just numbered."""
+        raise NotImplementedError
+
+    def _read(self, name: str, value: Any) -> np.ndarray:
+        """Inputs as numbers, [row, ...]."""
+        raise NotImplementedError
+
+    def _rows(self, inputs: np.ndarray, *values: np.ndarray) -> tuple[Any, Any]:
+        """The design matrix at one value of the hyperparameters, and the variance that the rows
+        have apart from the nodes."""
         raise NotImplementedError
 
     def _hypers(self, name: str, scale: float) -> list[Hyper]:
@@ -59,45 +60,117 @@ class Fixed(Term):
 
     Each has the prior N(0, `prior_std`²). The default is 100, times the root mean square of y under
     a Gaussian likelihood.
+
+    A data frame's columns name the coefficients. A column of text or categories becomes an
+    indicator for each level but the first, which gets one only if the model has no intercept.
     """
+
+    _columns = Design()
 
     def __init__(self, x: Any, *, prior_std: float | None = None) -> None:
         self._prior_std = None if prior_std is None else _checks.positive("prior_std", prior_std)
-        self.size = math.prod((x := as_array("x", x)).shape[1:2])
-        self._design, self._parts, self._constraints = self._rows(x), [sparse.eye(self.size)], []
+        self._columns, self._row_labels, self.size = Design.of("x", x), row_labels(x), 0
+        self._set_design(sparse.csr_matrix(self._read("x", x)))
 
-    def _rows(self, value: Any) -> Any:
-        x = as_array("x", value)
+    def _set_design(self, design: Any) -> None:
+        self._design, self.size = design, design.shape[1]
+        self._parts, self._constraints = [sparse.eye(self.size)], []
+
+    @property
+    def _labels(self) -> tuple[Any, ...] | None:
+        names = self._columns.names
+        return names if names and len(set(names)) == len(names) else None
+
+    def _read(self, name: str, value: Any) -> np.ndarray:
+        x = self._columns.matrix(name, value, torch.float64).cpu().numpy()
         x = x[:, None] if x.ndim == 1 else x
-        if x.ndim != 2 or not 0 < x.shape[1] == self.size:
-            raise ValueError(f"x must have shape [n, {self.size or 'p'}], got {list(x.shape)}")
-        return sparse.csr_matrix(x)
+        if x.ndim != 2 or not 0 < x.shape[1] == (self.size or x.shape[1]):
+            raise ValueError(f"{name} must have shape [n, {self.size or 'p'}], got {list(x.shape)}")
+        return x
+
+    def _rows(self, inputs: np.ndarray, *values: np.ndarray) -> tuple[Any, Any]:
+        return sparse.csr_matrix(inputs), 0
+
+    def _has_constant(self) -> bool:
+        lowest, highest = self._design.min(0).toarray(), self._design.max(0).toarray()
+        return bool(((lowest == highest) & (lowest != 0)).any())
+
+    def _full_factor(self) -> int | None:
+        """The place of the column whose every level has an indicator. It is the first factor."""
+        factors = self._columns.factors.items()
+        return next((place for place, (own, first) in factors if not first and len(own) > 1), None)
+
+    def _with_contrasts(self, place: int) -> Self:
+        term, factors = copy.copy(self), self._columns.factors
+        factors = factors | {place: (factors[place][0], 1)}
+        term._columns = dataclasses.replace(self._columns, factors=factors)
+        term._set_design(self._design[:, np.arange(self.size) != place])
+        return term
 
     def _prior_weights(self, scale: float, *values: np.ndarray) -> tuple[list[Any], Any]:
         std = self._prior_std or 100 * scale
         return [std**-2], -self.size * (math.log(std) + _LOG_TWO_PI / 2)
 
 
+def with_one_intercept(terms: dict[str, Term]) -> dict[str, Term]:
+    """Indicators for all the levels of a column stand in for an intercept, so allow that once."""
+    fixed = {name: term for name, term in terms.items() if isinstance(term, Fixed)}
+    full = [(n, place) for n, term in fixed.items() if (place := term._full_factor()) is not None]
+    spare = full if any(term._has_constant() for term in fixed.values()) else full[1:]
+    return terms | {name: fixed[name]._with_contrasts(place) for name, place in spare}
+
+
+def _one_column(name: str, value: Any) -> Any:
+    if is_frame(value) and len(columns := split_frame(value)) == 1:
+        return columns[0][1]
+    if len(shape := np.shape(value)) != 1:
+        raise ValueError(f"{name} must have one entry a row, got shape {list(shape)}")
+    return value
+
+
 class _Indexed(Term):
-    """One node for each level; row i of the data gets node `index[i]`."""
+    """One node for each level; row i of the data gets the node of `index[i]`."""
 
     _rank: int
     _log_det = 0.0  # the sum of the logs of the non-zero eigenvalues at sd = 1
+    _levels: Any = None  # a pickled term may lack them
 
-    def __init__(self, index: Any, size: int | None, sd: Setting, sum_to_zero: bool) -> None:
-        if size is None:
-            size = int(_indices("index", index, _MAX_NODES).max(initial=0)) + 1
-        self.size = _checks.integer("the number of levels", size, 2 if sum_to_zero else 1)
-        if self.size > _MAX_NODES:
-            raise ValueError(f"a term has at most {_MAX_NODES:,} levels, got {self.size:,}")
-        self._design, self._sd = self._rows(index), sd
-        self._constraints = [np.arange(self.size)] if sum_to_zero else []
+    def __init__(
+        self, index: Any, levels: Any, size: int | None, sd: Setting, sum_to_zero: bool
+    ) -> None:
+        self._levels, self._row_labels, self._sd = levels, row_labels(index), sd
+        self.size = _checks.integer("the number of levels", levels.size, 2 if sum_to_zero else 1)
+        nodes = self._read("index", index)
+        self._design = self._picking(nodes)
+        # Levels outside the data keep their places, but only a given size makes them count.
+        is_whole = size or nodes.min() == nodes.max()
+        self._counted = (
+            np.arange(self.size) if is_whole else np.arange(nodes.min(), nodes.max() + 1)
+        )
+        self._constraints = [self._counted] if sum_to_zero else []
 
-    def _rows(self, value: Any) -> Any:
-        if (index := _indices("index", value, self.size)).ndim != 1:
-            raise ValueError(f"index must have one entry a row, got shape {list(index.shape)}")
-        parts = np.ones(len(index)), index, np.arange(len(index) + 1)
-        return sparse.csr_matrix(parts, (len(index), self.size))
+    @property
+    def _labels(self) -> tuple[Any, ...] | None:
+        return self._levels and self._levels.labels
+
+    def _read(self, name: str, value: Any) -> np.ndarray:
+        return (self._levels or _levels.Codes(self.size)).nodes(name, _one_column(name, value))
+
+    def _picking(self, nodes: np.ndarray, factors: Any = 1.0) -> Any:
+        """Row i takes node `nodes[i]`, or the last node if there is no such, times a factor."""
+        parts = (
+            factors * np.ones(len(nodes)),
+            nodes.clip(max=self.size - 1),
+            np.arange(len(nodes) + 1),
+        )
+        return sparse.csr_matrix(parts, (len(nodes), self.size))
+
+    def _steps_ahead(self, nodes: np.ndarray) -> np.ndarray:
+        return (nodes - (self.size - 1.0)).clip(0)
+
+    def _rows(self, inputs: np.ndarray, *values: np.ndarray) -> tuple[Any, Any]:
+        is_new = inputs >= self.size
+        return self._picking(inputs, ~is_new), is_new * values[0] ** 2
 
     def _hypers(self, name: str, scale: float) -> list[Hyper]:
         return [standard_deviation(f"{name}.sd", self._sd, scale)]
@@ -113,24 +186,29 @@ def _differences(size: int, order: int) -> Any:
 
 
 class IID(_Indexed):
-    """Independent effects N(0, sd²), one for each level of `index`, which counts from 0.
+    """Independent effects N(0, sd²), one for each level of `index`.
+
+    The levels are text, categories or numbers such as IDs. Whole numbers that count from 0 or 1
+    are positions, so that effect k is that of level k.
 
     `sd` is a number, or a torch distribution as its prior. The default is exponential with mean 1,
-    or with the sd of y as its mean under a Gaussian likelihood. `size` is the number of levels, if
-    there are more than `index` shows.
+    or with the sd of y as its mean under a Gaussian likelihood. `size` is the number of positions,
+    if there are more than `index` shows.
     """
 
     def __init__(
         self, index: Any, *, size: int | None = None, sd: Setting = None, sum_to_zero: bool = False
     ) -> None:
-        super().__init__(index, size, sd, sum_to_zero)
+        levels = _levels.groups("index", _one_column("index", index), size, is_complete=False)
+        super().__init__(index, levels, size, sd, sum_to_zero)
         self._parts, self._rank = [sparse.eye(self.size)], self.size - bool(sum_to_zero)
 
 
 class AR1(_Indexed):
     """A stationary series with marginal `sd` and lag-one `correlation`.
 
-    `correlation` is a number or a prior, by default uniform on (-1, 1). The rest is as for `IID`.
+    `correlation` is a number or a prior, by default uniform on (-1, 1). `index` is as for
+    `RandomWalk`, and the rest as for `IID`.
     """
 
     def __init__(
@@ -142,7 +220,8 @@ class AR1(_Indexed):
         correlation: Setting = None,
         sum_to_zero: bool = False,
     ) -> None:
-        super().__init__(index, size, sd, sum_to_zero)
+        levels = _levels.steps("index", _one_column("index", index), size)
+        super().__init__(index, levels, size, sd, sum_to_zero)
         _checks.integer("the number of levels", self.size, 2)
         self._correlation, identity = correlation, sparse.eye(self.size, format="csr")
         self._parts = [_differences(self.size, 1), identity, identity[[0, self.size - 1]]]
@@ -158,18 +237,25 @@ class AR1(_Indexed):
         remainder = (1 - rho) * (1 + rho)
         log_factor = -size * (np.log(sd) + _LOG_TWO_PI / 2) - (size - 1) * np.log(remainder) / 2
         if self._constraints:  # divide by the density of the sum at zero
-            lags = np.arange(1, size)
-            variance = sd**2 * (1 + 2 * (1 - lags / size) @ rho ** lags[:, None])
+            lags = np.arange(1, count := len(self._constraints[0]))
+            variance = sd**2 * (1 + 2 * (1 - lags / count) @ rho ** lags[:, None])
             log_factor = log_factor + (np.log(variance) + _LOG_TWO_PI) / 2
         weights = rho, (1 - rho) ** 2, rho * (1 - rho)
         return [weight / (sd**2 * remainder) for weight in weights], log_factor
+
+    def _rows(self, inputs: np.ndarray, *values: np.ndarray) -> tuple[Any, Any]:
+        sd, rho = values
+        memory = rho ** self._steps_ahead(inputs)
+        return self._picking(inputs, memory), sd**2 * (1 - memory**2)
 
 
 class RandomWalk(_Indexed):
     """A series whose first or second differences, by `order`, are independent N(0, sd²).
 
-    Its level is flat unless it sums to zero, and so is a second-order walk's slope. The rest is as
-    for `IID`.
+    Its level is flat unless it sums to zero, and so is a second-order walk's slope.
+
+    `index` holds numbers such as years, dates, or ordered categories. The walk takes even steps
+    from the first to the last, so a gap keeps its length. The rest is as for `IID`.
     """
 
     _intrinsic = True
@@ -183,20 +269,56 @@ class RandomWalk(_Indexed):
         sd: Setting = None,
         sum_to_zero: bool = True,
     ) -> None:
-        super().__init__(index, size, sd, sum_to_zero)
+        levels = _levels.steps("index", _one_column("index", index), size)
+        super().__init__(index, levels, size, sd, sum_to_zero)
         if (order := _checks.integer("order", order, 1)) > 2:
             raise ValueError(f"order must be 1 or 2, got {order}")
-        size = _checks.integer("the number of levels", self.size, order + 1)
-        self._parts, self._rank = [_differences(size, order)], size - order
-        self._log_det = math.log(size if order == 1 else size**2 * (size**2 - 1) / 12)
+        _checks.integer("the number of levels", self.size, order + 1)
+        self._parts, self._rank = [_differences(self.size, order)], self.size - order
+        count, first = len(self._counted), self._design.indices.min(initial=self.size)
+        self._log_det = math.log(count if order == 1 else count**2 * (count**2 - 1) / 12)
+        if size and sum_to_zero and first > max(100, 2 * (size - first)):
+            warnings.warn(
+                f"with size={size} the walk starts at 0, so its sum to zero is mostly over the "
+                f"{first} levels before the data: leave out size, which forecasts do not need",
+                stacklevel=2,
+            )
+
+    def _rows(self, inputs: np.ndarray, *values: np.ndarray) -> tuple[Any, Any]:
+        (sd,), ahead = values, self._steps_ahead(inputs)
+        if self.size - self._rank == 1:
+            return self._picking(inputs), sd**2 * ahead
+        before_last = self._picking(np.full(len(inputs), self.size - 2), ahead)
+        variance = sd**2 * ahead * (ahead + 1) * (2 * ahead + 1) / 6
+        return self._picking(inputs, 1 + ahead) - before_last, variance
+
+
+def _graph(index: Any, edges: Any, size: int | None) -> tuple[Any, np.ndarray]:
+    """The levels that `index` and `edges` name between them, and the edges as pairs of nodes."""
+    ends = edges.to_numpy() if is_frame(edges) else edges
+    used, joined = Levels.of("index", index), Levels.of("edges", ends)
+    pairs = joined.codes("edges", ends)
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or (pairs[:, 0] == pairs[:, 1]).any():
+        raise ValueError(
+            f"edges must be pairs of different nodes, [count, 2]; got shape {list(pairs.shape)}. "
+            "For an adjacency matrix, pass torch.triu(matrix, 1).nonzero()."
+        )
+    both = np.array([*used.labels, *joined.labels], object)
+    levels = _levels.groups("index and edges", both, size, is_complete=True)
+    if len(joined) and not set(used.labels) & set(joined.labels):
+        raise ValueError(
+            f"no level of index, such as {used.labels[0]!r}, is among those of edges, such as "
+            f"{joined.labels[0]!r}: name the nodes in the same way in both"
+        )
+    return levels, levels.nodes("edges", ends)
 
 
 class Besag(_Indexed):
     """Effects on a graph: differences between neighbours have the density of N(0, sd²).
 
-    `edges` holds pairs of nodes, [count, 2]; a pair's order and repeats do not matter. Each
-    connected part, of at most 100, sums to zero. A node with no neighbour is N(0, sd²). The rest is
-    as for `IID`.
+    `edges` holds pairs of levels, [count, 2], named as in `index`; a pair's order and repeats do
+    not matter. Each connected part, of at most 100, sums to zero. A node with no neighbour is
+    N(0, sd²). The rest is as for `IID`.
     """
 
     _intrinsic = True
@@ -210,16 +332,8 @@ class Besag(_Indexed):
         sd: Setting = None,
         sum_to_zero: bool = True,
     ) -> None:
-        pairs = _indices("edges", edges, _MAX_NODES if size is None else size)
-        if pairs.ndim != 2 or pairs.shape[1] != 2 or (pairs[:, 0] == pairs[:, 1]).any():
-            raise ValueError(
-                "edges must be pairs of different nodes, [count, 2]; got shape "
-                f"{list(pairs.shape)}. "
-                "For an adjacency matrix, pass torch.triu(matrix, 1).nonzero()."
-            )
-        if size is None:
-            size = int(np.append(pairs, _indices("index", index, _MAX_NODES)).max(initial=0)) + 1
-        super().__init__(index, size, sd, sum_to_zero)
+        levels, pairs = _graph(_one_column("index", index), edges, size)
+        super().__init__(index, levels, size, sd, sum_to_zero)
         first, second = np.unique(np.sort(pairs, 1), axis=0).T
         identity = sparse.eye(self.size, format="csr")
         steps = identity[first] - identity[second]
