@@ -78,13 +78,15 @@ class BatchedDensity:
         return {"route": "compiled" if self.code else self.route} | reason
 
     def _is_random(self, inputs: Results, values: Tensor) -> bool:
-        """Whether a repeated call draws from a generator outside torch, or gives another value."""
+        """Whether a repeated call draws from any generator, or gives another value."""
         index, state = int(values.isfinite().int().argmax()), HiddenState(self.log_prob)
+        before = torch.get_rng_state()  # two calls with a little dropout may well agree
         with entropy_requests() as requests:
             again = self._aside(self.by_loop, *(part[index, None] for part in inputs))[0]
         tolerance = _ROUNDINGS * torch.finfo(values.dtype).eps
         same = torch.allclose(again, values[index], tolerance, tolerance, equal_nan=True)
-        return bool(requests) or state.noise_was_drawn() or not same
+        drew = state.noise_was_drawn() or not before.equal(torch.get_rng_state())
+        return bool(requests) or drew or not same
 
     def _adopt(self, route: str, evaluate: Any, inputs: Results, expected: Results) -> None:
         if matches(evaluate(*inputs), expected):

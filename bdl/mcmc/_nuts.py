@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bdl._inference import driver, positions
+from bdl._inference import positions
 from bdl._inference.batched import BatchedDensity
 from bdl._inference.driver import Plan, Tensors
 from bdl._inference.hamiltonian import HamiltonianKernel
@@ -48,7 +48,10 @@ class _NutsKernel:
         self._flat, self._hmc_steps = flat, 3 * plan.warmup // 4
         self._warmup = plan.warmup - self._hmc_steps
         first_part = dataclasses.replace(plan, warmup=self._hmc_steps)
+        first_part.num_draws = 0  # HMC makes none, and judges by them whether to compile
         self._hmc = HamiltonianKernel(flat, first_part, seed, mass, target_accept, max_steps)
+        self.density = self._hmc.density
+        self.info: dict[str, str] = {}
         self._options = {
             "target_accept_prob": float(target_accept),
             "max_tree_depth": int(math.log2(max_steps + 1)),
@@ -69,7 +72,9 @@ class _NutsKernel:
             lambda white: self._flat.log_prob(self._position(white)),
             points[:1],
             gradient=True,
+            failures=self.density.failures,
         )
+        self.info["route"] = density.route
         self._states = [{"z": point.clone()} for point in points]
         for state, step_size in zip(self._states, self._hmc.step_size.tolist(), strict=True):
             kernel = NUTS(
@@ -121,4 +126,4 @@ def nuts(
     with seeded(seed, device_of(target)) as seed:
         flat = target.flat()
         kernel = _NutsKernel(flat, plan, seed, mass, target_accept, max_steps)
-        return driver.checked(driver.run(kernel, plan, positions.constrain(flat)))
+        return positions.run(kernel, plan, flat, kernel.density, info=kernel.info)

@@ -190,8 +190,9 @@ class Target:
     def from_pyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> "Target":
         """The posterior of a Pyro model, called with these arguments.
 
-        Draws include its `pyro.deterministic` sites. Plates that subsample do so only under methods
-        that use minibatches.
+        Draws include its `pyro.deterministic` sites. Discrete sites are summed out for methods that
+        need continuous variables, and drawn afterwards. Plates that subsample do so only under
+        methods that use minibatches. Arrays, series and data frames arrive as tensors.
         """
         from bdl.target._pyro import PyroTarget
 

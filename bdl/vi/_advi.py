@@ -14,8 +14,9 @@ from bdl.vi._flow import fit_flow
 from bdl.vi._gaussians import Diagonal, LowRank
 from bdl.vi._joint import Joint
 from bdl.vi._newton import approach
+from bdl.vi._point_estimates import MOST_PARAMS, HasParams, learn_params
 
-_MAX_FULL_RANK = 1000
+_MAX_FULL_RANK, _MAX_FULL_RANK_WITH_PARAMS = 1000, 64
 # In more dimensions a Newton step costs more than a mean-field one, so those are tried first.
 _MAX_CHEAP_NEWTON, _STEPS_BEFORE_NEWTON = 128, 300
 
@@ -80,6 +81,24 @@ def fit_family(
     return gaussian, joint, converged
 
 
+def _with_learned_params(
+    target: Target, family: str, batch_size: int | None, max_steps: int, progress: bool
+) -> tuple[Target, bool]:
+    """A Pyro target with its `pyro.param` sites at their best, and whether they converged."""
+    if (
+        not isinstance(target, HasParams)
+        or not 0 < len(free := target.free_params()) <= MOST_PARAMS
+    ):
+        return target, True
+    held = target.holding(free)
+    flat = held.flat()
+    is_full = family != "meanfield" and len(flat.init) <= _MAX_FULL_RANK_WITH_PARAMS
+    family = "fullrank" if is_full else "meanfield"
+    gaussian, _, _ = fit_family(flat, family, 1, batch_size, max_steps, [], progress)
+    assert isinstance(held, HasParams)
+    return learn_params(held, gaussian, max_steps, progress)
+
+
 def advi(
     target: Target,
     family: str = "meanfield",
@@ -95,9 +114,11 @@ def advi(
     `family` is `"meanfield"`, `"lowrank"` (diagonal plus `rank`), `"fullrank"` or `"flow"`; the
     last two take up to 1,000 dimensions. There is no step size to choose, and it stops when
     converged. `batch_size` defaults to all the data, or to a Pyro plate's own `subsample_size`.
+    A Pyro model's parameters are learned as point estimates, which the fit has as `params`.
     """
     family = _checks.choice("family", family, ("meanfield", "lowrank", "fullrank", "flow"))
     with seeded(seed, device_of(target)), torch.no_grad():
+        target, learned = _with_learned_params(target, family, batch_size, max_steps, progress)
         history: list[float] = []
         gaussian, joint, converged = fit_family(
             target.flat(), family, rank, batch_size, max_steps, history, progress
@@ -105,4 +126,4 @@ def advi(
         q: Approximation = gaussian
         if family == "flow":
             q, converged = fit_flow(gaussian, joint, max_steps, history, progress)
-        return checked(Fit(target, q, joint, history, converged), max_steps)
+        return checked(Fit(target, q, joint, history, converged and learned), max_steps)

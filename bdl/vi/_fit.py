@@ -3,6 +3,7 @@
 import warnings
 
 import torch
+from torch import Tensor
 
 from bdl import _checks
 from bdl._errors import ConvergenceWarning
@@ -13,6 +14,7 @@ from bdl.draws import Draws
 from bdl.target import Target
 from bdl.vi._assessment import Approximation, Assessment
 from bdl.vi._joint import Joint
+from bdl.vi._point_estimates import HasParams
 from bdl.vi._refinement import Refinement
 
 
@@ -31,9 +33,11 @@ class Fit:
     - `is_bound`: false if `elbo` is an objective of `vis` that can exceed the evidence. There are
       then no importance ratios, and `pareto_k` and `effective_draws` are `None`.
     - `refinement`: the trained steps of `vis`, or `None`.
+    - `params`: the values that `advi` learned for a Pyro model's parameters, by name.
     """
 
     effective_draws: float | None = None  # older pickles lack it
+    _discrete = True  # whether `_q` draws discrete variables; if not, a Pyro target sums them out
 
     def __init__(
         self,
@@ -45,6 +49,7 @@ class Fit:
         refinement: Refinement | None = None,
     ) -> None:
         self._target, self._q, self.history = target, q, history
+        self._discrete = joint._discrete
         self.refinement, self.is_bound = refinement, refinement is None or refinement.is_bound
         with torch.no_grad():
             found = Assessment(q, joint)
@@ -61,6 +66,10 @@ class Fit:
         self.effective_draws = found.weights.effective_draws if self.is_bound else None
         self._faults = found.faults(self.is_bound)
 
+    @property
+    def params(self) -> dict[str, Tensor]:
+        return dict(self._target.chosen_params()) if isinstance(self._target, HasParams) else {}
+
     def __repr__(self) -> str:
         quality = f"pareto_k={self.pareto_k:.2f}" if self.is_bound else "not a bound"
         if self.effective_draws is not None:
@@ -73,7 +82,8 @@ class Fit:
         """`n` independent draws, as one chain."""
         n = _checks.integer("n", n, 1)
         with seeded(seed, device_of(self._target)), torch.no_grad():
-            return as_draws(self._target.flat(allow_discrete=True), self._q.draw(n)[0])
+            flat = self._target.flat(allow_discrete=self._discrete)
+            return as_draws(flat, self._q.draw(n)[0])
 
 
 def checked(fit: Fit, max_steps: int) -> Fit:

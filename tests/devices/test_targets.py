@@ -134,6 +134,20 @@ def test_batched_chains(gpu, method, options):
     assert_posterior(gpu, method(target, 15, 20, 16, seed=0, **options), effective=30)
 
 
+def test_a_pyro_model_with_summed_sites_and_missing_rows(gpu):
+    def model(y):
+        shift = pyro.sample("shift", pyro.distributions.Normal(0.0, 1.0))
+        with pyro.plate("rows", 3):
+            z = pyro.sample("z", pyro.distributions.Bernoulli(logits=shift))
+            pyro.sample("y", pyro.distributions.Normal(z + shift, 1.0), obs=y, obs_mask=~y.isnan())
+
+    y, points = torch.tensor([1.0, torch.nan, 2]), torch.randn(3, 2)
+    flat = bdl.Target.from_pyro(model, y.to(gpu)).flat()
+    expected = bdl.Target.from_pyro(model, y).flat().log_probs(points)
+    assert_same(gpu, flat.log_probs(points.to(gpu)), expected)
+    assert_on(gpu, flat.constrain(points.to(gpu))["z"])
+
+
 def test_nuts(gpu):
     draws = bdl.mcmc.nuts(mean_target(gpu), 4, 12, 2, seed=0, max_steps=3, mass="dense")
     assert_on(gpu, dict(draws), dict(draws.stats))

@@ -1,0 +1,81 @@
+"""Entries of latent sites that are masked and that nothing uses, which are no parameters."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Transform
+
+from bdl.target._pyro.planning import agree
+from bdl.target._pyro.program import Program, filling
+from bdl.target._pyro.sites import Site, total, trailing
+from bdl.target._space import Values
+
+
+def is_masked(site: Site) -> bool:
+    if site.role != "latent" or site.is_discrete or site.mask is None:
+        return False
+    return site.mask is False or not site.mask.all()
+
+
+def active_entries(program: Program, sites: list[Site], values: Values, others: Values) -> Values:
+    """For each of the masked `sites` that has idle entries, a mask of the rest over its batch.
+
+    A masked entry on which the density still depends has a flat prior, and stays. `values` and
+    `others` are two points with nothing special about them.
+    """
+    tracked = {site.name: values[site.name].clone().requires_grad_() for site in sites}
+    try:
+        with torch.enable_grad():
+            before = program.run(filling(values | tracked))
+            anchor = sum(value.sum() for value in tracked.values()) * 0
+            gradients = torch.autograd.grad(total(before) + anchor, [*tracked.values()])
+    except RuntimeError:  # a model that computes with NumPy has no gradient
+        return {}
+    active, moved = {}, dict(values)
+    for site, gradient in zip(sites, gradients, strict=True):
+        batch, event_dims = site.base.batch_shape, len(site.base.event_shape)
+        is_used = (gradient != 0).reshape(*batch, -1).any(-1)
+        if site.mask is not False:
+            wide = site.mask.expand(torch.broadcast_shapes(site.mask.shape, batch))
+            is_used = is_used | (wide.sum_to_size(batch) > 0)
+        if not is_used.all():
+            active[site.name] = is_used
+            moved[site.name] = values[site.name].where(
+                trailing(is_used, event_dims), others[site.name]
+            )
+    pairs = zip(before, program.run(filling(moved)), strict=True)
+    return active if all(agree(first.term, second.term) for first, second in pairs) else {}
+
+
+class Packing:
+    """Maps between a site's unconstrained value, and the part [count, *event] that is active."""
+
+    def __init__(self, active: Tensor, free: Tensor) -> None:
+        self._active, self._shape = active, free.shape
+        self._rest = free.reshape(active.numel(), *free.shape[active.ndim :])
+        self._places = active.flatten().nonzero()[:, 0]
+        sources = torch.arange(active.numel(), device=active.device) + len(self._places)
+        sources[self._places] = torch.arange(len(self._places), device=active.device)
+        self._sources = sources
+
+    def pack(self, free: Tensor) -> Tensor:
+        return free.reshape(self._rest.shape)[self._places]
+
+    def unpack(self, part: Tensor) -> Tensor:
+        return torch.cat([part, self._rest]).index_select(0, self._sources).reshape(self._shape)
+
+    def push(self, transform: Transform, free: Tensor) -> tuple[Tensor, Tensor]:
+        """As `push_forward`, with the Jacobian of only the active entries."""
+        value = transform(free)
+        return value, self._where_active(transform.log_abs_det_jacobian(free, value), 0).sum()
+
+    def with_prior_draws(self, site: Site) -> Tensor:
+        """The site's value, with its idle entries drawn from their prior if that is proper."""
+        try:
+            return self._where_active(site.value, site.base.sample())
+        except NotImplementedError:
+            return site.value
+
+    def _where_active(self, values: Tensor, others: Any) -> Tensor:
+        return torch.where(trailing(self._active, values.ndim - self._active.ndim), values, others)
