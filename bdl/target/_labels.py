@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from bdl import _reading
+from bdl._labels import Labels as Labels
+from bdl._labels import checked
 from bdl._reading.frames import listed
-from bdl.draws import Draws
 from bdl.target._parts import Names, Part, telling
 from bdl.target._space import Values
 from bdl.target._watch import Axis, Uses
 
-Labels = dict[str, list[Names | None]]
 Dimension = tuple[str, int]  # a variable's name, and one of its dimensions
 
 _MOST_PROBES = 16
@@ -23,9 +23,7 @@ _MOST_PROBES = 16
 
 def given_labels(init: Mapping[str, Any], start: Values, labels: Any) -> Labels:
     """The labels that the user gave, directly or on the series and frames in `init`."""
-    result: Labels = {}
-    if labels is not None:
-        result = Draws({n: value[None, None] for n, value in start.items()}, labels=labels).labels
+    result = checked(labels, {name: value.shape for name, value in start.items()})
     for name, value in init.items():
         own = _reading.row_labels(value), _reading.column_names(value)
         for dim, names in enumerate(map(telling, own)):
