@@ -2,7 +2,7 @@
 
 import math
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -22,6 +22,13 @@ _SHORTEST, _LONGEST = 0.3 * math.pi, 0.9 * math.pi
 _MOST_BLOCKED, _SHORTENING = 0.5, 0.2
 _USUAL_STEPS = 8  # of a path, to judge a run's length before it has begun
 _NOISE_AT_ONCE, _MOST_TRANSITIONS_AT_ONCE = 2**17, 250
+
+
+def _column(numbers: Sequence[float], like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """A GPU takes one transition at a time, and would wait for a copy but not for a fill."""
+    if len(numbers) == 1:
+        return like.new_full((1, 1), numbers[0], dtype=dtype)
+    return like.new_tensor(numbers, dtype=dtype)[:, None]
 
 
 class _Noise:
@@ -150,17 +157,17 @@ class HamiltonianKernel:
             return most, self._random.uniform(0.7, 1)
         return math.ceil(wanted), wanted / math.ceil(wanted)
 
-    def _move(self, most_transitions: int, most_steps: int) -> tuple[Moves, Tensor]:
+    def _move(self, most_transitions: int, most_steps: int) -> tuple[Moves, Sequence[int]]:
         """Make at least one transition. Return them, and the number of steps of each."""
         momenta, uniform = self._noise.take(most_transitions)
         steps, factors = zip(*(self._draw_path(most_steps) for _ in uniform), strict=True)
-        step_sizes = momenta.new_tensor(factors)[:, None, None] * self.step_size[:, None]
+        step_sizes = _column(factors, momenta)[:, None] * self.step_size[:, None]
         orders = Orders(momenta, uniform, step_sizes, torch.tensor(steps, device="cpu"))
         moves = self._transitions(orders)
         self._state = moves.last
-        return moves, orders.steps
+        return moves, steps
 
-    def _records(self, moves: Moves, steps: Tensor) -> Tensors:
+    def _records(self, moves: Moves, steps: Sequence[int]) -> Tensors:
         """The position and the stats, each [transition, chain, ...]."""
         return {
             "position": moves.position,
@@ -168,7 +175,7 @@ class HamiltonianKernel:
             "blocked": moves.blocked,
             "diverging": moves.diverging,
             "lp": moves.log_prob,
-            "n_steps": steps[:, None].to(moves.blocked.device).expand_as(moves.blocked),
+            "n_steps": _column(steps, moves.blocked, torch.int64).expand_as(moves.blocked),
             "step_size": self.step_size.expand_as(moves.blocked),
         }
 

@@ -88,6 +88,8 @@ class Array:
 
     def with_unit_dims(self, shape: Sequence[int]) -> "Array":
         """The same elements, in a shape that differs only by dimensions of size 1."""
+        if long_dims(shape) != long_dims(self.shape):
+            raise Unsupported(f"reading {self.shape} as {tuple(shape)}")
 
         def source(_: Code, indices: Indices) -> Indices:
             long = (index for index, size in zip(indices, shape, strict=True) if size != 1)

@@ -122,7 +122,7 @@ _FORMULAS: dict[str, Formula] = {
     "minimum": f.smaller,
     "fmax": lambda x, y: where((x > y) | f.is_nan(y), x, y),
     "fmin": lambda x, y: where((x < y) | f.is_nan(y), x, y),
-    "clamp hardtanh": _clamp,
+    "clamp": _clamp,
     "clamp_min": f.larger,
     "clamp_max": f.smaller,
     "nan_to_num": _nan_to_num,

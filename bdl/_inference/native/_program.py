@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from bdl._inference.native._arrays import Array, filled, in_memory, longest_last
-from bdl._inference.native._code import Buffer, Code, Index, Operand, Place, Scalar
+from bdl._inference.native._code import TYPES, Buffer, Code, Index, Operand, Place, Scalar, Unsupported
 from bdl._inference.native._machine import ALIGNMENT, Executable
 
-_WHOLE = torch.int8, torch.uint8, torch.int16
 
 
 def _padded(size: int) -> int:
@@ -56,7 +55,8 @@ class Program:
         return in_memory(self.buffer(math.prod(shape), dtype), shape, longest_last(shape))
 
     def constant(self, value: Tensor) -> Array:
-        value = value.detach().long() if value.dtype in _WHOLE else value.detach()
+        if (value := value.detach()).dtype not in TYPES:
+            raise Unsupported(str(value.dtype))
         compact = value[tuple(slice(None if stride else 1) for stride in value.stride())]
         order = longest_last(compact.shape)
         content = compact.permute(order).contiguous().numpy().tobytes()
