@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bdl._inference import positions
+from bdl._inference import compiling, positions
 from bdl._inference.batched import BatchedDensity
 from bdl._inference.driver import Plan, Tensors
 from bdl._inference.hamiltonian import HamiltonianKernel
@@ -15,6 +15,8 @@ from bdl._inference.targets import device_of
 from bdl._seeds import seeded
 from bdl.draws import Draws
 from bdl.target import FlatTarget, Target
+
+_USUAL_STEPS = 7  # of a tree, to judge a run's length before it has begun
 
 
 class _Potential(torch.autograd.Function):
@@ -51,6 +53,7 @@ class _NutsKernel:
         first_part.num_draws = 0  # HMC makes none, and judges by them whether to compile
         self._hmc = HamiltonianKernel(flat, first_part, seed, mass, target_accept, max_steps)
         self.density = self._hmc.density
+        self._calls = _USUAL_STEPS * plan.chains * (plan.steps - self._hmc_steps)
         self.info: dict[str, str] = {}
         self._options = {
             "target_accept_prob": float(target_accept),
@@ -74,7 +77,8 @@ class _NutsKernel:
             gradient=True,
             failures=self.density.failures,
         )
-        self.info["route"] = density.route
+        compiling.compile_density(density, points[:1] + 0.01, calls=self._calls)
+        self.info |= density.info
         self._states = [{"z": point.clone()} for point in points]
         for state, step_size in zip(self._states, self._hmc.step_size.tolist(), strict=True):
             kernel = NUTS(

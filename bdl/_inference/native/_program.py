@@ -9,9 +9,17 @@ import torch
 from torch import Tensor
 
 from bdl._inference.native._arrays import Array, filled, in_memory, longest_last
-from bdl._inference.native._code import TYPES, Buffer, Code, Index, Operand, Place, Scalar, Unsupported
+from bdl._inference.native._code import (
+    TYPES,
+    Buffer,
+    Code,
+    Index,
+    Operand,
+    Place,
+    Scalar,
+    Unsupported,
+)
 from bdl._inference.native._machine import ALIGNMENT, Executable
-
 
 
 def _padded(size: int) -> int:

@@ -165,7 +165,7 @@ class ShallowNet:
         with seeded(seed, inputs.device) as seed:
             # Chains order their units differently, so they could not share a dense mass.
             kernel = HamiltonianKernel(flat, plan, seed, "diagonal", target_accept, max_steps)
-            draws = driver.run(kernel, plan, convert)
+            draws = driver.run(kernel, plan, convert, info=kernel.info)
         return _like_data(driver.checked(draws, self._watched(draws, inputs)), x, design)
 
     def predict(self, draws: Draws, x_new: Any) -> Tensor:
