@@ -81,6 +81,24 @@ def test_id_numbers_and_row_labels_name_a_plate():
     assert Target.from_pyro(model, FRAME.y).labels == {"u": [tuple("pqrs")]}
 
 
+REGIONS = pd.DataFrame({"name": ["w", "s", "e", "n"], "height": [3.0, 9, 1, 2]})
+
+
+@pytest.mark.parametrize(
+    "regions", [REGIONS.set_index("name"), pl.DataFrame(REGIONS.to_dict("list"))]
+)
+def test_levels_follow_a_table_of_their_covariates(regions):
+    def model(regions, table):
+        with pyro.plate("regions", len(regions)):
+            mean = regions["height"] + pyro.sample("z", STANDARD)
+            pyro.deterministic("mean", mean)
+        pyro.deterministic("by_row", mean[table["region"]])
+
+    target = Target.from_pyro(model, regions, FRAME[:3])
+    assert target.labels["z"] == target.labels["mean"] == [("w", "s", "e", "n")]
+    assert target.flat().constrain(torch.zeros(4))["by_row"].tolist() == [3, 1, 3]
+
+
 def test_a_frame_serves_as_a_matrix():
     def model(X, y):
         weight = pyro.sample("weight", STANDARD.expand([X.shape[1]]).to_event(1))

@@ -155,6 +155,14 @@ def test_padding_is_no_parameter_but_a_flat_prior_is():
     assert 0.15 < (values["u"][:, 1] / values["bound"]).std() < 0.4
 
 
+def test_a_mask_that_depends_on_a_latent_site_drops_nothing():
+    def model():
+        with poutine.mask(mask=pyro.sample("m", STANDARD) > 5):
+            pyro.sample("u", STANDARD)
+
+    assert Target.from_pyro(model).flat().names == ["m", "u"]
+
+
 def regression(x, y, is_masked):
     slope, noise = pyro.sample("slope", STANDARD), pyro.sample("noise", dist.HalfNormal(1.0))
     with pyro.plate("rows", len(y)), poutine.mask(mask=~x.isnan() if is_masked else True):

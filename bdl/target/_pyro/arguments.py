@@ -77,6 +77,14 @@ class Arguments:
         """For each part, the labels of its rows, if they say more than their positions."""
         return [telling(_reading.row_labels(self._leaves[name])) for name, _ in self._places]
 
+    def keys(self, length: int) -> Iterator[Names]:
+        """Each index or column of labels that tells apart the rows of a table of this length."""
+        for leaf in self._leaves.values():
+            if (_reading.is_frame(leaf) or _reading.is_series(leaf)) and len(leaf) == length:
+                columns = _reading.split_frame(leaf) if _reading.is_frame(leaf) else []
+                labels = [list(column) for _, column in columns if _reading.holds_labels(column)]
+                yield from filter(None, map(telling, [_reading.row_labels(leaf), *labels]))
+
     def bound(self, tensors: Sequence[Tensor]) -> Callable[[], Any]:
         """The model, with one of `tensors` in place of each part."""
         placed = dict(zip(self._places, tensors, strict=True))

@@ -17,7 +17,7 @@ from bdl.target._labels import Labels
 from bdl.target._precision import FineData
 from bdl.target._preparing import Prepared, placed, prepare
 from bdl.target._pyro.arguments import Arguments
-from bdl.target._pyro.labels import along_plates
+from bdl.target._pyro.labels import along_plates, in_order_of_tables
 from bdl.target._pyro.program import Program, filling, latent_values
 from bdl.target._pyro.sites import Site
 from bdl.target._pyro.supports import OnSphereError
@@ -146,13 +146,16 @@ def _prepare(
     with contextlib.suppress(IndexError, RuntimeError, TypeError):  # the types are yet to be mended
         points.insert(0, program.generic_values())
     try:
-        return prepare(density, parts, points, like, {})
+        prepared = prepare(density, parts, points, like, {})
     except ValueError:
         if not any(part.may_be_numbers for part in parts):
             raise
-    # A model that counts the levels of an ID, as with `max` or `unique`, does not mean its values.
-    parts = [dataclasses.replace(part, may_be_numbers=False) for part in parts]
-    return prepare(density, parts, points, like, {})
+        # A model that counts the levels of an ID, as with `max`, does not mean its values.
+        parts = [dataclasses.replace(part, may_be_numbers=False) for part in parts]
+        prepared = prepare(density, parts, points, like, {})
+    if labels := in_order_of_tables(prepared.labels, parts, arguments.keys):
+        return prepare(density, parts, points, like, labels)
+    return prepared
 
 
 def _fine_data(program: Program, sites: list[Site]) -> list[str]:

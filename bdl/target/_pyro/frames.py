@@ -10,6 +10,8 @@ from torch.utils._pytree import tree_map_only
 
 from bdl.target._table import UnreadError
 
+_REDUCTIONS = {"mean", "median", "std", "var", "sum", "prod", "min", "max"}
+
 
 class Frame:
     """Names select its columns, and any other use sees the matrix of them all.
@@ -54,15 +56,25 @@ class Frame:
             return self._part(name)
         if name.startswith("_") or not hasattr(Tensor, name):
             raise AttributeError(f"the data frame has no column {name!r}")
+        if name in _REDUCTIONS:
+            return functools.partial(self._reduce, name)
         return getattr(self.matrix(), name)
+
+    def _reduce(self, method: str, *args: Any, **kwargs: Any) -> Tensor:
+        if not args and not kwargs:
+            raise TypeError(
+                f"{self._name}.{method}() goes by columns in a data frame, but over everything in "
+                f"a tensor: give the dimension, as in {method}(0)"
+            )
+        return self._operate(method, *args, **kwargs)
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         args, kwargs = tree_map_only(cls, cls.matrix, (args, kwargs))
         return func(*args, **(kwargs or {}))
 
-    def _operate(self, method: str, *others: Any) -> Tensor:
-        return getattr(self.matrix(), method)(*others)
+    def _operate(self, method: str, *args: Any, **kwargs: Any) -> Tensor:
+        return getattr(self.matrix(), method)(*args, **kwargs)
 
 
 _OPERATORS = """

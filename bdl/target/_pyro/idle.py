@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform
 
+from bdl._vmap import trying
 from bdl.target._pyro.planning import agree
 from bdl.target._pyro.program import Program, filling
 from bdl.target._pyro.sites import Site, total, trailing
@@ -24,6 +25,10 @@ def active_entries(program: Program, sites: list[Site], values: Values, others: 
     A masked entry on which the density still depends has a flat prior, and stays. `values` and
     `others` are two points with nothing special about them.
     """
+    if not _has_fixed_masks(program, sites, values):
+        sites = [site for site in sites if site.name.endswith("_unobserved")]  # from `obs_mask`
+    if not sites:
+        return {}
     tracked = {site.name: values[site.name].clone().requires_grad_() for site in sites}
     try:
         with torch.enable_grad():
@@ -46,6 +51,20 @@ def active_entries(program: Program, sites: list[Site], values: Values, others: 
             )
     pairs = zip(before, program.run(filling(moved)), strict=True)
     return active if all(agree(first.term, second.term) for first, second in pairs) else {}
+
+
+def _has_fixed_masks(program: Program, sites: list[Site], values: Values) -> bool:
+    """vmap refuses to leave a result unbatched if it depends on the latent sites."""
+    names = {site.name for site in sites}
+
+    def masks(point: Values) -> list[Tensor]:
+        met = program.run(filling(point), finish=None)
+        return [torch.as_tensor(site.mask) for site in met if site.name in names]
+
+    with trying():
+        torch.vmap(masks, out_dims=None)({name: value[None] for name, value in values.items()})
+        return True
+    return False
 
 
 class Packing:

@@ -1,14 +1,17 @@
-"""Names the elements of all the sites in a plate, once something has named the plate's rows."""
+"""The names of the elements of sites, beyond those that indexing by levels gives."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 from bdl.target._labels import Labels
-from bdl.target._parts import Names
+from bdl.target._parts import Names, Part
 from bdl.target._pyro.sites import Site
 
 
 def along_plates(sites: list[Site], known: Labels, rows: Mapping[int, Names | None]) -> Labels:
-    """`rows` has the row labels of data by the tensor's `id`, which count where it is observed."""
+    """Label all the sites of a plate as one of them is, or as the `rows` of its observations are.
+
+    `rows` has the row labels of each tensor of data, under its `id`.
+    """
     plates: dict[tuple[str, int], Names] = {}
     for site in sites:
         dims = [rows.get(id(site.value))] if site.role == "observed" else known.get(site.name, [])
@@ -21,6 +24,21 @@ def along_plates(sites: list[Site], known: Labels, rows: Mapping[int, Names | No
             if site.role != "observed" and plate in plates:
                 dims = labels.setdefault(site.name, [None] * site.value.ndim)
                 dims[dim] = dims[dim] or plates[plate]
+    return labels
+
+
+def in_order_of_tables(
+    known: Labels, parts: Sequence[Part], keys: Callable[[int], Iterable[Names]]
+) -> Labels:
+    """The labels that must replace `known` ones, to agree with a table that has a row a level."""
+    every = [set(part.levels) for part in parts if part.levels]
+    labels: Labels = {}
+    for name, dims in known.items():
+        for dim, names in enumerate(dims):
+            used = set().union(*(levels for levels in every if levels <= set(names or ())))
+            key = next((k for k in keys(len(names)) if used <= set(k)), names) if names else None
+            if used and key != names:
+                labels.setdefault(name, [None] * len(dims))[dim] = key
     return labels
 
 

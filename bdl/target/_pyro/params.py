@@ -48,7 +48,7 @@ class Params:
         constraint = message["kwargs"].get("constraint", constraints.real)
         if isinstance(start, nn.Parameter) and constraint is constraints.real:
             return start, constraint
-        if getattr(message["fn"], "__self__", None) is not store:  # a module with its own store
+        if message["fn"] != store.get_param:  # a module with a store of its own
             return message["fn"]().detach(), constraint
         if name in store:
             return store[name].detach(), store.get_state()["constraints"][name]

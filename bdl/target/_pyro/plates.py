@@ -39,7 +39,8 @@ class Plates:
             if name in self.sources.values():
                 batch_size = None
             elif given is not None:
-                self.given[name] = given, size
+                if not rows:  # another plate's minibatch must not outlive its vmap
+                    self.given[name] = given, size
             elif size is not None and batch_size is not None:
                 known, _ = self.sizes.setdefault(name, (size, batch_size))
                 batch_size, given = None, chosen.get(name) if size == known else None

@@ -197,9 +197,8 @@ class PyroTarget(Target):
             transform, free = transform_of(site.name, site.base), coordinates[site.name]
             if packing := self._packings.get(site.name):
                 free = packing.unpack(free)
-            site.value, site.log_jacobian = (packing.push if packing else push_forward)(
-                transform, free
-            )
+            push = packing.push if packing else push_forward
+            site.value, site.log_jacobian = push(transform, free)
 
         return fill
 
@@ -254,6 +253,8 @@ class PyroTarget(Target):
                 f"{local[0]!r} is a latent variable inside a subsampled plate, and minibatch "
                 "methods need all latents to be global"
             )
-        if self._summation and (outside := self._summation.starts.keys() - set(self._local)):
-            return f"{min(outside)!r} is summed outside the plate, which would bias a minibatch"
+        # With several plates, a summed site seldom lies inside them all.
+        within = self._local if len(self._program.plates.sizes) == 1 else []
+        if self._summation and (outside := self._summation.starts.keys() - within):
+            return f"{min(outside)!r} is summed outside a plate, which would bias a minibatch"
         return None
