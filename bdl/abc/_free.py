@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.distributions import Distribution, biject_to, identity_transform
 
 from bdl._devices import precise
+from bdl._matrices import matrix_bijection
 from bdl._tensors import widened
 from bdl._vmap import validation
 
@@ -22,7 +23,7 @@ class FreePrior:
                 raise ValueError("this method needs a continuous prior: use bdl.abc.rejection")
             self._transform = biject_to(self._support)
         except NotImplementedError:
-            pass
+            self._transform = matrix_bijection(self._support) or identity_transform
         self._shape = self._transform.inverse_shape(prior.batch_shape + prior.event_shape)
 
     def free(self, theta: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ def rule(names: str) -> Callable[[Rule], Rule]:
 
     A name without an overload stands for the plain ones. The function is given the program, the
     result that torch gave when the operation was traced, and then the operation's arguments.
-    torch leaves out those that have their default values, so the function's defaults must be the same.
+    torch leaves out those that have their default values, so the function needs the same ones.
     """
 
     def register(function: Rule) -> Rule:
