@@ -99,7 +99,8 @@ class FlatTarget:
             name: as_tensor(f"values[{name!r}]", values[name], start.dtype).to(start.device)
             for name, start in init.items()
         }
-        first = next(iter(init))
+        if (first := next(iter(init), None)) is None:
+            raise ValueError("all the variables are summed out, so no values decide a point")
         batch = given[first].shape[: max(given[first].ndim - init[first].ndim, 0)]
         for name, value in given.items():
             if value.shape != (expected := batch + init[name].shape):
@@ -112,9 +113,13 @@ class FlatTarget:
         back = self.constrain(points)
         for name, value in rows.items():
             is_inside = points[:, self.slices[name]].isfinite().all()
-            if not (is_inside and _are_close(back[name].to(value), value)):
+            if not (is_inside and _are_close(self._determined(name, back[name], value), value)):
                 raise ValueError(f"values[{name!r}] must lie strictly inside its constraint")
         return points.reshape(*batch, -1)
+
+    def _determined(self, name: str, found: Tensor, given: Tensor) -> Tensor:
+        """`found` [count, *shape], with the `given` values wherever no coordinate decides them."""
+        return found.to(given)
 
     def draw_rows(
         self, count: int, *, batch_size: int | None = None, seed: int | None = None

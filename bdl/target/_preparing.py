@@ -80,7 +80,7 @@ def _watched(
 ) -> tuple[Values, list[Uses]]:
     # Each is a tensor of its own, even if the user passed one twice.
     arrays = [placed(part, like).detach() for part in parts]
-    codes = {n: Codes(arrays[n], False) for n, part in enumerate(parts) if part.levels is not None}
+    codes = {n: Codes(arrays[n], False) for n, part in enumerate(parts) if part.categories}
     arrays = [codes.get(number, array) for number, array in enumerate(arrays)]
     tracked = [
         {name: v.detach().requires_grad_(v.is_floating_point()) for name, v in point.items()}

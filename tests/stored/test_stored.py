@@ -9,7 +9,7 @@ import torch
 import bdl
 from tests.cli.support import bdl_run, final_weights, metrics
 from tests.helpers import VARIANTS, small_loss, small_net, train
-from tests.stored import sampling_runs, version_2
+from tests.stored import pyro_target, sampling_runs, version_2
 
 V1 = Path(__file__).with_name("v1")
 V2 = V1.with_name("v2")
@@ -50,6 +50,15 @@ def test_ensembles():
         torch.testing.assert_close(
             ensemble.predict(torch.ones(1, 4)), load("expected")["predictions"]
         )
+
+
+def test_a_pickled_pyro_target():
+    old = torch.load(V1.with_name("pickled") / "pyro_target_v1.pt", weights_only=False)
+    flat, new = old.flat(), bdl.Target.from_pyro(pyro_target.model, pyro_target.Y).flat()
+    point, rows = torch.tensor([0.3, -0.2]), torch.tensor([0, 2])
+    assert flat.log_prob(point, rows) == new.log_prob(point, rows) != flat.log_prob(point)
+    assert flat.constrain(point) == new.constrain(point)
+    assert flat.draw_rows(3)[0].shape == (3, 2)
 
 
 def test_a_directory_of_version_1_goes_on_in_version_2(tmp_path):

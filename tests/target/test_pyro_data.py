@@ -11,12 +11,13 @@ from torch.testing import assert_close
 
 import bdl
 from bdl import Target
-from tests.target.pyro_support import batched
+from tests.target.pyro_support import batched, joint
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::bdl.ConvergenceWarning")
 
 COLUMNS = {"x": [1, 2, 3, 5], "y": [2.0, 4.5, 6, 9], "region": ["w", "e", "w", "n"]}
 FRAME = pd.DataFrame(COLUMNS, index=list("pqrs")).assign(day=pd.Timestamp("2020"))
+GAPPY = FRAME.assign(x=[1, None, 3, 5], region=["w", None, "w", "n"])
 TENSORS = torch.tensor([1.0, 2, 3, 5]), torch.tensor([2, 0, 2, 1]), torch.tensor(COLUMNS["y"])
 STANDARD = dist.Normal(0.0, 1.0)
 
@@ -52,11 +53,9 @@ def density(model, *args):
     ],
 )
 def test_data_in_any_container_give_one_density_and_their_labels(call):
-    assert_close(density(*call), density(grouped, *TENSORS))
-    assert Target.from_pyro(*call).labels == {
-        "slope": [("e", "n", "w")],
-        "other": [("e", "n", "w")],
-    }
+    target, values = Target.from_pyro(*call), {"slope": TENSORS[0][:3], "other": TENSORS[2][:3]}
+    assert_close(target.log_prob(values), joint(grouped, values, *TENSORS))
+    assert target.labels == {"slope": [("e", "n", "w")], "other": [("e", "n", "w")]}
 
 
 def test_labels_reach_the_draws_of_a_reparameterised_site():
@@ -128,6 +127,11 @@ def test_a_model_may_still_convert_its_own_arguments():
         ((grouped, FRAME.day, FRAME.region, FRAME.y), "holds dates"),
         ((grouped, FRAME.region, FRAME.region, FRAME.y), "calculates with them"),
         ((lambda t: grouped(t.x * (t.region == "w"), t.region, t.y), FRAME), "equal no text"),
+        (
+            (lambda t: grouped(t.y.float() * (t.region == "w"), TENSORS[1], t.y), GAPPY),
+            "equal no text",
+        ),
+        ((lambda t: grouped(t.x > 2, TENSORS[1], t.y), GAPPY), "takes them for numbers"),
     ],
 )
 def test_data_that_would_be_misread_are_refused(call, message):

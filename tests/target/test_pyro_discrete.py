@@ -213,6 +213,14 @@ def count():
     normal("y", pyro.sample("z", dist.Poisson(2.0)) * normal("m", 0), Y[0, 0])
 
 
+def hidden_count():
+    normal("y", coin("on", -30.0) * pyro.sample("z", dist.Poisson(2.0)), Y[0, 0])
+
+
+def selected():
+    normal("y", pyro.sample("z", dist.Bernoulli(0.5).expand([9]).to_event(1)).sum(), Y[0, 0])
+
+
 def shared():
     with pyro.plate("groups", 9):
         z = coin("z", normal("m", 0))
@@ -238,6 +246,8 @@ def changing():
     ("model", "cause"),
     [
         (count, "cannot list the values"),
+        (hidden_count, "'z' is discrete.*cannot list the values"),
+        (selected, "declared with to_event"),
         (shared, "the density of 'y' changes"),
         (crossed, "different plates"),
         (changing, "'z' is discrete"),

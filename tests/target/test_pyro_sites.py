@@ -153,6 +153,37 @@ def test_padding_is_no_parameter_but_a_flat_prior_is():
     values = padded.constrain(point.expand(50, 4))
     assert_close(values["u"][0, SEEN], packed.constrain(point)["u"])
     assert 0.15 < (values["u"][:, 1] / values["bound"]).std() < 0.4
+    assert_close(padded.unconstrain(values), point.expand(50, 4), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("use", "size"),
+    [
+        (lambda u: u[pyro.sample("z", dist.Categorical(torch.tensor([1, 1e-6, 1e-6, 1e-6])))], 4),
+        (lambda u: (Y - 50 - u).relu(), 4),
+        (lambda u: (u > Y + 50).float(), 4),
+        (lambda u: torch.where(SEEN, Y, u), 1),
+    ],
+    ids=["a rare component", "a hinge", "a step", "imputation"],
+)
+def test_a_flat_prior_is_a_parameter_if_any_point_uses_it(use, size):
+    def model():
+        u = pyro.sample("u", STANDARD.expand([4]).to_event(1).mask(False))
+        pyro.sample("y", dist.Normal(use(u), 1.0), obs=Y)
+
+    assert sum(name.startswith("u") for name in Target.from_pyro(model).flat().names) == size
+
+
+def test_missing_rows_of_discrete_answers_are_only_drawn():
+    def model(y):
+        answers = dist.Bernoulli(logits=pyro.sample("m", STANDARD).expand(3)).to_event(1)
+        with pyro.plate("rows", 4):
+            pyro.sample("y", answers, obs=y, obs_mask=SEEN)
+
+    flat, m = Target.from_pyro(model, (GAPPY / GAPPY)[:, None].expand(4, 3)).flat(), torch.ones(1)
+    assert_close(flat.log_prob(m), (STANDARD.log_prob(m) + 9 * m.sigmoid().log())[0])
+    drawn = flat.constrain(m.expand(300, 1))["y"][:, 1]
+    assert abs(drawn.mean() - m.sigmoid()) < 4 * 0.45 / 30
 
 
 def test_a_mask_that_depends_on_a_latent_site_drops_nothing():
@@ -166,7 +197,9 @@ def test_a_mask_that_depends_on_a_latent_site_drops_nothing():
 def regression(x, y, is_masked):
     slope, noise = pyro.sample("slope", STANDARD), pyro.sample("noise", dist.HalfNormal(1.0))
     with pyro.plate("rows", len(y)), poutine.mask(mask=~x.isnan() if is_masked else True):
-        pyro.sample("y", dist.Normal((slope * x).tanh() + slope, noise), obs=y)
+        mean = slope * torch.ones(len(x))
+        mean += (slope * x).tanh()
+        pyro.sample("y", dist.Normal(mean.exp(), noise), obs=y)
 
 
 def value_and_gradient(*args):
@@ -182,6 +215,17 @@ def test_missing_values_are_masked_left_out_or_refused():
         assert_close(value_and_gradient(Y, GAPPY, False), expected)
     with pytest.raises(ValueError, match="NaN in the data, in x"):
         Target.from_pyro(regression, GAPPY, Y, False)
+
+
+@pytest.mark.parametrize("use", [lambda x: x > 1, lambda x: x.bool(), lambda x: x.long() % 2])
+def test_a_missing_value_is_no_number(use):
+    def model(x, is_masked):
+        likelihood = dist.Normal(pyro.sample("m", STANDARD) * use(x), 1.0)
+        pyro.sample("y", likelihood.mask(x > 0 if is_masked else True).to_event(1), obs=Y)
+
+    Target.from_pyro(model, GAPPY, True)
+    with pytest.warns(UserWarning, match="in x, and the density of 'y' takes them for numbers"):
+        Target.from_pyro(model, GAPPY, False)
 
 
 def test_a_mask_counts_as_it_was_at_its_site():

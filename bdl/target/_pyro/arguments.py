@@ -51,6 +51,7 @@ class Arguments:
         return [Reach.ARRAYS, *lists]
 
     def convert(self, reach: Reach) -> None:
+        self.reach = reach
         names = [name for name, need in self._needs.items() if need <= reach]
         self._frames = [name for name in names if _reading.is_frame(self._leaves[name])]
         self._places: list[tuple[str, Any]] = [(n, None) for n in names if n not in self._frames]
@@ -168,8 +169,9 @@ def _read(name: str, given: Any) -> Part:
         return Part(name, torch.from_numpy(np.array(column.numbers(name))))
     if not column.missing.any():
         return read_part(name, given)
-    codes = _reading.Levels.of(name, given, keep_unused=True).codes(name, given, missing="keep")
-    return Part(name, torch.from_numpy(np.where(column.missing, np.nan, codes)))
+    levels = _reading.Levels.of(name, given, keep_unused=True)
+    codes = np.where(column.missing, np.nan, levels.codes(name, given, missing="keep"))
+    return Part(name, torch.from_numpy(codes), categories=levels.labels)
 
 
 def observation(name: str, value: Any, device: torch.device) -> Tensor:

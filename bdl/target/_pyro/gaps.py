@@ -8,10 +8,13 @@ from torch.overrides import TorchFunctionMode
 
 from bdl.target._pyro.sites import Site, both
 from bdl.target._pyro.supports import point_inside
+from bdl.target._watch import operation_name
 
 _NAMES = """add sub mul div truediv true_divide pow matmul mv mm linear einsum addcmul lerp xlogy
 binary_cross_entropy_with_logits"""
 _ARITHMETIC = {prefix + name for name in _NAMES.split() for prefix in ("", "r")}
+_COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
+_DECISIONS = _COMPARISONS | {"long", "int", "bool", "to", "type", "bucketize"}
 
 
 def missing(site: Site) -> Tensor:
@@ -48,8 +51,12 @@ class CleanGradients(TorchFunctionMode):
     """
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = operation_name(func)
+        if name in _ARITHMETIC and func is getattr(Tensor, f"{name}_", None):  # as in `mean += ...`
+            anew = (args[0].clone(), *args[1:])
+            return args[0].copy_(self.__torch_function__(getattr(Tensor, name), (), anew, kwargs))
         result = func(*args, **(kwargs or {}))
-        if getattr(func, "__name__", "").strip("_") not in _ARITHMETIC or _is_in_place(func):
+        if name not in _ARITHMETIC:
             return result
         if not isinstance(result, Tensor) or not result.is_floating_point():
             return result
@@ -57,8 +64,23 @@ class CleanGradients(TorchFunctionMode):
         return torch.where(result.isnan(), torch.nan, clean)
 
 
-def _is_in_place(func: Any) -> bool:
-    return func.__name__.endswith("_") and not func.__name__.endswith("__")
+class OtherAnswers(TorchFunctionMode):
+    """Changes what a comparison or a cast makes of NaN, to show whether the density uses that.
+
+    `x > 0` and `x.long()` turn a missing value into an ordinary one.
+    """
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result, name = func(*args, **(kwargs or {})), operation_name(func)
+        if name not in _DECISIONS or not isinstance(result, Tensor) or result.is_floating_point():
+            return result
+        operands = [part for part in args[:2] if isinstance(part, Tensor)]
+        if len(operands) == 2 and operands[0] is operands[1]:  # `x != x` asks for the gaps
+            return result
+        other = ~result if result.dtype is torch.bool else 1
+        for operand in operands if name in _COMPARISONS else operands[:1]:
+            result = torch.where(operand.isnan().to(result.device), other, result)
+        return result
 
 
 def _without_nan(value: Any) -> Any:

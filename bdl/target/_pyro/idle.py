@@ -1,5 +1,7 @@
 """Entries of latent sites that are masked and that nothing uses, which are no parameters."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -7,10 +9,12 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from bdl._vmap import trying
-from bdl.target._pyro.planning import agree
 from bdl.target._pyro.program import Program, filling
-from bdl.target._pyro.sites import Site, total, trailing
+from bdl.target._pyro.sites import Site, agree, differ, total, trailing
+from bdl.target._pyro.supports import transform_of
 from bdl.target._space import Values
+
+_FAR = 1e6
 
 
 def is_masked(site: Site) -> bool:
@@ -44,6 +48,8 @@ def active_entries(program: Program, sites: list[Site], values: Values, others: 
         if site.mask is not False:
             wide = site.mask.expand(torch.broadcast_shapes(site.mask.shape, batch))
             is_used = is_used | (wide.sum_to_size(batch) > 0)
+        if site.mask is False and not is_used.all():
+            is_used = is_used | _matters_elsewhere(program, site, is_used, values, before)
         if not is_used.all():
             active[site.name] = is_used
             moved[site.name] = values[site.name].where(
@@ -51,6 +57,38 @@ def active_entries(program: Program, sites: list[Site], values: Values, others: 
             )
     pairs = zip(before, program.run(filling(moved)), strict=True)
     return active if all(agree(first.term, second.term) for first, second in pairs) else {}
+
+
+def _matters_elsewhere(
+    program: Program, site: Site, is_used: Tensor, values: Values, sites: list[Site]
+) -> bool:
+    """Whether entries with a flat prior, which `values` leave unused, count at other points.
+
+    A threshold may lie beyond all the data, and no row may have drawn a mixture's component.
+    """
+    transform, value = transform_of(site.name, site.base), values[site.name]
+    stays = trailing(is_used, len(site.base.event_shape))
+    far = [transform(torch.full_like(transform.inv(value), end)) for end in (-_FAR, _FAR)]
+    for point in _at_each_category(values, sites):
+        for other in far:
+            with trying():  # the model may fail so far out
+                moved = point | {site.name: value.where(stays, other)}
+                pairs = zip(program.run(filling(point)), program.run(filling(moved)), strict=True)
+                if any(differ(old, new) for old, new in pairs):
+                    return True
+    return False
+
+
+def _at_each_category(values: Values, sites: list[Site]) -> Iterator[Values]:
+    """`values`, and then all the discrete sites at their first value, their second, and so on."""
+    yield values
+    supports = {}
+    for site in sites:
+        if site.role == "latent" and site.is_discrete:
+            with contextlib.suppress(NotImplementedError):
+                supports[site.name] = site.base.enumerate_support()
+    for turn in range(max(map(len, supports.values()), default=0)):
+        yield values | {n: s[turn % len(s)].to(values[n]) for n, s in supports.items()}
 
 
 def _has_fixed_masks(program: Program, sites: list[Site], values: Values) -> bool:
@@ -87,14 +125,14 @@ class Packing:
     def push(self, transform: Transform, free: Tensor) -> tuple[Tensor, Tensor]:
         """As `push_forward`, with the Jacobian of only the active entries."""
         value = transform(free)
-        return value, self._where_active(transform.log_abs_det_jacobian(free, value), 0).sum()
+        return value, self.where_active(transform.log_abs_det_jacobian(free, value), 0).sum()
 
     def with_prior_draws(self, site: Site) -> Tensor:
         """The site's value, with its idle entries drawn from their prior if that is proper."""
         try:
-            return self._where_active(site.value, site.base.sample())
+            return self.where_active(site.value, site.base.sample())
         except NotImplementedError:
             return site.value
 
-    def _where_active(self, values: Tensor, others: Any) -> Tensor:
+    def where_active(self, values: Tensor, others: Any) -> Tensor:
         return torch.where(trailing(self._active, values.ndim - self._active.ndim), values, others)

@@ -4,13 +4,14 @@ Code that was written for one value of a site can give nonsense, and no error, f
 """
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from bdl.target._pyro.elimination import Variable
 from bdl.target._pyro.program import Program, filling
-from bdl.target._pyro.sites import Site
+from bdl.target._pyro.sites import Site, agree
 from bdl.target._pyro.summation import Summation, variable_of
 from bdl.target._pyro.supports import transform_of
 from bdl.target._space import Values
@@ -26,68 +27,75 @@ def plan(program: Program, values: Values, names: list[str]) -> Summation:
     nesting = max((site.term.ndim for site in sites if site.term is not None), default=0)
     summed = [site for site in sites if site.name in names]
     nesting = max(nesting, *(len(site.fn.batch_shape) for site in summed))
-    variables, loose = [], []
+    variables, counts = [], {}
     for site in summed:
         try:
             variables.append(variable_of(site, nesting))
         except NotImplementedError:
-            if not _is_loose(program, values, sites, site.name):
-                raise ValueError(
-                    f"{site.name!r} is discrete, and this method needs continuous variables. It "
-                    f"cannot be summed out, since Pyro cannot list the values of {site.base}: make "
-                    f"it a Categorical over a finite range, or {_OTHER_METHODS}"
-                ) from None
-            loose.append(site.name)
+            counts[site.name] = site.base
     starts = {name: values[name] for name in names}
+    latent = {site.name for site in sites if site.role == "latent"}
     grouped = {site.name for site in summed if site.fn.event_shape != site.base.event_shape}
-    single = {variable.name for variable in variables if not variable.plates}
     problem: Exception | None = None
-    for by_turns in dict.fromkeys(map(frozenset, (grouped, grouped | single, names))):
-        sequential = [variable for variable in variables if variable.name in by_turns]
-        parallel = [variable for variable in variables if variable.name not in by_turns]
-        if _log_branches(sequential) > math.log(_MOST_BRANCHES) + 1e-9:
-            break
-        summation = Summation(program, starts, parallel, sequential, loose)
+    for parallel, sequential, unsummed in _ways(variables, grouped):
+        summation = Summation(program, starts, parallel, sequential, [*counts, *unsummed])
         try:
-            _verify(summation, values, {site.name for site in sites if site.role == "latent"})
-            return summation
+            _verify(summation, values, latent)
         except Exception as error:  # the user's code may fail in any way on the wider shapes
-            problem = problem or error
+            problem = problem or (None if unsummed else error)
+            continue
+        if _are_used(summation, values, list(counts)):
+            name = next((n for n in counts if _are_used(summation, values, [n])), min(counts))
+            raise ValueError(
+                f"{name!r} is discrete, and this method needs continuous variables. It cannot be "
+                f"summed out, since Pyro cannot list the values of {counts[name]}: make it a "
+                f"Categorical over a finite range, or {_OTHER_METHODS}"
+            )
+        if not _are_used(summation, values, unsummed):
+            return summation
     cause = problem or f"{min(grouped)!r} is declared with to_event, and not in a plate"
     raise ValueError(
-        f"{variables[0].name!r} is discrete, and this method needs continuous variables. The "
-        f"discrete sites cannot be summed out: {cause}. Put each in a plate that also holds the "
-        "sites that depend on it, write code that broadcasts (index with Vindex, and count "
-        f"dimensions from the right), and mark long chains with pyro.markov; or {_OTHER_METHODS}."
+        f"{names[0]!r} is discrete, and this method needs continuous variables. The discrete "
+        f"sites cannot be summed out: {cause}. Put each in a plate that also holds the sites that "
+        "depend on it, write code that broadcasts (index with Vindex, and count dimensions from "
+        f"the right), and mark long chains with pyro.markov; or {_OTHER_METHODS}."
     ) from problem
+
+
+def _ways(
+    variables: list[Variable], grouped: set[str]
+) -> Iterator[tuple[list[Variable], list[Variable], list[str]]]:
+    """The parallel and the sequential variables, and the names of those left loose, to try."""
+    single = {variable.name for variable in variables if not variable.plates}
+    every = {variable.name for variable in variables}
+    grouped = grouped & every
+    for by_turns in dict.fromkeys(map(frozenset, (grouped, grouped | single, every))):
+        sequential = [variable for variable in variables if variable.name in by_turns]
+        if _log_branches(sequential) > math.log(_MOST_BRANCHES) + 1e-9:
+            break
+        yield [variable for variable in variables if variable.name not in by_turns], sequential, []
+    if grouped:  # perhaps nothing depends on them, as on missing rows of answers
+        yield [variable for variable in variables if variable.name not in grouped], [], [*grouped]
 
 
 def _log_branches(variables: list[Variable]) -> float:
     return sum(math.prod(v.batch) * math.log(len(v.values)) for v in variables)
 
 
-def agree(first: Tensor | None, second: Tensor | None) -> bool:
-    if first is None or second is None:
-        return first is second
-    if first.numel() != second.numel():
-        return False
-    tolerance = 3 * torch.finfo(second.dtype).eps ** 0.5
-    first = first.reshape(second.shape).to(second.dtype)
-    return torch.allclose(first, second, tolerance, tolerance, equal_nan=True)
-
-
-def _is_loose(program: Program, values: Values, sites: list[Site], name: str) -> bool:
-    for other in (values[name] * 0, values[name] + 1, values[name] + 1000):
-        try:
-            changed = program.run(filling(values | {name: other}))
-        except (IndexError, KeyError, RuntimeError, ValueError):
-            return False
-        pairs = zip(sites, changed, strict=False)
-        if len(sites) != len(changed) or not all(
-            a.name == name or agree(a.term, b.term) for a, b in pairs
-        ):
-            return False
-    return True
+def _are_used(summation: Summation, values: Values, names: list[str]) -> bool:
+    """Whether any term depends on these loose sites, at any value of the summed ones."""
+    fill = filling(values)
+    for fixed in summation.branches if names else []:
+        before = summation.run(fill, fixed)
+        for most in 0, 1, 5, 1000:
+            others = {n: torch.randint_like(values[n], (most + 1) // 2, most + 1) for n in names}
+            try:
+                pairs = zip(before, summation.run(fill, fixed | others), strict=True)
+                if not all(agree(old.term, new.term) for (old, _), (new, _) in pairs):
+                    return True
+            except (IndexError, KeyError, RuntimeError, ValueError):
+                return True
+    return False
 
 
 def _verify(summation: Summation, values: Values, latent: set[str]) -> None:

@@ -122,3 +122,22 @@ def total(sites: Iterable[Site]) -> Any:
         if isinstance(site.log_jacobian, Tensor):
             parts.append(site.log_jacobian)
     return sum(parts[1:], parts[0]) if parts else 0.0
+
+
+def agree(first: Tensor | None, second: Tensor | None) -> bool:
+    """Whether two terms or masks of a site are the same, up to rounding."""
+    if first is None or second is None:
+        return first is second
+    if first.numel() != second.numel():
+        return False
+    tolerance = 3 * torch.finfo(second.dtype).eps ** 0.5 if second.is_floating_point() else 0
+    first = first.reshape(second.shape).to(second.dtype)
+    return torch.allclose(first, second, tolerance, tolerance, equal_nan=True)
+
+
+def differ(old: Site, new: Site) -> bool:
+    """Whether two runs give a site the same mask but other terms. NaN is no evidence."""
+    if old.term is None or new.term is None or not agree(old.mask, new.mask):
+        return False
+    is_known = ~(old.term.isnan() | new.term.isnan())
+    return not agree(old.term.where(is_known, 0), new.term.where(is_known, 0))

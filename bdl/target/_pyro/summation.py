@@ -58,10 +58,10 @@ class Summation:
 
         def fill_all(site: Site) -> None:
             site.is_summed = site.name in self.starts
-            if site.name in fixed:
+            if site.name in self.loose:
+                site.value, site.own_mask = fixed.get(site.name, self.starts[site.name]), False
+            elif site.name in fixed:
                 site.value = fixed[site.name]
-            elif site.name in self.loose:
-                site.value, site.own_mask = self.starts[site.name], False
             elif site.is_summed:
                 site.value = dims.allocate(site)
             else:

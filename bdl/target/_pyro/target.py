@@ -18,7 +18,7 @@ from bdl.target._precision import warn_of_rounding
 from bdl.target._preparing import warn_of_doubts
 from bdl.target._pyro import shapes
 from bdl.target._pyro.arguments import Arguments
-from bdl.target._pyro.binding import bind, with_gaps
+from bdl.target._pyro.binding import bind
 from bdl.target._pyro.drawing import DrawingFlat
 from bdl.target._pyro.idle import Packing, active_entries, is_masked
 from bdl.target._pyro.planning import plan
@@ -47,7 +47,7 @@ class PyroTarget(Target):
         arguments = Arguments(model, args, kwargs)
         with seeded(0, arguments.device), validation(False):
             binding = bind(arguments)
-            survey(binding, with_gaps(arguments))
+            survey(binding, arguments)
         self._program, self._sites = binding.program, binding.sites
         latent = [site for site in self._sites if site.role == "latent"]
         plates = self._program.plates.sizes
@@ -118,7 +118,7 @@ class PyroTarget(Target):
 
     def _view(self) -> FlatTarget:
         is_random = self._summation is not None or self._packings
-        return DrawingFlat(self) if is_random else FlatTarget(self)
+        return DrawingFlat(self, self._packings) if is_random else FlatTarget(self)
 
     def _summing(self, names: Sequence[str]) -> "PyroTarget":
         if (key := tuple(names)) not in self._twins:
