@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,11 +19,11 @@ _MOST_LISTED = 6
 
 
 def _is_ordered(value: Any) -> bool:
-    return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping | Set)
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping | set | frozenset)
 
 
 def _checked_levels(name: str, dim: int, size: int, given: Any) -> Levels:
-    levels = label_names(given.tolist() if isinstance(given, Tensor) else given) or ()
+    levels = label_names(given.numpy(force=True) if isinstance(given, Tensor) else given) or ()
     if len(levels) != size:
         raise ValueError(f"dimension {dim} of {name!r} has {size} levels, and {len(levels)} labels")
     if repeated := [text for text, count in Counter(map(str, levels)).items() if count > 1]:
