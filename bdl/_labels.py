@@ -19,7 +19,9 @@ _MOST_LISTED = 6
 
 
 def _is_ordered(value: Any) -> bool:
-    return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping | set | frozenset)
+    return isinstance(value, Iterable) and not isinstance(
+        value, str | bytes | Mapping | set | frozenset
+    )
 
 
 def _checked_levels(name: str, dim: int, size: int, given: Any) -> Levels:
