@@ -3,11 +3,16 @@ PYTEST_FLAGS ?= -n 2 --dist worksteal
 BIN := .venv/bin
 LOWEST := .venv-lowest
 
-.PHONY: demo test test-lowest lint format bench always
+.PHONY: demo docs test test-lowest lint format bench always
 
 demo: .venv/.base
 	$(BIN)/bdl demo
 
+docs: .venv/.dev
+	$(BIN)/python -m mkdocs build --strict
+	@echo "To read and search it: $(BIN)/python -m http.server --bind 127.0.0.1 --directory site"
+
+# One of the tests builds the site, as strictly as `make docs` does.
 test: lint
 	$(BIN)/pytest $(PYTEST_FLAGS)
 
@@ -36,7 +41,7 @@ bench: .venv/.dev
 
 # The tests compare bdl with its peers, and run it under Hugging Face's Trainer.
 .venv/.dev: pyproject.toml .venv/.made
-	$(BIN)/pip install -e '.[dev,bench,huggingface,sklearn]'
+	$(BIN)/pip install -e '.[dev,docs,bench,huggingface,sklearn]'
 	touch $@ .venv/.base
 
 # Only wheels: on a Python newer than the pins, pip would otherwise try to compile them.

@@ -1,7 +1,9 @@
-"""The manual's examples run, and its commands and links are real."""
+"""The examples of the manual and the docstrings run, and the commands and links are real."""
 
+import inspect
 import re
 import shlex
+import textwrap
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,10 +12,12 @@ import pytest
 from bdl.cli import _parser, main
 from bdl.cli._commands import configure
 from tests.helpers import ROOT
+from tools import public_api
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FENCE = re.compile(r"^([ >]*)(`{3,}|~{3,})([^`\n]*)\n(.*?)^\1\2", re.DOTALL | re.MULTILINE)
 TESTED = re.compile(r'(python|sh|powershell|text)|(python|yaml) title="([\w.]+)"')
+EXAMPLE = re.compile(r"^ *(Examples?:$|```|>>>)", re.MULTILINE)
 IN_VENV = re.compile(r"^\.venv(/bin/|\\Scripts\\)")
 
 
@@ -40,7 +44,11 @@ def commands(block):
     return [parts[1:] for parts in words if parts[:1] == ["bdl"]]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def page_id(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=page_id)
 def test_examples_run_and_commands_parse(page, workplace):
     """A command runs if its config is a file that the page has made. The others take too long."""
     namespace = {"__name__": "example"}
@@ -68,6 +76,42 @@ def check_parses(command, args):
         )
 
 
+def docstrings_with_examples():
+    """A method that several classes inherit is listed once."""
+    names = {}
+    for name, value in public_api.public_names():
+        names.setdefault(value.__doc__, name)
+        if inspect.isclass(value):
+            for member, function in public_api.own_members(value).items():
+                names.setdefault(function.__doc__, f"{name}.{member}")
+    return [pytest.param(text, id=name) for text, name in names.items() if EXAMPLE.search(text)]
+
+
+def run_examples(docstring):
+    examples = list(read_blocks(inspect.cleandoc(docstring)))
+    assert {example.language for example in examples} == {"python"}, "fence it as ```python"
+    for example in examples:
+        exec(compile(example.text, "docstring", "exec"), {"__name__": "example"})
+
+
+@pytest.mark.parametrize("docstring", docstrings_with_examples())
+def test_a_docstrings_examples_run(docstring, workplace):
+    run_examples(docstring)
+
+
+@pytest.mark.parametrize(
+    ("example", "error"),
+    [
+        ("```python\n1 / 0\n```", ZeroDivisionError),
+        ("```python\nx = 1\n```\n\n```python\nx\n```", NameError),
+        (">>> 1 + 1", AssertionError),
+    ],
+)
+def test_a_broken_example_in_a_docstring_fails(example, error):
+    with pytest.raises(error):
+        run_examples(f"A summary.\n\nExample:\n{textwrap.indent(example, '    ')}\n")
+
+
 @pytest.mark.parametrize(
     "fence", ["```py", "```", "```Python", "~~~bash", "  ```pycon", "```yaml", "```python skip"]
 )
@@ -76,11 +120,11 @@ def test_a_fence_that_would_not_run_is_refused(fence):
         list(read_blocks(f"Text.\n\n{fence}\nx = 1\n{fence.rstrip('Pabchiklmnopsty ')}\n"))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=page_id)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         path = page.parent / target if target else page
         assert path.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]

@@ -9,8 +9,8 @@ import json
 import pytest
 
 from bdl.cli import _config
-from experiments import api_reference as api
 from tests.helpers import ROOT
+from tools import public_api as api
 
 PINNED = ROOT / "tests/stored/interface.json"
 
@@ -78,10 +78,6 @@ def test_only_optional_additions_pass(new, fine):
 
 def test_a_function_named_like_a_package_is_listed():
     assert {"bdl.mcmc", "bdl.abc.mcmc"} <= dict(api.public_names()).keys()
-
-
-def test_the_api_reference_is_current():
-    assert api.PAGE.read_text("utf-8") == api.render(), "run python -m experiments.api_reference"
 
 
 if __name__ == "__main__":

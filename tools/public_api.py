@@ -1,21 +1,11 @@
-"""Writes docs/api.md from the docstrings of the public names."""
+"""What is public in bdl. The API reference and the tests of the interface both read it here."""
 
 import dataclasses
 import inspect
-import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import bdl
-from bdl._files import write_text
-
-PAGE = Path(__file__).parent.parent / "docs" / "api.md"
-HEAD = """\
-# API reference
-
-Built from the docstrings by `python -m experiments.api_reference`. Only the names here are public.
-"""
 
 
 def public_names() -> Iterator[tuple[str, Any]]:
@@ -60,49 +50,7 @@ def parameters(function: Any) -> list[inspect.Parameter]:
     return [p.replace(annotation=p.empty) for p in found if p.name not in ("self", "cls")]
 
 
-def call(name: str, value: Any) -> str:
-    if isinstance(value, property) or (inspect.isclass(value) and not is_built_by_users(value)):
-        return name
-    return f"{name}{inspect.Signature(parameters(value))}"
-
-
-def prose(value: Any) -> str:
-    text, _, arguments = inspect.cleandoc(value.__doc__).partition("Args:\n")
-    arguments = re.sub(r"^ {4}(\w+):", r"- `\1`:", arguments, flags=re.MULTILINE)
-    return (text + re.sub(r"^ {8}", "  ", arguments, flags=re.MULTILINE)).strip()
-
-
 def fields(kind: type) -> list[str]:
     if dataclasses.is_dataclass(kind):
         return [field.name for field in dataclasses.fields(kind)]
     return list(getattr(kind, "_fields", ()))
-
-
-def render() -> str:
-    parts = [HEAD, "## bdl\n"]
-    for name, value in public_names():
-        if inspect.ismodule(value):
-            parts.append(f"## {name}\n\n{prose(value)}\n")
-            continue
-        parts.append(f"### {name}\n")
-        if (line := call(short := name.rpartition(".")[2], value)) != short:
-            parts.append(f"`{line}`\n")
-        parts.append(f"{prose(value)}\n")
-        if inspect.isclass(value):
-            if not is_built_by_users(value) and fields(value):
-                parts.append(f"Fields: {', '.join(f'`{field}`' for field in fields(value))}.\n")
-            inherited = [
-                own_members(b) for b in value.__mro__[1:] if b.__name__ in public_classes()
-            ]
-            for member, function in own_members(value).items():
-                if not any(members.get(member) is function for members in inherited):
-                    parts.append(f"**`.{call(member, function)}`** {prose(function)}\n")
-    return "\n".join(parts)
-
-
-def public_classes() -> set[str]:
-    return {value.__name__ for _, value in public_names() if inspect.isclass(value)}
-
-
-if __name__ == "__main__":
-    write_text(PAGE, render())
