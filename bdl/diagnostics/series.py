@@ -38,9 +38,8 @@ def _apply(compute: Callable[[np.ndarray], Any], draws: Any) -> Tensor:
 
 
 def _standardised(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    # So that squares neither overflow nor vanish.
-    scale = values.std((-2, -1), keepdims=True)
-    centred = values - values.mean((-2, -1), keepdims=True)
+    # So that squares neither overflow nor vanish. Unlike a mean, a draw leaves no rounding error.
+    scale, centred = np.ptp(values, (-2, -1), keepdims=True), values - values[..., :1, :1]
     return centred / np.where(scale > 0, scale, 1), scale[..., 0, 0]
 
 
@@ -95,12 +94,12 @@ def _effective_size(values: np.ndarray) -> np.ndarray:
 
 
 def _tail_size(values: np.ndarray) -> np.ndarray:
-    edges = np.quantile(values, (0.05, 0.95), axis=(-2, -1), keepdims=True)
+    edges = np.quantile(_pooled(values), (0.05, 0.95), axis=-1)[..., None, None]
     return _effective_size(_halves((values <= edges).astype(float))).min(0)
 
 
 def _classic_r_hat(values: np.ndarray) -> np.ndarray:
-    count = values.shape[-1]
+    values, count = _standardised(values)[0], values.shape[-1]
     between, within = count * values.mean(-1).var(-1, ddof=1), values.var(-1, ddof=1).mean(-1)
     return np.sqrt((between / within + count - 1) / count)
 
@@ -137,8 +136,9 @@ def ess(draws: Any, *, method: str = "bulk") -> Tensor:
     def compute(values: np.ndarray) -> Any:
         if method == "tail":
             return _tail_size(values)
-        halves = _halves(_standardised(values)[0])
-        return _effective_size(_normal_scores(halves) if method == "bulk" else halves)
+        halves = _halves(values)
+        scores = _normal_scores(halves) if method == "bulk" else _standardised(halves)[0]
+        return _effective_size(scores)
 
     return _apply(compute, draws)
 
@@ -157,7 +157,7 @@ def autocorrelation(draws: Any) -> Tensor:
     """Autocorrelation [lag, *shape], averaged over the chains. A constant chain gets 1."""
 
     def compute(values: np.ndarray) -> Any:
-        covariance = _autocovariance(values)
+        covariance = _autocovariance(_standardised(values - values[..., :1])[0])
         return np.nan_to_num(covariance / covariance[..., :1], nan=1.0).mean(-2)
 
     return _apply(compute, draws).movedim(-1, 0)

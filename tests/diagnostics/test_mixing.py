@@ -99,3 +99,18 @@ def test_bad_draws():
         r_hat(torch.randn(100))
     with pytest.raises(ValueError, match="NaN"):
         ess(torch.full((2, 10), math.nan))
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_units_whose_squares_are_out_of_range(unit):
+    draws = torch.randn(4, 20, dtype=torch.float64)
+    torch.testing.assert_close(mcse(unit * draws) / unit, mcse(draws))
+    for function in (ess, autocorrelation, lambda x: r_hat(x, method="classic")):
+        torch.testing.assert_close(function(unit * draws), function(draws))
+
+
+def test_a_constant_whose_mean_is_rounded_and_no_quantity_at_all():
+    draws = torch.full((4, 20), 0.1, dtype=torch.float64)
+    assert r_hat(draws, method="classic") == 1
+    assert (autocorrelation(draws) == 1).all()
+    assert ess(torch.zeros(4, 20, 0), method="tail").shape == (0,)
