@@ -1,11 +1,13 @@
 """Evaluates a target at one point for each chain, by the fastest route that works."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
 
 from bdl._hidden_state import HiddenState, entropy_requests
 from bdl._inference._graph import record
@@ -16,9 +18,14 @@ Results = tuple[Tensor, ...]
 _ROUNDINGS = 16  # by which two calls may differ, since a GPU adds in no fixed order
 
 
+def _usable(results: Results) -> Tensor:
+    return torch.column_stack(results).isfinite().all(1)
+
+
 def matches(results: Results, expected: Results) -> bool:
     """Whether another route's values and gradients are these, wherever there is a density."""
-    usable = torch.column_stack(expected).isfinite().all(1)
+    if not (usable := _usable(expected)).any():
+        return True
     for got, wanted in zip(results, expected, strict=True):
         got, wanted = got[usable], wanted[usable]
         tolerance = torch.finfo(got.dtype).eps ** 0.25 * (1 + wanted.abs().max())
@@ -89,7 +96,7 @@ class BatchedDensity:
         return bool(requests) or drew or not same
 
     def _adopt(self, route: str, evaluate: Any, inputs: Results, expected: Results) -> None:
-        if matches(evaluate(*inputs), expected):
+        if _usable(expected).any() and matches(evaluate(*inputs), expected):
             self.route, self._evaluate = route, evaluate
 
     def _with_gradient(
@@ -103,7 +110,9 @@ class BatchedDensity:
             values = function(points, *rows)
             if not values.requires_grad:
                 return values.to(points.dtype), torch.zeros_like(points)
-            return values.detach().to(points.dtype), *torch.autograd.grad(values.sum(), points)
+            # Given tensors, torch would hide the user's backward functions from the tracer.
+            edges = get_gradient_edge(values.sum()), get_gradient_edge(points)
+            return values.detach().to(points.dtype), *torch.autograd.grad(*edges)
 
     def _vectorised(self, points: Tensor, *rows: Tensor) -> Results:
         with validation(False):
@@ -131,19 +140,22 @@ class BatchedDensity:
         return tuple(result[None] for result in results)
 
     def __call__(self, points: Tensor, *rows: Tensor) -> Results:
-        return (self.code and self.code(points, *rows)) or self._by_torch(points, *rows)
+        results = self.code and self.code(points, *rows)
+        return results or self._sparing(self._evaluate, points, *rows)
 
     def in_torch(self, points: Tensor, *rows: Tensor) -> Results:
-        """The results that compiled code is checked against."""
-        return self._aside(self._by_torch, points, *rows)
+        """What compiled code is checked against. A recording would share a fault of the trace."""
+        evaluate = self.by_loop if self.route == "loop" else self._vectorised
+        with warnings.catch_warnings(action="ignore"):  # vmap's, of operations that it loops over
+            return self._aside(self._sparing, evaluate, points, *rows)
 
-    def _by_torch(self, points: Tensor, *rows: Tensor) -> Results:
+    def _sparing(self, evaluate: Callable[..., Results], *inputs: Tensor) -> Results:
         try:
-            return self._evaluate(points, *rows)
+            return evaluate(*inputs)
         except UNDEFINED:  # one chain's failure must spare the others
-            return self.by_loop(points, *rows)
+            return self.by_loop(*inputs)
 
-    def _aside(self, evaluate: Callable[..., Results], *inputs: Tensor) -> Results:
+    def _aside(self, evaluate: Callable[..., Results], *inputs: Any) -> Results:
         """Results whose exceptions stay out of the tally, since the method did not ask for them."""
         failures, self.failures = self.failures, Failures()
         try:

@@ -1,5 +1,6 @@
 """Decides whether a density is compiled, and says why if it is not."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import TypeVar
@@ -43,6 +44,8 @@ def _traced(density: BatchedDensity, make: Callable[[], Trace]) -> Trace:
 
 def _objection(density: BatchedDensity, traced: Trace, chains: int, calls: int) -> str | None:
     times = native.estimate(traced, chains)
+    if times.compiled == math.inf:
+        return "its intermediate results would take too much memory"
     slower = _LOOP_OVER_RECORDED * chains if density.route == "loop" else 1
     if (saved := slower * times.recorded - times.compiled) <= 0:
         return "its arrays are so large that torch is as fast"
@@ -85,15 +88,17 @@ def compiled(
 
 
 def compile_density(density: BatchedDensity, points: Tensor, *rows: Tensor, calls: int) -> None:
-    """Put the density on the compiled route if that pays. `points` must differ from each other."""
+    """Put the density on the compiled route if that pays."""
 
     def make_trace() -> Trace:
         return trace(density.of_one, points[:1], *(part[:1] for part in rows))
 
     def build(traced: Trace) -> Callable[..., Results | None]:
-        code, others = native.RowByRow(traced), (points * (1 - 1e-3), *rows)
-        if (results := code(*others)) and not matches(results, density.in_torch(*others)):
-            raise Declined(DIFFERED)
+        code = native.RowByRow(traced)
+        # Only the second are far from the traced point, but they may have no density.
+        for others in ((points, *rows), (0.7 * points, *rows)):
+            if (results := code(*others)) and not matches(results, density.in_torch(*others)):
+                raise Declined(DIFFERED)
         return code
 
     try:

@@ -12,7 +12,7 @@ from bdl._inference.native import Array, Program
 from bdl._inference.tracing import Trace, trace
 
 _WORTH_A_THREAD = 1e-3  # seconds of work
-_LONGEST_CALL = 0.2  # seconds for a chain; Ctrl-C waits for a call to end
+_LONGEST_CALL = 0.2  # seconds of work; Ctrl-C waits for a call to end
 
 
 def trace_of_leap(density: Density, state: State, mass: Mass) -> Trace:
@@ -89,7 +89,7 @@ class NativeTransitions:
 
     def _share_out(self, run: Callable[[int, int], bool], seconds: float) -> bool:
         """Call `run` with ranges of chains, on as many threads as the work is worth."""
-        threads = min(torch.get_num_threads(), self._chains, int(seconds / _WORTH_A_THREAD))
+        threads = int(min(torch.get_num_threads(), self._chains, seconds / _WORTH_A_THREAD))
         if threads <= 1:
             return run(0, self._chains)
         edges = [self._chains * part // threads for part in range(threads + 1)]
@@ -115,7 +115,8 @@ class NativeTransitions:
 
     def __call__(self, state: State, orders: Orders, mass: Mass) -> Moves:
         parts, has_failed = [], False
-        most = max(1, int(_LONGEST_CALL / self._step_seconds / int(orders.steps.max())))
+        longest = self._step_seconds * int(orders.steps.max()) * self._chains
+        most = max(1, int(_LONGEST_CALL / longest))
         while True:
             if has_failed:
                 batch, self.left_to_torch = orders.part(slice(1)), self.left_to_torch + 1

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 from torch import distributions as D
@@ -12,8 +13,9 @@ from torch.distributions import constraints
 
 import bdl
 from bdl import ConvergenceWarning, Target
-from bdl._inference import compiling, leapfrog_native
+from bdl._inference import compiling, leapfrog_native, native
 from bdl._inference.native import _functions, _machine
+from bdl._inference.tracing import trace
 from bdl.mcmc import hmc, mclmc, metropolis
 from tests.helpers import ROOT
 from tests.mcmc.support import assert_posterior, short_runs
@@ -103,7 +105,7 @@ def counting():
 @pytest.mark.parametrize(
     ("log_prob", "route", "reason"),
     [
-        (lambda x: x.sigmoid().erfinv() - x * x, "recorded", "cannot compile aten.erfinv"),
+        (lambda x: x.sigmoid().i0() - x * x, "recorded", "cannot compile aten.i0"),
         (lambda x: -x * x * (1 + 0 * x.item()), "loop", "takes a variable's value out of torch"),
         (counting(), "loop", "side effects"),
     ],
@@ -134,6 +136,24 @@ def test_wrong_code_is_noticed(monkeypatch):
     assert "differed" in metropolis(target, 8, 200, 2, seed=0).info["not_compiled"]
     with pytest.warns(ConvergenceWarning, match="differed from torch's at the last draws"):
         hmc(target, 8, 0, seed=0, compile=True)
+
+
+@pytest.mark.usefixtures("always_worth_compiling")
+def test_a_value_that_the_trace_froze_is_noticed_with_one_chain():
+    def log_prob(x):
+        torch.from_numpy(array := np.zeros(())).copy_(x)
+        return x.new_tensor(-(array**2))
+
+    assert "differed" in metropolis(on_line(log_prob, 3.0), 8, 200, 1, seed=0).info["not_compiled"]
+
+
+def test_slow_functions_of_large_arrays_are_left_to_torch():
+    def is_compiled(function):
+        times = native.estimate(trace(function, torch.ones(1, 10**4)), rows=4)
+        return times.compiled < times.recorded
+
+    assert is_compiled(lambda x: x.exp() ** 2)
+    assert not is_compiled(lambda x: x.sin() ** 2.5)
 
 
 def test_a_cold_start_needs_no_c_compiler_and_no_slow_import():

@@ -102,9 +102,8 @@ def test_metropolis_on_a_numpy_density():
 def test_asymmetric_proposal():
     # Without the Hastings correction this would sample Gamma(3, 2), whose mean is 1.5.
     target = Target(lambda v: 3 * v["x"].log() - 2 * v["x"], {"x": 1}, {"x": constraints.positive})
-    draws = metropolis(
-        target, 3500, 50, 2, 0, proposal=lambda v: {"x": D.LogNormal(v["x"].log(), 1)}
-    )
+    step = functools.partial(D.LogNormal, scale=torch.tensor(1.0), validate_args=False)
+    draws = metropolis(target, 3500, 50, 2, 0, proposal=lambda v: {"x": step(v["x"].log())})
     assert_posterior(draws["x"], 2, 1)
     with pytest.raises(
         ValueError, match=r"proposal for 'x' must be a torch distribution over shape \[\]"

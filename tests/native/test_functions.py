@@ -56,3 +56,15 @@ def test_the_gamma_functions(function):
     x = torch.tensor([[0.0, -2, -2.5, -1e20, 1, 2, 10, *EDGES[3:6], *grid]], dtype=torch.float64)
     (got,) = native.RowByRow(trace(lambda x: (function(x),), x))(x)
     torch.testing.assert_close(got, function(x), rtol=1e-12, atol=1e-13, equal_nan=True)
+
+
+def test_the_normal_quantile():
+    small = torch.logspace(-300, 0, 200, dtype=torch.float64)
+    grid = torch.linspace(-1.5, 1.5, 601, dtype=torch.float64)
+    x = torch.cat([small, 1 - small, grid, grid.new_tensor(EDGES[:6])])[None]
+
+    def both(x):
+        return torch.erfinv(x), torch.special.ndtri(x)
+
+    got = native.RowByRow(trace(both, x))(x)
+    torch.testing.assert_close(got, both(x), rtol=1e-13, atol=0, equal_nan=True)

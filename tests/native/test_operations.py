@@ -98,6 +98,13 @@ def networks(x):
     yield F.mse_loss(x[0] * Y, SHARES) + F.cross_entropy(hidden, GROUPS)
 
 
+def composed(x):
+    yield x.view(3, 4).sort(0).values + x.round().argsort(stable=True, descending=True).view(3, 4)
+    yield torch.cdist(square(x), square(x)) + torch.cdist(square(x), X[:3], p=1)
+    yield F.conv1d(x.view(1, 2, 6), x[:8].view(2, 2, 2), x[:2], stride=2, padding=1)
+    yield EYE.roll(1, 0).to_sparse() @ x[:3]
+
+
 def written_in_place(x):
     """vmap refuses this, since the tensors that are written to are not batched."""
     series, matrix = torch.ones(6, dtype=x.dtype), torch.tensor([[1.0, 2], [3, 4]], dtype=x.dtype)
@@ -121,7 +128,7 @@ def density_of(terms):
 
 
 GROUPS_OF_OPERATIONS = [continuous, discrete, constrained, gaussian, general_matrices, indexing]
-GROUPS_OF_OPERATIONS += [reshaping, reductions, networks, written_in_place]
+GROUPS_OF_OPERATIONS += [reshaping, reductions, networks, composed, written_in_place]
 
 
 @pytest.mark.parametrize("terms", GROUPS_OF_OPERATIONS)
@@ -152,7 +159,7 @@ def test_the_code_gives_up_where_torch_would_raise_or_branch(function, bad):
 
 @pytest.mark.parametrize(
     ("function", "dtype", "named"),
-    [(torch.erfinv, torch.float32, "aten.erfinv"), (torch.exp, torch.bfloat16, "bfloat16")],
+    [(torch.i0, torch.float32, "aten.i0"), (torch.exp, torch.bfloat16, "bfloat16")],
 )
 def test_what_cannot_be_compiled_is_named(function, dtype, named):
     with pytest.raises(native.Unsupported, match=named):
@@ -161,5 +168,6 @@ def test_what_cannot_be_compiled_is_named(function, dtype, named):
 
 def test_a_long_sum_in_float32_is_as_accurate_as_torchs():
     terms = 1 + torch.rand(1, 10**6)
-    (total,) = native.RowByRow(trace(lambda x: (x.sum(1),), terms))(terms)
-    assert total.item() == pytest.approx(terms.double().sum().item(), rel=2**-23)
+    ones = torch.ones(10**6)
+    for total in native.RowByRow(trace(lambda x: (x.sum(1), x @ ones), terms))(terms):
+        assert total.item() == pytest.approx(terms.double().sum().item(), rel=2**-23)

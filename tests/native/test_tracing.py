@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bdl._inference._graph import record
+from bdl._inference.batched import BatchedDensity
 from bdl._inference.tracing import Untraceable, trace
 
 COUNTER = torch.zeros(())
@@ -55,6 +56,10 @@ def caught(x):
         (lambda x: x * x.tolist()[0], "out of torch"),
         (lambda x: x * np.asarray(x.detach()).sum(), "out of torch"),
         (lambda x: x * torch.tensor([x[0], x[1]]), "out of torch"),
+        (lambda x: x * torch.tensor(data=[x[0], x[1]]), "out of torch"),
+        (lambda x: x * x.new([x[0], x[1]]), "out of torch"),
+        (lambda x: x.diag()[[x[0].long(), x[1].long()], 0], "out of torch"),
+        (lambda x: x.tensor_split(x[:1].long()), "out of torch"),
         (lambda x: x * torch.equal(x, x.abs()), "out of torch"),
         (lambda x: x[: (x > 0).sum()], "out of torch"),
         (lambda x: x * len(x[x > 0]), "shape of a tensor depends"),
@@ -67,6 +72,30 @@ def caught(x):
 def test_what_a_graph_would_freeze_is_refused(function, reason):
     with pytest.raises(Untraceable, match=reason):
         trace(function, torch.ones(2))
+
+
+def test_a_backward_pass_is_watched_too():
+    def log_prob(x):
+        (y := 2 * x).register_hook(lambda gradient: torch.tensor(gradient.tolist()))
+        return y.square().sum()
+
+    density = BatchedDensity(log_prob, points := torch.ones(1, 2), gradient=True)
+    with pytest.raises(Untraceable, match="out of torch"):
+        trace(density.of_one, points)
+
+
+def test_views_that_torch_does_not_declare_are_followed():
+    def function(x):
+        (y := x + 1).unsafe_chunk(2)[0].mul_(3)
+        return y * x.as_subclass(torch.Tensor)
+
+    assert record(function, torch.ones(2))(torch.tensor([2.0, 3])).tolist() == [18, 12]
+
+
+def test_inference_mode_is_no_obstacle():
+    with torch.inference_mode():
+        function = torch.vmap(lambda x: torch.broadcast_tensors(x, torch.ones(2))[0].sum())
+        assert record(function, torch.ones(1))(torch.tensor([3.0])).item() == 6
 
 
 def test_values_may_be_read_from_the_data():

@@ -11,6 +11,7 @@ import torch
 from bdl._inference.native._code import Operand, Scalar, where
 
 LONG_LOOP = 16
+SIMPLE_POWERS = {sign * size for sign in (1, -1) for size in (0, 0.5, 1, 2, 3, 4)}
 _LOG_2 = math.log(2)
 # A whole multiple of the first is exact in float32, and the second is the rest of log 2.
 _LOG_2_HIGH, _LOG_2_LOW = 355 / 512, -2.1219444005469058e-4
@@ -127,7 +128,7 @@ def log_add_exp(x: Scalar, y: Scalar) -> Scalar:
 
 
 def power(x: Scalar, exponent: Operand) -> Scalar:
-    if isinstance(exponent, Scalar) or abs(exponent) not in (0, 0.5, 1, 2, 3, 4):
+    if isinstance(exponent, Scalar) or exponent not in SIMPLE_POWERS:
         return from_c("pow", x, exponent)
     if exponent < 0:
         return 1 / power(x, -exponent)
@@ -140,3 +141,27 @@ def log_normal_cdf(value: Scalar) -> Scalar:
     series = polynomial(1 / (x * x), (10395, -945, 105, -15, 3, -1, 1))
     far = log(series / -x) - (x * x + math.log(2 * math.pi)) / 2  # erfc underflows out there
     return where(x < -30, far, where(x < 0, log(tail), log1p(-tail))).to(value.dtype)
+
+
+def _inverse_erf(size: Scalar, tail: Scalar) -> Scalar:
+    """The x at which erf is `size` and erfc is `tail`. Only the smaller of the two is exact."""
+    # Halley's method, from a start that is within 0.003 (Abramowitz and Stegun, 26.2.22).
+    t = sqrt(-2 * log(tail / 2))
+    far = t - polynomial(t, (0.27061, 2.30753)) / polynomial(t, (0.04481, 0.99229, 1))
+    x = where(size < 0.1, size * (math.sqrt(math.pi) / 2), far / math.sqrt(2))
+    for _ in range(3):
+        excess = where(size < 0.5, from_c("erf", x) - size, tail - from_c("erfc", x))
+        step = excess / exp(-x * x) * (math.sqrt(math.pi) / 2)
+        x = x - step / (1 + x * step)
+    return where(tail.equals(0), math.inf, x)
+
+
+def erfinv(value: Scalar) -> Scalar:
+    size = magnitude(y := value.to(torch.float64))
+    return intrinsic("copysign", _inverse_erf(size, 1 - size), y).to(value.dtype)
+
+
+def normal_quantile(value: Scalar) -> Scalar:
+    y = 2 * (p := value.to(torch.float64)) - 1
+    x = _inverse_erf(magnitude(y), 2 * smaller(p, 1 - p))
+    return intrinsic("copysign", math.sqrt(2) * x, y).to(value.dtype)

@@ -10,7 +10,7 @@ from bdl._inference.native import _functions as f
 from bdl._inference.native._arrays import Array, Indices, filled
 from bdl._inference.native._code import Code, Scalar, where
 from bdl._inference.native._program import Program, loops
-from bdl._inference.native._reductions import reduce
+from bdl._inference.native._reductions import reduce, total
 from bdl._inference.native._rules import rule
 from bdl._inference.native._views import diagonal, flipped, lower_triangle, row_by_row
 
@@ -22,10 +22,12 @@ def _product(program: Program, result: Tensor, left: Array, right: Array) -> Arr
     left = left.with_unit_dims((*left.shape, 1))
     right = right.with_unit_dims((*right.shape[:-2], 1, *right.shape[-2:]))
     terms = program.map(Scalar.times_unrounded, left, right)
+    if result.numel() == 1:  # often a sum of squares in the density, so its rounding matters
+        return total(program, terms, None).with_unit_dims(result.shape)
     return reduce(program, terms, -2, Scalar.plus_in_any_order, 0).with_unit_dims(result.shape)
 
 
-@rule("addmm addmv baddbmm")
+@rule("addmm _sparse_addmm addmv baddbmm")
 def _added_product(
     program: Program, result: Tensor, x: Array, *factors: Array, beta: float = 1, alpha: float = 1
 ) -> Array:

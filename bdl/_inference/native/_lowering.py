@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, fx
-from torch._decomp import decomposition_table
 from torch.utils._pytree import tree_leaves
 
 from bdl._inference import tracing
@@ -15,12 +14,14 @@ from bdl._inference import tracing
 from bdl._inference.native import _elimination, _indexing, _pointwise  # noqa: F401
 from bdl._inference.native._arrays import Array
 from bdl._inference.native._code import Unsupported
+from bdl._inference.native._decompositions import decomposition_of
 from bdl._inference.native._program import Program
 from bdl._inference.native._rules import rule_for
 from bdl._inference.tracing import Trace
 
 # The operations for an element up to which a result is computed where it is used, and not stored.
 _COST_IF_REUSED, _COST_IF_USED_ONCE = 2, 60
+_MOST_MADE_DENSE = 2**22
 
 
 def _settled(program: Program, array: Array, traced: Tensor, uses: int) -> Array:
@@ -31,8 +32,8 @@ def _settled(program: Program, array: Array, traced: Tensor, uses: int) -> Array
 
 
 def _decomposed(program: Program, trace: Trace, node: Any, args: Any, kwargs: Any) -> Any:
-    """An operation that has no rule, as the simpler ones that torch can write it in."""
-    if (decomposition := decomposition_table.get(node.target)) is None:
+    """An operation that has no rule, as the simpler ones that it can be written in."""
+    if (decomposition := decomposition_of(node.target)) is None:
         raise Unsupported(str(node.target))
     given = node.args, node.kwargs
     sources = [n for n in node.all_input_nodes if n.op != "get_attr"]
@@ -56,9 +57,11 @@ def apply(program: Program, trace: Trace, *inputs: Array) -> Any:
     """What the traced function returns for these inputs, with arrays in place of tensors."""
 
     def constant(value: Tensor) -> Array:
-        if not value.is_cpu or value.layout is not torch.strided:
-            raise Unsupported("a tensor that is sparse, or not on the CPU")
-        return program.constant(value)
+        if not value.is_cpu:
+            raise Unsupported("a tensor that is not on the CPU")
+        if value.layout is not torch.strided and value.numel() > _MOST_MADE_DENSE:
+            raise Unsupported("a large sparse tensor")
+        return program.constant(value.to_dense())
 
     def lower(node: fx.Node, args: Any, kwargs: Any) -> Any:
         traced = trace.values[node]

@@ -141,6 +141,8 @@ _FORMULAS: dict[str, Formula] = {
     "digamma": digamma,
     "lgamma": lgamma,
     "special_log_ndtr": f.log_normal_cdf,
+    "erfinv": f.erfinv,
+    "special_ndtri": f.normal_quantile,
     "sigmoid": f.sigmoid,
     "sigmoid_backward": lambda gradient, y: gradient * (1 - y) * y,
     "log_sigmoid_backward": lambda gradient, x, _: gradient * f.sigmoid(-x),
@@ -160,8 +162,9 @@ _FORMULAS: dict[str, Formula] = {
     "bitwise_xor logical_xor": operator.xor,
     "bitwise_not logical_not": operator.invert,
 }
-_IN_C = "sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh erf erfc hypot exp2"
-_FORMULAS |= {name: _in_c(name) for name in f"{_IN_C} floor ceil trunc fmod".split()}
+_TRIGONOMETRY = "sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh hypot"
+IN_C = f"{_TRIGONOMETRY} erf erfc exp2 floor ceil trunc fmod".split()
+_FORMULAS |= {name: _in_c(name) for name in IN_C}
 _FORMULAS["round"] = _in_c("rint")
 _TESTS: dict[str, Formula] = {
     "eq": Scalar.equals,

@@ -7,6 +7,8 @@ aten = torch.ops.aten
 
 
 def _layout(value: Tensor) -> tuple[list[int], list[int], int]:
+    if value.layout is not torch.strided:
+        return [], [], 0
     return list(value.shape), list(value.stride()), int(value.storage_offset())
 
 
@@ -19,8 +21,9 @@ class Memory:
 
     def __init__(self, owner: Tensor, node: fx.Node, *, varies: bool) -> None:
         self.varies, self.is_users, self.version = varies, node.op == "get_attr", 0
-        self._size = 1 + sum((n - 1) * s for n, s in zip(owner.shape, owner.stride(), strict=True))
-        self._writes = [(node, _layout(owner))]
+        shape, strides, _ = layout = _layout(owner)
+        self._size = 1 + sum((n - 1) * s for n, s in zip(shape, strides, strict=True))
+        self._writes = [(node, layout)]
         self._flat: fx.Node | None = None  # the content before those writes, as a vector
 
     def write(self, value: Tensor, node: fx.Node) -> None:

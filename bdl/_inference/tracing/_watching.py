@@ -23,7 +23,8 @@ _RESHAPES = aten.view.default, aten._unsafe_view.default
 _DETERMINANTS = aten._linalg_det.default, aten._linalg_slogdet.default
 _EXITS = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "untyped_storage", "apply_"}
 _EXITS |= {"item", "__float__", "__int__", "__index__", "__repr__", "__format__", "__deepcopy__"}
-_FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor"}
+_EXITS |= {"map_", "map2_"}
+_FROM_LISTS = {"tensor", "as_tensor", "asarray", "new", "new_tensor", "sparse_coo_tensor"}
 _LEAVES_TORCH = "it takes a variable's value out of torch, as with .item(), float() or NumPy"
 
 
@@ -54,12 +55,20 @@ def _shapes_depend_on(func: Any, args: Any) -> list[Tensor]:
     return [arg for arg in args if is_dynamic and isinstance(arg, Tensor)]
 
 
+def _storage(value: Tensor) -> int | None:
+    with torch._C.DisableTorchFunction():  # or `_Exits` would take it for the function's call
+        return id(value.untyped_storage()) if value.layout is torch.strided else None
+
+
 class _Tracer(TorchDispatchMode):
     def __init__(self, inputs: tuple[Tensor, ...]) -> None:
         super().__init__()
         self.trace, self.saw_writes = Trace(), False
         self.refusal: str | None = None  # noted and not raised, since the function might catch it
         self._seen: dict[int, _Seen] = {}
+        self._made: dict[
+            int | None, Memory
+        ] = {}  # by storage, for views that torch does not declare
         for index, value in enumerate(inputs):
             self._remember(value, self.trace.graph.placeholder(f"input_{index}"), varies=True)
 
@@ -72,7 +81,9 @@ class _Tracer(TorchDispatchMode):
     ) -> None:
         self.trace.values[node] = value
         if isinstance(value, Tensor):
-            memory = memory or Memory(value, node, varies=varies)
+            memory = memory or self._memory_of(value) or Memory(value, node, varies=varies)
+            if not memory.is_users and (storage := _storage(value)):
+                self._made[storage] = memory
             memory.varies |= varies
             self._seen[id(value)] = _Seen(value, node, memory, memory.version)
         elif isinstance(value, tuple | list):
@@ -80,14 +91,24 @@ class _Tracer(TorchDispatchMode):
                 item = self.trace.graph.call_function(operator.getitem, (node, index))
                 self._remember(part, item, memory, varies)
 
+    def _memory_of(self, value: Tensor) -> Memory | None:
+        return self._made.get(_storage(value))
+
+    def _reread(self, value: Tensor, memory: Memory) -> None:
+        self.saw_writes = True
+        self._remember(value, memory.read(value, self.trace.graph), memory)
+
     def node_of(self, value: Any) -> Any:
         if not isinstance(value, Tensor):
             return value
         if id(value) not in self._seen:
-            self._remember(value, self.trace.constant(value))
+            if memory := self._memory_of(value):  # as from `as_subclass`, which runs no operation
+                self._reread(value, memory)
+            else:
+                self._remember(value, self.trace.constant(value))
         seen = self._seen[id(value)]
         if seen.version != seen.memory.version:  # it was changed through another view
-            self._remember(value, seen.memory.read(value, self.trace.graph), seen.memory)
+            self._reread(value, seen.memory)
         return self._seen[id(value)].node
 
     def varies(self, values: Any) -> bool:
@@ -130,7 +151,7 @@ class _Tracer(TorchDispatchMode):
                 self._note_reading(func, nodes[0], result)
             return result
         shares = func.is_view or func in _RESHAPES or func._schema.is_mutable
-        memory = self._seen[id(args[0])].memory if shares else None
+        memory = self._seen[id(args[0])].memory if shares and isinstance(args[0], Tensor) else None
         if memory and func._schema.is_mutable:
             node = self._changed(func, result, memory, nodes, named)
         elif memory and func is aten.as_strided.default and not _is_safe(nodes[0], memory):
@@ -162,6 +183,18 @@ class _Tracer(TorchDispatchMode):
         return args[0]
 
 
+def _read_directly(name: str, args: Any, kwargs: Any) -> Any:
+    """The arguments whose values the torch function of this name reads without an operation."""
+    if name in _EXITS:
+        return args
+    if name in _FROM_LISTS:
+        return [arg for arg in (*args, *kwargs.values()) if isinstance(arg, list | tuple)]
+    if name in ("__getitem__", "__setitem__"):
+        indices = args[1] if isinstance(args[1], tuple) else args[1:2]
+        return [index for index in indices if isinstance(index, list | tuple)]
+    return (args[1:], kwargs) if name == "tensor_split" else ()
+
+
 class _Exits(TorchFunctionMode):
     """Sees the ways out of torch that run no operation."""
 
@@ -170,19 +203,21 @@ class _Exits(TorchFunctionMode):
         self._tracer = tracer
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
-        is_list = name in _FROM_LISTS and any(isinstance(arg, list | tuple) for arg in args)
-        if (name in _EXITS or is_list) and self._tracer.varies(args):
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if self._tracer.varies(_read_directly(name, args, kwargs)):
             self._tracer.refusal = _LEAVES_TORCH
         elif name == "__set__" and func.__self__.__name__ == "data":
             self._tracer.refusal = "it assigns to .data"
-        return func(*args, **(kwargs or {}))
+        return func(*args, **kwargs)
 
 
 def _watch(function: Callable[..., Any], inputs: tuple[Tensor, ...]) -> _Tracer:
-    inputs = tuple(value.detach().clone() for value in inputs)
-    with _Tracer(inputs) as tracer, _Exits(tracer):
-        results = function(*inputs)
+    # In inference mode, torch would not break its composite operations into simple ones.
+    with_gradients = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(with_gradients):
+        inputs = tuple(value.detach().clone() for value in inputs)
+        with _Tracer(inputs) as tracer, _Exits(tracer):
+            results = function(*inputs)
     if tracer.refusal:
         raise Untraceable(tracer.refusal)
     tracer.trace.graph.output(map_aggregate(results, tracer.node_of))
