@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import cProfile
 import gc
 import itertools
 import operator
@@ -132,11 +133,14 @@ def entropy_requests() -> Iterator[list[str]]:
         if callee is os.urandom or (is_seeding and frame.f_locals.get("a") is None):
             requests.append(frame.f_code.co_name)
 
-    if sys.getprofile() is not None:  # a running profiler could not be put back
-        yield requests
+    previous: Any = sys.getprofile()
+    if not (previous is None or isinstance(previous, cProfile.Profile)):
+        yield requests  # a profiler of another kind might not be put back as it was
         return
     sys.setprofile(note)
     try:
         yield requests
     finally:
         sys.setprofile(None)
+        if previous is not None:
+            previous.enable()

@@ -74,6 +74,27 @@ def elements(name: str, shape: Sequence[int], labels: Labels) -> dict[str, Index
     return dict(zip(names, np.ndindex(*shape), strict=True))
 
 
+def are_like_positions(levels: Sequence[Any]) -> bool:
+    """Whether a position could be mistaken for one of these labels."""
+    return not set(map(str, range(len(levels)))).isdisjoint(map(str, levels))
+
+
+def _index(text: str, shape: Sequence[int], dims: Sequence[Levels | None]) -> Index | None:
+    """Read `"north, 0"`, where each part is a label, or a position if that is unmistakable."""
+    parts, index = [part.strip() for part in text.split(",")], []
+    if len(parts) != len(shape):
+        return None
+    for part, size, levels in zip(parts, shape, dims, strict=True):
+        texts = [str(level) for level in levels or ()]
+        if part in texts:
+            index.append(texts.index(part))
+        elif part.isdecimal() and int(part) < size and not are_like_positions(texts):
+            index.append(int(part))
+        else:
+            return None
+    return tuple(index)
+
+
 def locate(name: Any, shapes: Shapes, labels: Labels, holder: str) -> tuple[str, Index]:
     """The variable and the index of an element such as `"a[north]"` or `"w[0, 1]"`."""
     problem = f"; {holder} {list(shapes)}"
@@ -84,6 +105,9 @@ def locate(name: Any, shapes: Shapes, labels: Labels, holder: str) -> tuple[str,
         alike = [other for other in known if other.replace(" ", "") == name.replace(" ", "")]
         if name in known or len(alike) == 1:
             return variable, known[name if name in known else alike[0]]
+        dims = labels.get(variable) or [None] * len(shape)
+        if name.endswith("]") and (index := _index(name[len(variable) + 1 : -1], shape, dims)):
+            return variable, index
         listed = [*itertools.islice(known, _MOST_LISTED), *["..."] * (len(known) > _MOST_LISTED)]
         problem = f": {variable!r} has shape {list(shape)}, with the elements {', '.join(listed)}"
     raise KeyError(f"there is no {name!r}{problem}")

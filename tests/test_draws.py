@@ -133,7 +133,23 @@ def test_levels_are_read_by_name(labelled):
     assert str(summary).splitlines()[1].startswith("a[north] ")
     assert "a[north]" not in labelled
     with pytest.raises(KeyError, match=r"elements t\[1860,0\]"):
-        labelled["t[0,0]"]  # a position could be mistaken for a level
+        labelled["t[1862,0]"]
+
+
+def test_positions_serve_unless_they_could_be_taken_for_levels(labelled):
+    assert labelled["t[1, 0]"].equal(labelled["t[1861,0]"])
+    assert labelled.summary()["a[0]"]["mean"] == labelled.summary()["a[north]"]["mean"]
+    assert labelled.plot_trace("a[0]").axes[0].get_ylabel() == "a[north]"
+    from_one = Draws({"a": labelled["a"]}, labels={"a": [(1, 2, 3)]})
+    assert from_one["a[1]"].equal(labelled["a[0]"])
+    for draws, name in (from_one, "a[0]"), (labelled, "a[3]"):
+        with pytest.raises(KeyError, match="with the elements"):
+            draws[name]
+
+
+def test_masked_draws_are_not_numbers():
+    with pytest.warns(UserWarning, match="in 1 of 3 draws"):
+        assert Draws({"k": np.ma.masked_equal([[1, -999, 2]], -999)})["k"].nansum() == 3
 
 
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])

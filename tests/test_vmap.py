@@ -1,5 +1,7 @@
+import cProfile
 import functools
 import itertools
+import math
 import random
 import types
 
@@ -127,3 +129,14 @@ def test_torchs_global_noise_is_not_hidden_and_keeps_its_stream():
     expected = torch.stack([function(row) for row in ROWS])
     torch.manual_seed(0)
     assert map_rows(function, ROWS).equal(expected)
+
+
+def test_a_fresh_generator_is_found_under_a_profiler():
+    def rare():
+        return float(np.random.default_rng().random() < 1e-9)
+
+    with cProfile.Profile() as profiler:
+        assert uses_hidden_randomness(rare)
+        assert not uses_hidden_randomness(lambda: 1.0)
+        math.lgamma(2)
+    assert any("lgamma" in str(entry.code) for entry in profiler.getstats())

@@ -27,6 +27,8 @@ def _as_tensor(name: str, value: Any) -> Tensor:
         first = value[0] if isinstance(value, list | tuple) and value else value
         if isinstance(first, Tensor):
             tensor = value if first is value else torch.stack(list(map(torch.as_tensor, value)))
+        elif np.ma.is_masked(value):
+            tensor = torch.as_tensor((value * 1.0).filled(np.nan))
         else:
             tensor = torch.as_tensor(np.array(value) if hasattr(first, "__array__") else value)
         if tensor.is_complex():

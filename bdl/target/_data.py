@@ -80,7 +80,8 @@ class DataTarget(Target):
         if len(parameters) > 1:
             return self._prepare([table.read(name) for name in parameters])
         likelihood = self._log_likelihood
-        if self._prepare_batch(table):
+        first_run = self._prepare_batch(table)
+        if first_run is None:
             return None
         self._log_likelihood = likelihood
         if parameters and parameters[0] in table.names:
@@ -90,24 +91,32 @@ class DataTarget(Target):
                     self._terms(self.init, self._data)
                     return None
             return self._prepare([table.read(parameters[0])])
-        if is_frame(data):
-            return self._prepare([read_part("data", data)])
-        raise ValueError(
+        advice = (
             'log_likelihood must read the columns of its batch, as in batch["y"], or name its '
-            f"arguments after them: {listed(table.names, 20)}"
+            f"arguments after them: {listed(table.names, 20)}."
         )
+        if first_run.error is not None:
+            advice += f" Before it read any, it raised {first_run.error!r}."
+        if not is_frame(data):
+            raise ValueError(advice) from first_run.error
+        try:
+            return self._prepare([read_part("data", data)])
+        except ValueError as error:
+            error.add_note(f"The frame was read as one matrix. To avoid that, {advice}")
+            raise
 
-    def _prepare_batch(self, table: Table) -> bool:
-        """Read each column as the likelihood asks for it. Return whether it asks for any."""
+    def _prepare_batch(self, table: Table) -> Watcher | None:
+        """Read each column as the likelihood asks for it. If it asks for none, return that run."""
         self._log_likelihood = of_batch = OfBatch(self._log_likelihood, table.names)
         parts: list[Part] = []
         while True:
             try:
                 if parts:
                     self._prepare(parts)
-                else:
-                    Watcher([], self._like).run(self._terms, self.init)
-                return bool(parts)
+                    return None
+                watcher = Watcher([], self._like)
+                watcher.run(lambda values, _: of_batch(values), self.init)
+                return watcher
             except UnreadError as error:
                 (key,) = error.args
             parts.append(table.read(key))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -49,11 +49,12 @@ def _name(labels: Labels, values: Values, dimension: Dimension, names: Names, so
         )
 
 
-def _dimensions_behind(axis: Axis, values: Values) -> list[Dimension]:
+def _dimensions_behind(axis: Axis, values: Values, *, alone: bool = False) -> list[Dimension]:
     """The dimensions whose element i gives element i of `axis`, as those of z do for mu + tau * z.
 
     Gradients show this whatever the operations between them are. Element i must count at least as
-    much as any other, and more than the next, which also admits centring and cumulative sums.
+    much as any other, and more than the next, which also admits centring and cumulative sums. With
+    `alone`, no other may count at all.
     """
     table, dim = axis
     if direct := [(name, dim) for name, value in values.items() if value is table]:
@@ -76,17 +77,26 @@ def _dimensions_behind(axis: Axis, values: Values) -> list[Dimension]:
         found = [
             dimension
             for dimension, gradient in zip(found, gradients, strict=True)
-            if _leads(gradient.movedim(dimension[1], 0), position)
+            if _leads(gradient.movedim(dimension[1], 0), position, alone)
         ]
         if not found:
             break
     return found
 
 
-def _leads(gradient: Tensor, position: int) -> bool:
+def _leads(gradient: Tensor, position: int, alone: bool) -> bool:
     sizes = gradient.abs().reshape(len(gradient), -1).sum(1).tolist()
     own, following = [*sizes, 0.0][position : position + 2]
-    return own >= 0.999 * max(sizes) and own > 1.001 * following
+    return own >= 0.999 * (sum(sizes) if alone else max(sizes)) and own > 1.001 * following
+
+
+def _contrasts_behind(axis: Axis, values: Values) -> Iterator[tuple[Dimension, int]]:
+    """The dimensions that give all of `axis` but a reference level at one end, and their offset."""
+    for offset in (0, 1) if axis.size > 2 else ():
+        with torch.enable_grad():
+            rest = Axis(axis.tensor.narrow(axis.dim, offset, axis.size - 1), axis.dim)
+        for dimension in _dimensions_behind(rest, values, alone=True):
+            yield dimension, offset
 
 
 @dataclasses.dataclass
@@ -96,11 +106,19 @@ class _Factor:
     parts: list[int]
     axes: list[Axis]
     dimensions: list[Dimension]
+    levels: set[Any]
 
     def meets(self, other: "_Factor") -> bool:
         tables = {(id(tensor), dim) for tensor, dim in self.axes}
         shares_table = any((id(tensor), dim) in tables for tensor, dim in other.axes)
-        return shares_table or not set(self.dimensions).isdisjoint(other.dimensions)
+        if shares_table or not set(self.dimensions).isdisjoint(other.dimensions):
+            return True
+        if (self.dimensions and other.dimensions) or not (self.axes and other.axes):
+            return False
+        # What one of them indexes could not be followed, so their levels have to tell.
+        size, *others = {axis.size for axis in self.axes + other.axes}
+        fit_together = not others and len(self.levels | other.levels) <= size
+        return fit_together and not self.levels.isdisjoint(other.levels)
 
 
 def _factors(parts: Sequence[Part], uses: Sequence[Uses], values: Values) -> list[_Factor]:
@@ -109,11 +127,15 @@ def _factors(parts: Sequence[Part], uses: Sequence[Uses], values: Values) -> lis
         if part.levels is None:
             continue
         axes = list({(id(axis.tensor), axis.dim): axis for axis in use.lookups}.values())
-        new = _Factor([number], axes, [d for a in axes for d in _dimensions_behind(a, values)])
+        dimensions = [each for axis in axes for each in _dimensions_behind(axis, values)]
+        new = _Factor([number], axes, dimensions, set(part.levels))
         for old in [f for f in factors if f.meets(new) or use.compared_with & set(f.parts)]:
             factors = [factor for factor in factors if factor is not old]
             new = _Factor(
-                sorted(old.parts + new.parts), old.axes + new.axes, old.dimensions + new.dimensions
+                sorted(old.parts + new.parts),
+                old.axes + new.axes,
+                old.dimensions + new.dimensions,
+                old.levels | new.levels,
             )
         factors.append(new)
     return factors
@@ -172,7 +194,29 @@ def match_levels(
             if spare >= 0:
                 names = (*levels, *(f"unused {count + 1}" for count in range(spare)))
                 _name(labels, values, (name, dim), names, members[0].name)
+        _name_contrasts(labels, values, factor.axes, levels, members[0].name)
     return matched
+
+
+def _name_contrasts(
+    labels: Labels, values: Values, axes: Sequence[Axis], levels: Names, source: str
+) -> None:
+    """Label the effects in `torch.cat([zero, effects])[group]` with all levels but the first."""
+    offsets: dict[Dimension, set[int]] = {}
+    for axis in (axis for axis in axes if axis.size == len(levels)):
+        for dimension, offset in _contrasts_behind(axis, values):
+            offsets.setdefault(dimension, set()).add(offset)
+    for dimension, (offset, *others) in offsets.items():
+        if others:  # cutpoints lie between two levels, and belong to neither
+            continue
+        names, known = levels[offset:][: len(levels) - 1], _known(labels, dimension)
+        if known is not None and known != names and set(known) <= set(levels):
+            raise ValueError(
+                f"{dimension[0]!r} has the labels {listed(known)}, but the model takes its "
+                f"elements for {listed(names)} of {source}: give that column a categorical type "
+                "with the levels in the order that you mean"
+            )
+        _name(labels, values, dimension, names, source)
 
 
 def match_columns(

@@ -4,10 +4,12 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from bdl import _reading
+from bdl._labels import are_like_positions
 from bdl.target._levels import Levels
 
 Names = tuple[Any, ...]
@@ -24,6 +26,7 @@ class Part:
     levels: Names | None = None  # what the values stand for, if they are codes
     categories: Names = ()  # the levels, with those that are declared and that no row has
     may_be_numbers: bool = False  # categories such as doses, whose own values may be meant
+    has_values: bool = False  # its labels are numbers or dates, for which the codes could be taken
 
     def recoded(self, levels: Names) -> "Part":
         """The same rows as positions in `levels`, which must hold all that occur."""
@@ -61,15 +64,24 @@ def read_part(name: str, given: Any) -> Part:
     column = given.column if isinstance(given, Levels) else given
     if column is given and not _reading.holds_labels(given):
         return Part(name, _reading.read(name, given).values, isinstance(given, Tensor))
-    levels = _reading.Levels.of(name, column)
-    categories = _reading.Levels.of(name, column, keep_unused=True).labels
+    declared = _reading.Levels.of(name, column, keep_unused=True)
+    used, codes = np.unique(declared.codes(name, column), return_inverse=True)
     return Part(
         name,
-        torch.as_tensor(levels.codes(name, column)),
-        levels=levels.labels,
-        categories=categories,
-        may_be_numbers=column is given and not any(isinstance(c, str) for c in categories),
+        torch.as_tensor(codes),
+        levels=tuple(declared.labels[code] for code in used),
+        categories=declared.labels,
+        may_be_numbers=column is given and not any(isinstance(c, str) for c in declared.labels),
+        has_values=_have_values(declared),
     )
+
+
+def _have_values(levels: _reading.Levels) -> bool:
+    """Whether they are dates or numbers, even as text, that differ from their own codes."""
+    try:
+        return [float(label) for label in levels.labels] != list(range(len(levels)))
+    except ValueError:
+        return levels.positions is not None
 
 
 def telling(labels: Any) -> Names | None:
@@ -77,5 +89,5 @@ def telling(labels: Any) -> Names | None:
     names = _reading.label_names(labels)
     if names is None or len(set(map(str, names))) < len(names):
         return None
-    positions = {text for n in range(len(names)) for text in (str(n), f"column_{n}")}
-    return names if positions.isdisjoint(map(str, names)) else None
+    unprefixed = [str(name).removeprefix("column_") for name in names]  # Polars' default names
+    return None if are_like_positions(unprefixed) else names

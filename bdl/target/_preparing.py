@@ -34,26 +34,25 @@ def prepare(
     gave. The first point should hold no zeros, which hide the effects of what they multiply. A
     fault in the density itself is not raised here, but left to the check of the start.
     """
-    values, uses = _watched(density, parts, points, like)
+    values, watcher = _watched(density, parts, points, like)
+    uses = watcher.uses
     if numeric := _meant_as_numbers(parts, uses, labels):
         parts = [part.as_numbers() if n in numeric else part for n, part in enumerate(parts)]
         return prepare(density, parts, points, like, labels)
     labels = copy.deepcopy(labels)
     parts = match_levels(parts, uses, values, labels)
-    parts = [_checked(part, use) for part, use in zip(parts, uses, strict=True)]
+    parts = [_checked(part, use, parts) for part, use in zip(parts, uses, strict=True)]
     match_columns(parts, uses, values, labels)
     tensors = [_typed(part, use, like) for part, use in zip(parts, uses, strict=True)]
+    retyped = [part.name for part, use in zip(parts, uses, strict=True) if use.types]
+    if retyped and watcher.error is None and not _runs(density, values, tensors, like):
+        raise _needs_two_types(retyped)
     for number, use in enumerate(uses):
-        is_torn = len(use.types) > 1 or (use.lookups and use.types - {torch.long})
-        if is_torn and not _runs(density, values, tensors, like):
-            raise ValueError(
-                f"the model needs {parts[number].name} in more than one type: convert it where it "
-                "is used, with .long() for an index, .bool() for a condition and .float() for a "
-                "number"
-            )
-        # Integers in arithmetic would be rounded to float32 in a float64 model, and would round
-        # the 0.5 in Normal(counts, 0.5) to 0. They stay only if some other use needs them.
-        if use.in_arithmetic and not use.lookups and tensors[number].dtype is torch.long:
+        if use.is_added and torch.bool in use.types:  # True + True is True
+            raise _needs_two_types([parts[number].name])
+        # Integers in arithmetic would be rounded to float32 in a float64 model. They stay only if
+        # some other use needs them.
+        if tensors[number].dtype is torch.long and _serves_as_float(tensors[number], use, like):
             trial = [t.to(like.dtype) if n == number else t for n, t in enumerate(tensors)]
             tensors = trial if _runs(density, values, trial, like) else tensors
     doubts = [
@@ -63,6 +62,13 @@ def prepare(
         if use.negative_index
     ]
     return Prepared(tensors, labels, blurred(density, values, parts, tensors), doubts)
+
+
+def _needs_two_types(names: Sequence[str]) -> ValueError:
+    return ValueError(
+        f"the model needs {' or '.join(names)} in more than one type: convert it where it is used, "
+        "with .long() for an index, .bool() for a condition and .float() for a number"
+    )
 
 
 def warn_of_doubts(doubts: Sequence[str], stacklevel: int) -> None:
@@ -77,7 +83,7 @@ def placed(part: Part, like: Tensor) -> Tensor:
 
 def _watched(
     density: Density, parts: Sequence[Part], points: Sequence[Values], like: Tensor
-) -> tuple[Values, list[Uses]]:
+) -> tuple[Values, Watcher]:
     # Each is a tensor of its own, even if the user passed one twice.
     arrays = [placed(part, like).detach() for part in parts]
     codes = {n: Codes(arrays[n], False) for n, part in enumerate(parts) if part.categories}
@@ -97,7 +103,7 @@ def _watched(
                 f"{parts[number].name} reaches the model as integer codes, which equal no text: "
                 "make the comparison beforehand, and pass its result as a column of its own"
             )
-    return values, watcher.uses
+    return values, watcher
 
 
 def _meant_as_numbers(parts: Sequence[Part], uses: Sequence[Uses], labels: Labels) -> list[int]:
@@ -117,14 +123,24 @@ def _meant_as_numbers(parts: Sequence[Part], uses: Sequence[Uses], labels: Label
     return numeric
 
 
-def _checked(part: Part, use: Uses) -> Part:
+def _checked(part: Part, use: Uses, parts: Sequence[Part]) -> Part:
     if use.too_short is not None:
         raise ValueError(
             f"{part.name} runs from {part.values.min():.0f} to {part.values.max():.0f}, and "
             f"indexes a dimension of size {use.too_short.size}. If it holds ID numbers, years or "
             "codes that start at 1, wrap it in bdl.Levels."
         )
-    if part.levels is None or not (use.in_arithmetic or use.types):
+    if part.levels is None:
+        return part
+    is_calculated = use.in_arithmetic or use.in_formula or use.types
+    meets_numbers = use.as_number or any(parts[n].levels is None for n in use.compared_with)
+    if part.has_values and (is_calculated or meets_numbers):
+        raise ValueError(
+            f"{part.name} holds labels ({listed(part.levels)}), and the model calculates with "
+            "them, but it receives their codes 0, 1, 2 and so on. Pass the values that it needs as "
+            "a column of numbers, or bdl.Levels(column).codes if the codes are meant."
+        )
+    if not is_calculated:
         return part
     if len(part.categories) == 2 and not use.lookups:
         return part.recoded(part.categories)
@@ -141,6 +157,13 @@ def _typed(part: Part, use: Uses, like: Tensor) -> Tensor:
         if dtype in use.types:
             return moved(part.values.to(dtype), like.device)
     return placed(part, like)
+
+
+def _serves_as_float(integers: Tensor, use: Uses, like: Tensor) -> bool:
+    if use.lookups:
+        return False
+    # A difference of two Unix times is exact only while they are integers.
+    return use.in_arithmetic or (use.in_formula and integers.to(like.dtype).long().equal(integers))
 
 
 def _runs(density: Density, values: Values, tensors: list[Tensor], like: Tensor) -> bool:

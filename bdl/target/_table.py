@@ -22,12 +22,17 @@ class _Batch(Mapping[Any, Tensor]):
         self._names, self._read = names, read
 
     def __getitem__(self, key: Any) -> Tensor:
+        if _reading.is_bare_column(key):  # such as frame.columns[1:]
+            key = list(key)
         names = key if isinstance(key, list) else [key]
         if not all(isinstance(name, str | int) for name in names):
             raise TypeError(f"a batch is indexed by a column's name or a list of them, not {key}")
         if (key := tuple(key) if isinstance(key, list) else key) not in self._read:
             raise UnreadError(key)
         return self._read[key]
+
+    def get(self, key: Any, default: Any = None) -> Any:
+        return self[key] if key in self else default
 
     def __contains__(self, key: object) -> bool:
         return key in self._names

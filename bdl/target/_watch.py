@@ -24,6 +24,7 @@ _TRANSPOSES = {"T", "mT", "t"}
 _REARRANGEMENTS = _CASTS | _TRANSPOSES | {"getitem", "index_select", "detach", "cat", "stack"}
 _REARRANGEMENTS |= {"view", "reshape", "flatten", "squeeze", "unsqueeze", "expand", "expand_as"}
 _PRODUCTS = {"matmul", "mm", "mv"}
+_COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge"}
 
 
 class UnreadError(LookupError):
@@ -47,8 +48,11 @@ class Uses:
     weights: list[Axis] = dataclasses.field(default_factory=list)  # what its columns multiplied
     types: set[torch.dtype] = dataclasses.field(default_factory=set)  # that operations insisted on
     in_arithmetic: bool = False  # it was combined with floats
+    in_formula: bool = False  # whole numbers that were calculated from it were combined with floats
+    as_number: bool = False  # it was calculated with in any way, or compared with a number
+    is_added: bool = False  # to another array
     beyond_lookups: bool = False  # its values served as anything but an index
-    compared_with: set[int] = dataclasses.field(default_factory=set)  # other arrays, by ==
+    compared_with: set[int] = dataclasses.field(default_factory=set)  # other arrays
     negative_index: bool = False
     too_short: Axis | None = None  # what it would have indexed out of range
 
@@ -75,7 +79,8 @@ class _Origin(NamedTuple):
     tensor: Tensor  # held, so that no other takes its id
     arrays: frozenset[int]
     is_copy: bool  # it holds the arrays' own values, and not results computed from them
-    column_dim: int | None  # where the columns of the one array lie, counted from the end
+    by_element: frozenset[int]  # the arrays that enter as in year - 2000, and not by a sum or count
+    column_dim: int | None = None  # where the columns of the one array lie, counted from the end
 
 
 @contextlib.contextmanager
@@ -97,12 +102,22 @@ def holds_exactly(tensor: Tensor, dtype: torch.dtype) -> bool:
     return dtype.is_floating_point or bool((tensor.to(dtype) == tensor).all())
 
 
+def _holds_0_and_1(tensor: Tensor) -> bool:
+    return tensor.dtype is not torch.bool and holds_exactly(tensor, torch.bool)
+
+
+def _cuts_fraction(name: str, args: Any, kwargs: Any) -> bool:
+    """Before it broadcasts them, Normal(counts, 1.5) gives 1.5 the type of the counts."""
+    is_fraction = name == "tensor" and args and isinstance(args[0], float) and args[0] % 1 != 0
+    return bool(is_fraction) and kwargs.get("dtype") in (torch.long, torch.int, torch.bool)
+
+
 @functools.cache
 def _is_elementwise(name: str) -> bool:
     packet: Any = getattr(torch.ops.aten, name, None) if name else None
     overloads = packet.overloads() if hasattr(packet, "overloads") else []
     tagged = any(torch.Tag.pointwise in getattr(packet, each).tags for each in overloads)
-    return tagged or name in ("rdiv", "rpow", "floordiv")
+    return tagged or name in ("rdiv", "rpow", "floordiv", "mod", "isin")
 
 
 def _indices(name: str, args: Sequence[Any]) -> Iterator[tuple[Tensor, Axis]]:
@@ -122,6 +137,8 @@ def _indices(name: str, args: Sequence[Any]) -> Iterator[tuple[Tensor, Axis]]:
             yield index, Axis(table, 0)
         case "embedding", (index, table, *_):
             yield index, Axis(table, 0)
+        case "one_hot", (index, int(classes)) if classes > 0:
+            yield index, Axis(index.new_empty(classes), 0)
 
 
 def _dims_taken(key: Any) -> int:
@@ -143,8 +160,10 @@ class Watcher(TorchFunctionMode):
         self.uses = [Uses() for _ in arrays]
         self.error: Exception | None = None
         self._origins: dict[int, _Origin] = {}
+        self._has_cut_fraction = False
         for number, array in enumerate(arrays):
-            self._follow(array, frozenset([number]), True, -1 if array.ndim == 2 else None)
+            own = frozenset([number])
+            self._follow(_Origin(array, own, True, own, -1 if array.ndim == 2 else None))
 
     def run(self, density: Density, values: Values) -> None:
         try:
@@ -159,8 +178,10 @@ class Watcher(TorchFunctionMode):
         name, kwargs = operation_name(func), kwargs or {}
         known = [self._origins[id(t)] for t in tree_leaves((args, kwargs)) if self._knows(t)]
         if not known:
+            self._has_cut_fraction |= _cuts_fraction(name, args, kwargs)
             return func(*args, **kwargs)
-        indices = [pair for pair in _indices(name, args) if pair[1].dim < pair[1].tensor.ndim]
+        found = _indices(name, [*args, *kwargs.values()] if name == "one_hot" else args)
+        indices = [(index, axis) for index, axis in found if axis.dim < axis.tensor.ndim]
         for index, axis in indices:
             self._note_lookup(index, axis)
         try:
@@ -169,9 +190,7 @@ class Watcher(TorchFunctionMode):
             if (result := self._with_other_types(func, args, kwargs, known)) is None:
                 raise
         if name == "broadcast_tensors":
-            for before, after in zip(args, result, strict=True):
-                if origin := self._origins.get(id(before)):
-                    self._follow(after, origin.arrays, origin.is_copy, None)
+            self._note_broadcast(args, result)
         elif isinstance(result, Tensor):
             operands = [o for o in known if not any(o.tensor is index for index, _ in indices)]
             self._note_result(name, args, operands, result)
@@ -180,10 +199,8 @@ class Watcher(TorchFunctionMode):
     def _knows(self, value: Any) -> bool:
         return id(value) in self._origins
 
-    def _follow(
-        self, tensor: Tensor, arrays: frozenset[int], is_copy: bool, column_dim: int | None
-    ) -> None:
-        self._origins.setdefault(id(tensor), _Origin(tensor, arrays, is_copy, column_dim))
+    def _follow(self, origin: _Origin) -> None:
+        self._origins.setdefault(id(origin.tensor), origin)
 
     def _uses_of_copy(self, tensor: Tensor) -> list[Uses]:
         origin = self._origins.get(id(tensor))
@@ -215,15 +232,39 @@ class Watcher(TorchFunctionMode):
                     return result
         return None
 
-    def _note_result(self, name: str, args: Any, operands: list[_Origin], result: Tensor) -> None:
-        is_copy = name in _REARRANGEMENTS
-        if not is_copy:
-            is_arithmetic = name in _PRODUCTS or _is_elementwise(name)
-            for uses in (uses for o in operands for uses in self._uses_of_copy(o.tensor)):
+    def _note_broadcast(self, tensors: Sequence[Tensor], results: Sequence[Tensor]) -> None:
+        for before, after in zip(tensors, results, strict=True):
+            if origin := self._origins.get(id(before)):
+                self._follow(origin._replace(tensor=after, column_dim=None))
+                for number in origin.by_element if self._has_cut_fraction else ():
+                    self.uses[number].types.add(self._like.dtype)
+        self._has_cut_fraction = False
+
+    def _note_calculation(self, name: str, operands: list[_Origin], result: Tensor) -> None:
+        is_arithmetic = name in _PRODUCTS or _is_elementwise(name)
+        copies = [origin for origin in operands if origin.is_copy]
+        compared = copies if name in _COMPARISONS and len(copies) == 2 else []
+        for origin in operands:
+            takes_floats = is_arithmetic or origin.tensor.is_floating_point()
+            meets_floats = takes_floats and result.is_floating_point()
+            for number in origin.arrays:
+                uses = self.uses[number]
+                if not origin.is_copy:
+                    uses.in_formula |= meets_floats and number in origin.by_element
+                    continue
                 uses.beyond_lookups = True
-                if name in ("eq", "ne"):
-                    uses.compared_with.update(*(o.arrays for o in operands if o.is_copy))
-                uses.in_arithmetic |= is_arithmetic and result.is_floating_point()
+                uses.in_arithmetic |= meets_floats
+                uses.as_number |= is_arithmetic and not compared
+                uses.compared_with.update(*(other.arrays for other in compared))
+                # On the integers 0 and 1, ~ would give -1 and -2.
+                if name == "invert" and _holds_0_and_1(origin.tensor):
+                    uses.types.add(torch.bool)
+                uses.is_added |= name == "add" and len(copies) == 2
+
+    def _note_result(self, name: str, args: Any, operands: list[_Origin], result: Tensor) -> None:
+        rearranges = name in _REARRANGEMENTS
+        if not rearranges:
+            self._note_calculation(name, operands, result)
         for origin in operands:
             if (axis := _weights(name, args, origin)) is not None:
                 self.uses[min(origin.arrays)].weights.append(axis)
@@ -233,8 +274,11 @@ class Watcher(TorchFunctionMode):
             return
         arrays = frozenset().union(*(origin.arrays for origin in operands))
         column_dim = _column_dim(name, operands[0], result) if len(arrays) == 1 else None
-        if is_copy or any(origin.tensor.dtype == result.dtype for origin in operands):
-            self._follow(result, arrays, is_copy and all(o.is_copy for o in operands), column_dim)
+        if rearranges or any(origin.tensor.dtype == result.dtype for origin in operands):
+            is_copy = rearranges and all(origin.is_copy for origin in operands)
+            keeps_elements = (rearranges or _is_elementwise(name)) and result.dtype != torch.bool
+            by_element = frozenset().union(*(o.by_element for o in operands if keeps_elements))
+            self._follow(_Origin(result, arrays, is_copy, by_element, column_dim))
 
 
 def _replaced(arguments: Any, casts: dict[int, Tensor]) -> Any:

@@ -27,6 +27,7 @@ COLUMNS = {
 FRAME = pd.DataFrame(COLUMNS, index=list("uvwxyz"))
 REGIONS, CODES = ("north", "south", "west"), np.array([1, 0, 2, 0, 1, 2])
 AGE, DOSE, SICK = (np.array(COLUMNS[name]) for name in ("age", "dose", "sick"))
+DAYS = np.datetime64("2024-03-01") + 10 * np.arange(6)
 A = [0.3, -0.2, 0.7]
 each_table = pytest.mark.parametrize("table", [pd.DataFrame, pl.DataFrame, dict])
 
@@ -93,6 +94,8 @@ def test_a_frame_of_numbers_is_still_one_matrix():
         (lambda v, y: (1 - y) * v["a"][0], SICK, 0.3 * ~SICK),
         (lambda v, y: torch.where(y, v["a"][0], v["a"][1]), SICK * 1, SICK / 2 - 0.2),
         (lambda v, y: torch.where(~y, v["a"][1], v["a"][0]), SICK, SICK / 2 - 0.2),
+        (lambda v, y: ~y * v["a"][0], SICK * 1, 0.3 * ~SICK),
+        (lambda v, x: D.Normal(x - 1, 1.5).stddev * v["a"][0], AGE, [0.45] * 6),
         (lambda v, g: v["a"][g], SICK, 0.3 - SICK / 2),
         (lambda v, g: v["a"][g], CODES.astype(float), np.take(A, CODES)),
         (lambda v, g: v["a"][g - 1], pd.Series(CODES + 1, dtype="Int8"), np.take(A, CODES)),
@@ -120,7 +123,7 @@ def test_rows_are_matched_by_their_labels(order):
         assert_sum(target_of(by_group, data), np.take(A, CODES) * DOSE)
 
 
-SQUARE = {"z": np.zeros((3, 3), np.float32), "s": [1.0, 2, 3], "mu": 0}
+SQUARE = {"z": np.zeros((3, 3), np.float32), "s": [1.0, 2, 3], "c": [1.0, 2], "mu": 0}
 ROWS, COLS = {"z": [REGIONS, None]}, {"z": [None, REGIONS]}
 
 
@@ -141,6 +144,9 @@ ROWS, COLS = {"z": [REGIONS, None]}, {"z": [None, REGIONS]}
         (lambda v, g: v["s"].flip(0)[g], {}),
         (lambda v, g: v["s"].sum().expand(3)[g], {}),
         (lambda v, g: v["s"][2 - g], {}),
+        (lambda v, g: F.pad(v["c"], (1, 0))[g], {"c": [REGIONS[1:]]}),
+        (lambda v, g: torch.cat([v["c"], -v["c"].sum()[None]])[g], {"c": [REGIONS[:2]]}),
+        (lambda v, g: F.pad(v["c"], (0, 1))[g] - F.pad(v["c"], (1, 0))[g], {}),
     ],
 )
 def test_levels_name_the_dimension_that_they_index(effect, labels):
@@ -209,8 +215,54 @@ def test_columns_that_index_one_variable_share_their_codes(names):
     assert target.labels == {"a": [tuple(names)]}
 
 
+@pytest.mark.parametrize(
+    "strength", [lambda v, g: (2 * v["a"]).flip(0)[g], lambda v, g: F.one_hot(g, 3) * 2.0 @ v["a"]]
+)
+def test_codes_are_shared_where_the_variable_cannot_be_followed(strength):
+    def margin(v, home, away):
+        return strength(v, home) - 3 * strength(v, away)
+
+    coded = target_of(margin, ([0, 1, 1], [1, 2, 2]))
+    assert_sum(target_of(margin, (list("abb"), list("bcc"))), coded.log_prob(coded.init).item())
+
+
 def test_columns_that_are_compared_share_their_codes():
     assert_sum(target_of(lambda v, a, b: (a == b) * v["a"][0], (list("abb"), list("bbb"))), 0.6)
+    assert_sum(target_of(lambda v, a, b: (a < b) * v["a"][0], (DAYS, DAYS + 1)), [0.3] * 6)
+
+
+def test_codes_may_gather_the_means_of_their_groups():
+    def within(v, group, x):
+        means = torch.zeros(3).index_add(0, group, x) / group.bincount()
+        return (x - means[group]) * x * v["a"][group]
+
+    centred = DOSE - FRAME.groupby("year").dose.transform("mean")
+    years = Levels(FRAME.year)
+    assert_sum(target_of(within, (years, DOSE)), centred * DOSE * np.take(A, years.codes))
+
+
+@pytest.mark.parametrize(
+    ("formula", "columns"),
+    [
+        (lambda year: year - 2000, (Levels(FRAME.year),)),
+        (lambda year: year >= 2020, (Levels(FRAME.year),)),
+        (lambda year, other: year > other, (Levels(FRAME.year), AGE + 2018)),
+        (lambda start, end: end - start, (DAYS, DAYS + AGE)),
+        (lambda start, end: end - start, (DAYS.astype(str), (DAYS + AGE).astype(str))),
+        (lambda dose: dose, (np.where(SICK, "5", "10"),)),
+        (lambda group: torch.outer(group.float(), torch.ones(1))[:, 0], (FRAME.region,)),
+    ],
+)
+def test_codes_never_stand_in_for_values(formula, columns):
+    with pytest.raises(ValueError, match="holds labels.*calculates with them"):
+        target_of(lambda v, *data: formula(*data) * v["a"][0], columns)
+
+
+def test_a_batch_is_read_as_a_frame_would_be():
+    def likelihood(v, d):
+        return d[FRAME.columns[2:5]] @ v["a"] * d.get("weight", 2)
+
+    assert_sum(target_of(likelihood, FRAME), 2 * np.c_[AGE, DOSE, SICK] @ A)
 
 
 def test_a_missing_code_is_not_silently_the_last_level():
@@ -234,7 +286,17 @@ def test_a_missing_code_is_not_silently_the_last_level():
         (lambda v, d: d["dose"] * d["note"], FRAME, {}, r"data\['note'\] has a missing value"),
         (lambda v, d: (d["region"] != "west") * d["dose"], FRAME, {}, "equal no text"),
         (lambda v, y: D.Bernoulli(v["a"][y] ** 2).log_prob(y), (SICK * 1,), {}, "than one type"),
+        (lambda v, y: D.Bernoulli(0.5).log_prob(y) * ~y, (SICK,), {}, "than one type"),
+        (lambda v, y: torch.where(y, v["a"][0], y + y), (SICK * 1,), {}, "than one type"),
+        (lambda v, g: D.Normal(g, 1.5).log_prob(v["a"][g]), (CODES,), {}, "than one type"),
         (lambda v, rows: rows, COLUMNS, {}, "must read the columns of its batch"),
+        (lambda v, d: v["slope"] * d["age"], COLUMNS, {}, "raised KeyError..slope"),
+        (
+            lambda v, g: F.pad(v["a"], (1, 0))[g],
+            (FRAME.region,),
+            {"init": {"a": pd.Series({"north": 0, "west": 0})}},
+            "takes its elements for 'south', 'west'",
+        ),
         (
             lambda v, x: x @ v["a"],
             (FRAME[["age", "dose"]],),
