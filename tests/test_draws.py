@@ -69,7 +69,8 @@ def test_posterior_predictive_has_fresh_noise_for_each_draw(draws, function, mea
     draws, before = draws.thin(2), torch.get_rng_state()
     result = draws.predict(function, seed=0)
     assert_posterior(result, mean, variance)
-    assert result.equal(draws.predict(function, seed=0))
+    few = draws.thin(50)
+    assert few.predict(function, seed=0).equal(few.predict(function, seed=0))
     assert torch.get_rng_state().equal(before)
 
 

@@ -32,7 +32,7 @@ class _Batch(Mapping[Any, Tensor]):
         return self._read[key]
 
     def get(self, key: Any, default: Any = None) -> Any:
-        return self[key] if key in self else default
+        return self[key] if key in self._names else default
 
     def __contains__(self, key: object) -> bool:
         return key in self._names

@@ -5,6 +5,7 @@ import math
 import warnings
 
 import numpy as np
+import pandas as pd
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -275,3 +276,12 @@ def unplated():
 def test_bad_calls(arguments, message):
     with pytest.raises((ValueError, RuntimeError), match=message):
         sbc(*arguments)
+
+
+def test_a_fit_that_seeds_torch_does_not_fix_how_ties_are_broken():
+    def fit(_):
+        torch.manual_seed(0)
+        return pd.DataFrame({"k": [0.0, 1.0]})
+
+    ranks = sbc({"k": Bernoulli(0.5)}, lambda _: 0, fit, 8).ranks["k"]
+    assert len(ranks.unique()) == 8

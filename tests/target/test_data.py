@@ -254,7 +254,7 @@ def test_codes_may_gather_the_means_of_their_groups():
     ],
 )
 def test_codes_never_stand_in_for_values(formula, columns):
-    with pytest.raises(ValueError, match="holds labels.*calculates with them"):
+    with pytest.raises(ValueError, match=r"holds labels.*calculates with them"):
         target_of(lambda v, *data: formula(*data) * v["a"][0], columns)
 
 

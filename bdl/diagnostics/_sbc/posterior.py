@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from bdl._devices import moved
+from bdl._reading import is_frame, split_frame
 from bdl.diagnostics import mixing
 from bdl.diagnostics._sbc.joint import Values
 
@@ -40,6 +41,8 @@ class Posterior:
     """The draws of the variables that a fit's result shares with the truth."""
 
     def __init__(self, result: Any, truth: Values, most: int) -> None:
+        if is_frame(result):  # whose own sample method draws rows
+            result = dict(split_frame(result))
         self._most, self._are_independent = most, hasattr(result, "sample")
         if self._are_independent:
             result = result.sample((most,) if isinstance(result, Distribution) else most)

@@ -54,7 +54,10 @@ class _Study:
     def _fitted(self, index: int, simulation: Simulation) -> Posterior | None:
         with warnings.catch_warnings(record=True, action="always") as caught:
             try:
+                seed = torch.initial_seed()
                 result = self._fit(own_copy(simulation.data))
+                if torch.initial_seed() != seed:  # or every simulation would break its ties alike
+                    torch.manual_seed(derive_seed(seed, "ranks"))
                 posterior = Posterior(result, simulation.truth, self._most)
             except MismatchError as error:
                 raise ValueError(str(error)) from None
