@@ -7,6 +7,8 @@ nav:
   - Start:
       - Overview: index.md
       - choosing.md
+      - gotchas.md
+      - glossary.md
   - Networks:
       - Getting a posterior:
           - sampling.md
@@ -46,7 +48,7 @@ nav:
       - results.md
       - performance.md
   - API reference:
-      - api/index.md  # tools/site/reference.py adds the packages
+      - All packages: api/index.md  # tools/site/reference.py adds the packages
   - Internals:
       - architecture.md
       - formats.md
@@ -85,8 +87,8 @@ plugins:
           options:
             docstring_section_style: list
             line_length: 88
+            members: false  # tools/site/reference.py names them
             separate_signature: true
-            show_if_no_docstring: true
             show_root_heading: true
             show_source: false
 

@@ -36,12 +36,13 @@ def test_the_site_has_every_public_name_and_needs_no_network(tmp_path):
     pages = build_site(tmp_path)
     index = json.loads((tmp_path / "search/search_index.json").read_text("utf-8"))
     searchable = {entry["location"].partition("#")[2]: entry["text"] for entry in index["docs"]}
-    for name, value in public_api.public_names():
-        if f"api/{name}.html" not in pages:
-            assert searchable.get(name), f"the reference lacks {name}"
-        members = public_api.own_members(value) if isinstance(value, type) else {}
-        for member in members:
-            assert any(key.endswith(f".{member}") for key in searchable), f"{name}.{member}"
+    public = dict(public_api.public_names())
+    for name, value in public.items():
+        assert searchable.get(name) or f"api/{name}.html" in pages, f"the reference lacks {name}"
+        if isinstance(value, type):
+            with_bases = [other for other in public if public[other] in value.__mro__]
+            for member in public_api.own_members(value):
+                assert any(searchable.get(f"{c}.{member}") for c in with_bases), (name, member)
     for name, html in pages.items():
         assert not re.search(r'<(script|link|img)[^>]*="(https?:)?//', html), name
 

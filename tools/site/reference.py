@@ -5,6 +5,7 @@ A page only names its objects, and mkdocstrings fills in their signatures and do
 
 import inspect
 import json
+from collections.abc import Iterator
 from typing import Any
 
 from mkdocs.config.defaults import MkDocsConfig
@@ -35,8 +36,8 @@ def _page(package: str) -> str:
     exported = [getattr(_PUBLIC[package], name) for name in _PUBLIC[package].__all__]
     # A package may also export names that the page of bdl itself describes.
     listed = [n for n, value in _PUBLIC.items() if value in exported and n not in _PACKAGES]
-    heading = _directive(package, heading_level=1, members=False)
-    entries = [_directive(name, **_options(_PUBLIC[name])) for name in names]
+    heading = _directive(package, heading_level=1)
+    entries = [entry for name in names for entry in _entries(name, _PUBLIC[name])]
     return "\n".join([heading, _table("Name", listed), *entries])
 
 
@@ -53,17 +54,22 @@ def _directive(name: str, **options: Any) -> str:
     return f"::: {name}\n    options: {json.dumps(options)}\n"
 
 
-def _options(value: Any) -> dict[str, Any]:
+def _entries(name: str, value: Any) -> Iterator[str]:
     if not inspect.isclass(value):
-        return {}
+        yield _directive(name)
+        return
+    is_built = public_api.is_built_by_users(value)
+    yield _directive(name, merge_init_into_class=is_built)
+    fields = [f"`{field}`" for field in public_api.fields(value) if not field.startswith("_")]
+    if fields and not is_built and "Attributes:" not in value.__doc__:
+        yield f"Fields: {', '.join(fields)}.\n"
     # What a class inherits from a public class is described there.
     bases = [public_api.own_members(b) for b in value.__mro__[1:] if b in _PUBLIC.values()]
-    members = [
-        name
-        for name, member in public_api.own_members(value).items()
-        if not any(base.get(name) is member for base in bases)
-    ]
-    is_built = public_api.is_built_by_users(value)
-    if not is_built and "Attributes:" not in value.__doc__:
-        members = [name for name in public_api.fields(value) if name[0] != "_"] + members
-    return {"members": members, "inherited_members": members, "merge_init_into_class": is_built}
+    for member, function in public_api.own_members(value).items():
+        if not any(base.get(member) is function for base in bases):
+            yield _directive(
+                f"{name}.{member}",
+                heading_level=3,
+                show_root_full_path=False,
+                separate_signature=not isinstance(function, property),
+            )
