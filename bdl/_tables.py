@@ -1,7 +1,6 @@
 """Arrays and data frames as a network's batches, read alike in training and in prediction."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sized
 from typing import Any, Self
 
@@ -15,6 +14,8 @@ from bdl._batches import Reader, is_sequence
 from bdl._nested import map_tensors, tensors_in
 from bdl._reading import Design, Levels
 
+LAYOUT_VERSION = 1
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -27,6 +28,7 @@ class Layout:
     def describe(self) -> dict[str, Any]:
         """As JSON can hold it."""
         return {
+            "version": LAYOUT_VERSION,
             "inputs": {key: design.describe() for key, design in self.inputs.items()},
             "target_columns": self.target_columns and list(self.target_columns),
             "classes": self.classes and list(self.classes.labels),
@@ -157,7 +159,8 @@ class TableReader:
         for design in designs.values():
             _check_width(self._reader.model, design)
         if has_classes and _reading.holds_labels(targets):
-            return Layout(designs, None, Levels.of("the targets", targets, keep_unused=True))
+            classes = Levels.of("y in data", targets, keep_unused=True, check=True)
+            return Layout(designs, None, classes)
         return Layout(designs, _reading.column_names(targets))
 
     def _batch(self, batch: Any, name: str) -> Any:
@@ -207,7 +210,7 @@ def _title(key: str, arguments: Sized, name: str) -> str:
 
 
 def _is_table(value: Any) -> bool:
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray) or _reading.is_xarray(value):
         return value.ndim > 0
     return _reading.is_frame(value) or _reading.is_series(value) or _reading.is_bare_column(value)
 
@@ -234,10 +237,9 @@ def _is_list_of_batches(data: Any) -> bool:
 
 def _rounded(name: str, values: Tensor, dtype: torch.dtype) -> Tensor:
     if dtype is not torch.float64 and _reading.loses_precision(values):
-        warnings.warn(
+        _reading.warn(
             f"{name} has a column whose values are too far from zero and too close together for "
-            f"the model's {dtype}: standardise it, or convert the model with double()",
-            stacklevel=2,
+            f"the model's {dtype}: standardise it, or convert the model with double()"
         )
     return _reading.read(name, values, dtype).values
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bdl._reading import Design, read
+from bdl._reading import Design, is_frame, read
 
 
 def as_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor:
@@ -50,6 +50,8 @@ def design_matrix(
 
 def response(value: Any, rows: int, dtype: torch.dtype | None = None) -> Tensor:
     y = as_tensor("y", value, dtype)
+    if is_frame(value) and y.shape[1] == 1:
+        y = y[:, 0]
     if y.shape != (rows,):
         hint = ": pass y[:, 0]" if y.shape == (rows, 1) else ""
         raise ValueError(

@@ -1,5 +1,7 @@
 import datetime
+import io
 import pickle
+import re
 from decimal import Decimal
 
 import numpy as np
@@ -8,6 +10,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import torch
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -189,6 +192,38 @@ def test_a_design_names_its_indicators_and_finds_them_again(frame):
         design.matrix("X", frame({"x": [1.0]}))
     with pytest.raises(ValueError, match=r"text that holds numbers and \['\?'\]"):
         Design.of("X", frame({"power": [*map(str, range(20)), "?"]}))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("library", [pd, pl])
+@pytest.mark.parametrize("mark", ["NA", "n/a", "?", ".", " ", "#DIV/0!"])
+def test_a_mark_that_a_csv_reader_leaves_in_the_text_is_no_silent_level(library, mark):
+    text = f"\ufeffrooms,region\r\n2,EU\r\n{mark},{mark}\r\n3,US\r\n"
+    options = {"keep_default_na": False} if library is pd else {}
+    frame = library.read_csv(io.BytesIO(text.encode()), **options)
+    with pytest.raises(ValueError, match=r"'rooms' of X is text that holds numbers.*na_values"):
+        Design.of("X", frame)
+    with pytest.raises(ValueError, match=re.escape(f"such as {mark!r}")):
+        read("y", frame["rooms"])
+    with pytest.warns(UserWarning, match="taken for a level") as caught:
+        assert mark in Design.of("X", frame["region"]).names
+    assert caught[0].filename == __file__
+    assert mark in Design.of("X", pd.Categorical(list(frame["region"]))).names
+
+
+@pytest.mark.parametrize("spelling", ["{},5", "-${},200", "{}%", "<0.{}"])
+def test_numbers_that_are_written_for_people_are_no_levels(spelling):
+    with pytest.raises(ValueError, match="text that holds numbers"):
+        Design.of("X", [*map(spelling.format, range(20)), "ND", "trace", "lost"])
+    assert len(Design.of("X", [f"{age}-{age + 4}" for age in range(0, 90, 5)]).names) == 18
+
+
+def test_an_xarray_and_a_list_of_rows_are_matched_by_label():
+    frame = pd.DataFrame({"a": [1, 2], "b": [3, 4]}, ["p", "q"])
+    turned, design = frame.iloc[::-1, ::-1], Design.of("X", frame)
+    array = align({"X": frame, "new": xr.DataArray(turned)})["new"]
+    for new in (array, [turned.loc["p"], turned.loc["q"]]):
+        assert design.matrix("new", new).tolist() == [[1, 3], [2, 4]]
 
 
 def test_rounding_is_judged_against_the_spread():

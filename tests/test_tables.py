@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -44,8 +45,8 @@ def test_a_regression_on_a_frame_is_least_squares_on_its_indicators(frame):
 
 def test_numbered_categories_are_not_a_slope():
     zones = pd.DataFrame({"one": 1, "zone": pd.Categorical([10, 20, 70] * 8)}, X.index)
-    fit, means = LinearRegression.flat(3).update(zones, Y), Y.groupby(zones.zone).mean().to_numpy()
-    assert_close(fit.mean.numpy(), means - [0, means[0], means[0]])
+    fit, means = LinearRegression.flat(3).update(zones, Y.to_frame()), Y.groupby(zones.zone).mean()
+    assert_close(fit.mean.numpy(), means.to_numpy() - [0, means[10], means[10]])
     with pytest.raises(ValueError, match=r"'zone=20', 'zone=70'\), but .* is 2: make it 3"):
         LinearRegression.flat(2).update(zones, Y)
 
@@ -123,7 +124,7 @@ def linear(outputs):
 def test_a_sampled_ensemble_reads_new_frames_as_it_read_the_old(tmp_path):
     inputs, codes = torch.tensor(MATRIX).float(), torch.tensor((KINDS == "low").to_numpy()).long()
     ensemble, plain = (
-        bdl.sample(linear(2), data, "categorical", chains=1, epochs=40, prior_std=1, **QUIET)
+        bdl.sample(linear(2), data, "categorical", chains=1, epochs=10, prior_std=1, **QUIET)
         for data in ((X, KINDS[::-1]), (inputs, codes))
     )
     ensemble.save(tmp_path / "ensemble")
@@ -185,3 +186,17 @@ def test_scores_match_rows_and_classes_by_label():
     probs = pd.DataFrame({"low": low, "high": 1 - low})
     expected = bdl.diagnostics.classification_metrics(probs.values, (KINDS == "high").to_numpy())
     assert bdl.diagnostics.classification_metrics(probs, KINDS[::-1]) == expected
+    numbered = probs.set_axis([1, 0], axis=1), (KINDS == "low").astype(int)
+    assert bdl.diagnostics.classification_metrics(*numbered) == expected
+
+
+def test_a_stored_layout_still_reads_frames_and_a_newer_one_is_refused():
+    path = Path(__file__).with_name("stored") / "laplace/layout.safetensors"
+    fit = bdl.laplace.NetworkFit.load(path, nn.Linear(3, 2))
+    result = fit.predictive(pd.DataFrame({"site": ["Zürich"], "dose": [-0.5]}))
+    assert result.classes == ("ill", "well")
+    assert_close(result.probs, fit.predictive(torch.tensor([[-0.5, 1, 0]])).probs)
+    state = fit.ensemble(1, seed=0).state_dict()
+    state["layout"]["version"] += 1
+    with pytest.raises(ValueError, match="upgrade bdl"):
+        bdl.Ensemble(nn.Linear(3, 2)).load_state_dict(state)

@@ -1,4 +1,4 @@
-"""The one reader of users' data: tensors, NumPy arrays, lists, and pandas or Polars objects.
+"""The one reader of users' data: tensors, arrays, lists, and pandas, Polars or xarray objects.
 
 Every function takes the argument's `name` first, for its errors. The usual order of work is:
 
@@ -13,7 +13,7 @@ Every function takes the argument's `name` first, for its errors. The usual orde
     design = Design.of("X", X)                        # categories become named indicator columns
     design.names, design.matrix("X_new", X_new)       # new columns are found by name
 
-    levels = Levels.of("group", group)                # text, categories, IDs, years or dates
+    levels = Levels.of("group", group, check=True)    # text, categories, IDs, years or dates
     levels.labels, levels.positions                   # strings or numbers; places on a line
     levels.codes("group", new, unseen="keep")         # int64, with UNSEEN for a new level
 
@@ -35,12 +35,16 @@ from bdl._reading.frames import (
     is_bare_column,
     is_frame,
     is_series,
+    is_xarray,
+    listed,
     row_labels,
     split_frame,
 )
 from bdl._reading.levels import MISSING, UNSEEN, Levels, label_names
 from bdl._reading.numbers import Numbers, read
 from bdl._reading.precision import loses_precision
+from bdl._reading.text import is_misread
+from bdl._reading.warning import warn
 
 __all__ = [
     "MISSING",
@@ -56,8 +60,11 @@ __all__ = [
     "in_order",
     "is_bare_column",
     "is_frame",
+    "is_misread",
     "is_series",
+    "is_xarray",
     "label_names",
+    "listed",
     "loses_precision",
     "read",
     "read_column",
@@ -65,4 +72,5 @@ __all__ = [
     "select_columns",
     "split_frame",
     "squared_up",
+    "warn",
 ]

@@ -1,19 +1,28 @@
 """Matching rows and columns by their labels."""
 
 import collections
-import warnings
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from bdl._reading.frames import column_names, is_frame, is_pandas, listed, row_labels, wrapped
+from bdl._reading.frames import (
+    column_names,
+    is_frame,
+    is_pandas,
+    is_xarray,
+    listed,
+    row_labels,
+    wrapped,
+)
+from bdl._reading.warning import warn
 
 _BY_POSITION = "To match rows by position, call reset_index(drop=True) or to_numpy() on each."
 
 
 def align(values: Mapping[str, Any]) -> dict[str, Any]:
-    """`values`, with the rows of every pandas object in the order of the first one's labels.
+    """`values`, with the rows of every labelled object in the order of the first one's.
 
     Labels that cannot be matched one to one are refused. Only values of the same length are
     compared, so the caller checks lengths, and anything that has no rows passes through.
@@ -48,12 +57,15 @@ def in_order(name: str, value: Any, leader: str, wanted: Any) -> Any:
     order = _order(pair, wanted, rows)
     if any(index.tolist() == list(range(len(index))) for index in (rows, wanted)):
         # Such an index may be the original one, or one that was reset after a shuffle.
-        warnings.warn(
+        warn(
             f"the rows of {pair} are in different orders, and were matched by their labels, "
-            f"although one has only the default labels 0, 1, 2, … {_BY_POSITION}",
-            stacklevel=4,
+            f"although one has only the default labels 0, 1, 2, … {_BY_POSITION}"
         )
-    return value.iloc[order]
+    return _by_position(value)[order]
+
+
+def _by_position(value: Any) -> Any:
+    return value.iloc if is_pandas(value) else value
 
 
 def squared_up(value: Any) -> Any:
@@ -108,6 +120,9 @@ def select_columns(name: str, value: Any, columns: Sequence[Any] | None) -> Any:
 
     Where either side has no names, `value` is returned as it is, to be read by position.
     """
+    rows = value if columns and isinstance(value, list | tuple) else ()
+    if rows and all(is_pandas(row) and row.ndim == 1 for row in rows):
+        value = sys.modules["pandas"].DataFrame(value)  # rows that were taken from a frame
     given = column_names(value)
     if columns is None or given is None or given == tuple(columns):
         return value
@@ -121,7 +136,7 @@ def select_columns(name: str, value: Any, columns: Sequence[Any] | None) -> Any:
         )
     if len(set(columns)) < len(columns) or any(counts[column] > 1 for column in columns):
         raise ValueError(f"the columns of {name} cannot be matched: give each a name of its own")
-    if is_pandas(value):
+    if is_pandas(value) or is_xarray(value):
         positions = {column: position for position, column in enumerate(given)}
-        return value.iloc[:, [positions[column] for column in columns]]
+        return _by_position(value)[:, [positions[column] for column in columns]]
     return wrapped(value).select(list(columns)).to_native()

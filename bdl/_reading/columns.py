@@ -22,6 +22,7 @@ from bdl._reading.frames import (
     split_frame,
     wrapped,
 )
+from bdl._reading.text import spells_number
 
 Kind = Literal["numbers", "text", "categories", "dates", "durations", "objects"]
 _KINDS: dict[str, Kind] = {"M": "dates", "m": "durations", "U": "text", "S": "text", "T": "text"}
@@ -49,12 +50,12 @@ class Column:
     def numbers(self, name: str) -> np.ndarray:
         """An array of the original shape, which is of floats with NaN if there are gaps."""
         if not self.is_numeric:
-            example = next(
-                (item for item in self.present if isinstance(item, str)), self.present[0]
-            )
+            texts = [item for item in self.present if isinstance(item, str)]
+            culprits = (text for text in texts if not spells_number(text))
+            example = str(next(culprits, texts[0] if texts else self.present[0]))[:60]
             raise ValueError(
                 f"{name} must be a rectangular array of real numbers, but holds "
-                f"{self.kind} such as {str(example)!r}: {_ADVICE[self.kind]}"
+                f"{self.kind} such as {example!r}: {_ADVICE[self.kind]}"
             )
         if self.present.dtype.kind in "biuf" and not self.missing.any():
             return self.present.reshape(self.missing.shape)
@@ -65,7 +66,8 @@ class Column:
 
 
 _ADVICE = {
-    "text": "convert it if it spells numbers, or make indicator columns or codes of its labels",
+    "text": "if it spells numbers, convert it, with missing values for any marks; if it holds "
+    "labels, make indicator columns or codes of them",
     "categories": "if they are quantities, convert them to floats; if they are labels, make "
     "indicator columns or codes of them",
     "dates": "choose an origin and a unit, as in (t - t.min()) / np.timedelta64(1, 'D')",

@@ -1,6 +1,7 @@
 """A design matrix from a table, and the same columns again from new rows."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
@@ -13,6 +14,7 @@ from bdl._reading.columns import Column, holds_labels, read_column
 from bdl._reading.frames import column_names, is_frame, is_series, listed, split_frame
 from bdl._reading.levels import Levels, label_names
 from bdl._reading.numbers import read
+from bdl._reading.text import refuse_numerals
 
 _MOST_INDICATOR_ENTRIES = 2**28  # 2 GiB in float64
 
@@ -47,7 +49,7 @@ class Design:
         factors = {}
         for position, (column, (title, part)) in enumerate(zip(columns, parts, strict=True)):
             if column.kind in ("text", "categories") and column.missing.ndim == 1:
-                levels = Levels.of(title, part, keep_unused=keep_unused)
+                levels = Levels.of(title, part, keep_unused=keep_unused, check=True)
                 _check_levels(title, levels, column)
                 factors[position] = levels, int(spans_constant and coding != "all")
                 spans_constant = True
@@ -72,8 +74,7 @@ class Design:
     def of_width(cls, name: str, value: Any, width: int, setting: str) -> Self:
         """For a model whose size is fixed already: the usual coding that has so many columns."""
         codings: list[Any] = ["auto", "all"]
-        options = [(coding, unused) for coding in codings for unused in (False, True)]
-        for coding, unused in options:
+        for coding, unused in itertools.product(codings, (False, True)):
             design = cls.of(name, value, coding=coding, keep_unused=unused)
             if not design.factors or len(design.names or ()) == width:
                 return design
@@ -145,21 +146,5 @@ def _check_levels(name: str, levels: Levels, column: Column) -> None:
             f"{name} has {len(levels)} levels, whose indicators would take more than 2 GiB: drop "
             "it if it is an identifier, or convert it if it holds numbers"
         )
-    if column.kind != "text":
-        return
-    # One stray mark, such as "?", makes a reader of CSV files take a column of numbers for text.
-    others = [label for label in levels.labels if not _spells_number(label)]
-    if len(levels) > 10 and len(others) <= 2:
-        marks = f" and {others}" if others else ""
-        raise ValueError(
-            f"{name} is text that holds numbers{marks}: convert it to numbers, with missing values "
-            "for any marks, or to a categorical type if they are labels"
-        )
-
-
-def _spells_number(label: Any) -> bool:
-    try:
-        float(label)
-    except ValueError:
-        return False
-    return True
+    if column.kind == "text":
+        refuse_numerals(name, levels.labels)

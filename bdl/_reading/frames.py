@@ -35,6 +35,10 @@ def is_pandas(value: Any) -> bool:
     return is_instance(value, {"pandas": ["DataFrame", "Series"]})
 
 
+def is_xarray(value: Any) -> bool:
+    return is_instance(value, {"xarray": ["DataArray"]})
+
+
 def is_plain(value: Any) -> bool:
     """Whether it is a pandas object of one NumPy type of number, which is far quicker to read."""
     if not is_pandas(value):
@@ -53,15 +57,22 @@ def wrapped(value: Any) -> Any:
 
 
 def row_labels(value: Any) -> Any:
-    """The index of a pandas object. Nothing else has labels on its rows."""
-    return value.index if is_pandas(value) else None
+    """A pandas index: that of a pandas object, or of an xarray's first dimension."""
+    return value.index if is_pandas(value) else _coordinate(value, 0)
+
+
+def _coordinate(value: Any, dim: int) -> Any:
+    return value.indexes.get(value.dims[dim]) if is_xarray(value) and value.ndim > dim else None
 
 
 def column_names(value: Any) -> tuple[Any, ...] | None:
-    """The names of a frame's columns as strings or integers, or `None` for anything else."""
-    if not is_frame(value):
+    """The names of a frame's or an xarray's columns as strings or integers, or else `None`."""
+    if is_frame(value):
+        names = value.columns.tolist() if is_pandas(value) else wrapped(value).columns
+    elif (coordinate := _coordinate(value, 1)) is not None:
+        names = coordinate.tolist()
+    else:
         return None
-    names = value.columns.tolist() if is_pandas(value) else wrapped(value).columns
     return tuple(name if type(name) in (str, int) else str(name) for name in names)
 
 

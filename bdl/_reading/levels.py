@@ -8,6 +8,7 @@ import numpy as np
 
 from bdl._reading.columns import Column, read_column
 from bdl._reading.frames import is_frame, listed, place, split_frame
+from bdl._reading.text import check_marks, check_spellings
 
 UNSEEN, MISSING = -1, -2  # the codes of a label that is no level, and of a gap
 Label = str | int | float
@@ -25,11 +26,17 @@ class Levels:
     positions: tuple[float, ...] | None = None
 
     @classmethod
-    def of(cls, name: str, value: Any, *, keep_unused: bool = False) -> Self:
-        """Gaps are no level. `keep_unused` keeps the declared categories that no row has."""
+    def of(cls, name: str, value: Any, *, keep_unused: bool = False, check: bool = False) -> Self:
+        """Gaps are no level. `keep_unused` keeps the declared categories that no row has.
+
+        `check` refuses or warns of text that may stand for a gap, or is one level in two forms.
+        """
         column = _read(name, value)
         distinct, _ = _distinct(column.present)
         labels = _labels(distinct)
+        if check and column.kind == "text":
+            check_marks(name, labels)
+            check_spellings(name, labels)
         if column.categories is not None:
             used = set(labels)
             return cls(tuple(c for c in _labels(column.categories) if keep_unused or c in used))

@@ -12,9 +12,15 @@ from bdl._tables import Layout
 from bdl._tensors import tensor_or_read, widened
 
 
+def _name_classes(columns: tuple[Any, ...], labels: Any) -> bool:
+    """Whether the labels are to be looked up among the columns, and are not their positions."""
+    are_numbers = all(isinstance(column, int) for column in columns)
+    return _reading.holds_labels(labels) or (are_numbers and _reading.are_names(columns))
+
+
 def checked_probabilities(probs: Any, labels: Any) -> tuple[Tensor, Tensor]:
     probs, labels = _reading.align({"probs": probs, "labels": labels}).values()
-    if (columns := _reading.column_names(probs)) and _reading.holds_labels(labels):
+    if (columns := _reading.column_names(probs)) and _name_classes(columns, labels):
         labels = _reading.Levels(columns).codes("labels", labels)
     probs = tensor_or_read("probs", probs).detach()
     labels = labels if isinstance(labels, Tensor) else Layout().read_targets("labels", labels)
@@ -43,7 +49,8 @@ def classification_metrics(probs: Any, labels: Any, *, bins: int = 15) -> dict[s
     NLL is in nats, and counts a probability that has underflowed as the dtype's smallest. ECE uses
     `bins` equal bins of top-class confidence. The Brier score sums over the classes. Tokens and
     pixels, [n, ..., classes], each count as an example, and labels of -100 are left out.
-    Labels that are text or categories need `probs` as a data frame with a column for each.
+    Labels that are text or categories need `probs` as a data frame with a column for each. If its
+    columns are named by numbers, the labels are matched to those too.
     """
     from torchmetrics.functional.classification import multiclass_calibration_error
 

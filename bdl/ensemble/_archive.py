@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from bdl import _tensor_files, likelihoods
+from bdl import _checks, _tensor_files, likelihoods
 from bdl._files import StrPath
-from bdl._tables import Layout
+from bdl._tables import LAYOUT_VERSION, Layout
 from bdl._verdict import Verdict
 from bdl.ensemble import _sample
 from bdl.ensemble._sample import FORMAT_VERSION, Entry
@@ -59,8 +59,12 @@ def report_of(info: Mapping[str, Any], source: str) -> Report | None:
 
 
 def layout_of(info: Mapping[str, Any], source: str) -> Layout | None:
+    if (described := info.get("layout")) is None:
+        return None
+    if isinstance(described, Mapping):
+        _checks.version(f"the layout in {source}", described.get("version"), LAYOUT_VERSION)
     try:
-        return Layout.from_description(info["layout"]) if "layout" in info else None
+        return Layout.from_description(described)
     except (AttributeError, KeyError, TypeError, ValueError):
         raise ValueError(f"{source} is damaged: its columns cannot be read") from None
 

@@ -2,13 +2,15 @@
 
 import contextlib
 import math
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from bdl._errors import ConvergenceError
+from bdl._errors import ConvergenceError, ConvergenceWarning
+from bdl._inference.failures import Failures
 from bdl.laplace._likelihood import Expansion
 from bdl.laplace._solvers import Covariance, Indefinite, Solver, factorise, positive_part
 
@@ -31,14 +33,16 @@ def _point(expand: Expand, theta: Tensor, weights: Tensor) -> Point:
     return Point(theta, weights, expansion, expansion.value - (theta @ weights).item() / 2)
 
 
-def _trial(expand: Expand, theta: Tensor, weights: Tensor) -> Point | None:
-    with contextlib.suppress(ValueError):  # a distribution refuses a rate that has overflowed
+def _trial(expand: Expand, theta: Tensor, weights: Tensor, failures: Failures) -> Point | None:
+    with failures.counting():  # a distribution refuses a rate that has overflowed
         if math.isfinite((point := _point(expand, theta, weights)).objective):
             return point
     return None
 
 
-def _first_point(expand: Expand, cov: Covariance, name: str, start: Tensor | None) -> Point:
+def _first_point(
+    expand: Expand, cov: Covariance, name: str, start: Tensor | None, failures: Failures
+) -> Point:
     zeros = torch.zeros_like(cov.matrix[0])
     advice = "Look for NaN, and for data that the likelihood cannot give, such as negative counts."
     try:
@@ -56,8 +60,8 @@ def _first_point(expand: Expand, cov: Covariance, name: str, start: Tensor | Non
     blocks = positive_part(point.expansion.curvature)
     pull = point.expansion.gradient + (blocks @ start.view(len(blocks), -1, 1)).flatten()
     weights, theta = factorise(name, cov, blocks).step(pull)
-    found = [p for p in (_trial(expand, theta, weights), _trial(expand, zeros, zeros)) if p]
-    if not found:
+    trials = _trial(expand, theta, weights, failures), _trial(expand, zeros, zeros, failures)
+    if not (found := [trial for trial in trials if trial]):
         raise ConvergenceError("log_likelihood is not finite one step from start: try another")
     return max(found, key=lambda p: p.objective)
 
@@ -75,7 +79,29 @@ def _fresh_solver(point: Point, cov: Covariance, name: str, near: bool) -> Solve
 def find_mode(
     expand: Expand, cov: Covariance, name: str, start: Tensor | None, max_steps: int
 ) -> Point:
-    point, eps = _first_point(expand, cov, name, start), torch.finfo(cov.matrix.dtype).eps
+    """A step at which the likelihood raises an exception is shortened, and that is reported."""
+    failures = Failures()
+
+    def report(only_bugs: bool) -> str:
+        found = failures.sentences(only_bugs=only_bugs)
+        return " ".join(f"{text.replace('log_prob', 'log_likelihood', 1)}." for text in found)
+
+    try:
+        point = _first_point(expand, cov, name, start, failures)
+        point = _climb(point, expand, cov, name, max_steps, failures)
+    except ConvergenceError as error:
+        if not failures.counts:
+            raise
+        raise ConvergenceError(f"{report(only_bugs=False)} {error}") from None
+    if bugs := report(only_bugs=True):
+        warnings.warn(bugs, ConvergenceWarning, stacklevel=3)
+    return point
+
+
+def _climb(
+    point: Point, expand: Expand, cov: Covariance, name: str, max_steps: int, failures: Failures
+) -> Point:
+    eps = torch.finfo(cov.matrix.dtype).eps
     solver, previous, decrement, steps = None, math.inf, math.inf, 0
     while steps < max_steps:
         if fresh := solver is None:
@@ -93,7 +119,8 @@ def find_mode(
             continue
         for halvings in range(_HALVINGS):
             size = 0.5**halvings
-            trial = _trial(expand, point.theta + size * move, point.weights + size * change)
+            theta, weights = point.theta + size * move, point.weights + size * change
+            trial = _trial(expand, theta, weights, failures)
             if trial and trial.objective > point.objective + 1e-4 * size * decrement - slack:
                 break
         else:

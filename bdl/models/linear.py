@@ -113,7 +113,7 @@ class LinearRegression:
             raise ValueError("mean must be a vector with one entry for each column of X")
         self._size = len(self._prior_mean)
         if _names_in(mean) and _names_in(precision):
-            precision = _reading.in_order("precision", precision, "mean", mean.index)
+            precision = _reading.in_order("precision", precision, "mean", _reading.row_labels(mean))
         precision = _reading.squared_up(precision)
         self._prior_names = _names_in(mean) or _names_in(precision)
         matrix = _tensors.as_tensor("precision", precision, torch.float64)

@@ -27,13 +27,18 @@ def _columns_of(table: Any) -> list[tuple[str, Any]]:
 def find_categories(table: Any) -> Categories:
     found = {}
     for position, (name, column) in enumerate(_columns_of(table)):
-        if _reading.read_column(name, column).kind in ("text", "categories"):
+        if (kind := _reading.read_column(name, column).kind) in ("text", "categories"):
             values = sorted(Levels.of(name, column).labels, key=str)
             if len(values) > _MOST_CATEGORIES:
                 raise ValueError(
                     f"{name} has {len(values)} categories, and the limit is "
                     f"{_MOST_CATEGORIES}: drop it if it is an identifier, convert it if it holds "
                     "numbers, or encode it with sklearn.preprocessing.TargetEncoder"
+                )
+            if kind == "text" and _reading.is_misread(values):
+                _reading.warn(
+                    f"{name} is text that holds numbers and a mark such as '?' or 'NA', so each "
+                    "number is a category: convert it to numbers, with NaN for the marks"
                 )
             found[position] = {value: code for code, value in enumerate(values)}
     return found

@@ -149,3 +149,8 @@ def test_an_estimator_matches_rows_and_numbered_columns_by_label():
         regressor.fit(X, y.astype("category"))
     with pytest.raises(ValueError, match="NaN"):
         regressor.fit(X, np.ma.masked_less(y.to_numpy(), 0))
+
+
+def test_numbers_beside_a_mark_are_not_silently_categories():
+    with pytest.warns(UserWarning, match="'power' is text that holds numbers and a mark"):
+        assert len(find_categories(pd.DataFrame({"power": ["90", "?", "130"]}))[0]) == 3

@@ -115,10 +115,11 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
-def test_codes_from_one_keep_their_positions_and_change_nothing_else(kind):
-    fit = fitted(u=kind(CODES + 1, sum_to_zero=True))
+@pytest.mark.parametrize("first", [1, 4])
+def test_codes_from_near_zero_keep_their_positions_and_change_nothing_else(kind, first):
+    fit = fitted(u=kind(CODES + first, sum_to_zero=True))
     assert fit["u"].labels is None
-    assert_same_fit(fit, fitted(u=kind(CODES, sum_to_zero=True)), slice(1, None))
+    assert_same_fit(fit, fitted(u=kind(CODES, sum_to_zero=True)), slice(first, None))
 
 
 @pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
@@ -245,6 +246,30 @@ def test_a_size_that_puts_centuries_before_the_data_warns():
         RandomWalk(CODES + 1860, size=1880)
 
 
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: RandomWalk([202011, 202012, 202101]), "dates that are written as numbers"),
+        (lambda: AR1([20200130, 20200131, 20200201]), "dates that are written as numbers"),
+        (lambda: AR1(pd.date_range("2020-03-27", periods=5, tz="Europe/Berlin")), "the clocks"),
+        (lambda: Besag([1, 2, 3], [(0, 1), (1, 2)]), "index counts from 1 and edges from 0"),
+        (lambda: Besag(["a", "b", "NA"], [("a", "b")]), "taken for a level"),
+        (lambda: IID(["a", "b", "?"]), "taken for a level"),
+        (lambda: IID(["Oak", "Oak "]), "taken for two levels"),
+    ],
+)
+def test_levels_that_are_likely_not_what_was_meant_warn(call, message):
+    with pytest.warns(UserWarning, match=message):
+        call()
+
+
+def test_levels_that_only_look_doubtful_do_not_warn():
+    assert RandomWalk([202001, 202002, 202005]).size == 5
+    assert AR1(pd.date_range("2020-03-28", periods=72, freq="h", tz="Europe/Berlin")).size == 72
+    assert IID(["AA", "Aa", "aa", "None"]).size == 4
+    assert Besag(["NA", "SA"], [("NA", "SA")]).size == 2
+
+
 def predicted(term, new):
     return fitted(u=term).predict({"level": None, "u": new})
 
@@ -264,6 +289,8 @@ SERIES = pd.Series(Y, [*"ABCDEFGHIJKL"])
         (lambda: IID(pd.Series(["a", None], ["A", "B"])), "missing value.*row 'B'"),
         (lambda: RandomWalk([1860, np.nan]), r"missing value at index \[1\]"),
         (lambda: RandomWalk([1860, np.inf]), "infinity"),
+        (lambda: IID(pd.Categorical(["a", None, "b"]).codes), "codes a missing label"),
+        (lambda: RandomWalk(["1860", "NA", "1862"]), r"numbers and \['NA'\]"),
         (lambda: IID([[0, 1]]), "one entry a row"),
         (lambda: Fixed(SERIES.mask(GAPS).to_frame("x")), "row 'D', column 'x'"),
         (lambda: Besag(NAMES, [(0, 1)]), "name the nodes in the same way"),

@@ -196,3 +196,20 @@ def test_bad_input():
         fit.predict(kernel(X, NEW), kernel(NEW, NEW, 0.1))
     with pytest.raises(RuntimeError, match="first derivatives only"):
         torch.autograd.grad(fit.log_marginal, cov, create_graph=True)
+
+
+def test_an_exception_in_the_likelihood_is_counted_and_quoted():
+    def fitted(limit):
+        def log_likelihood(theta):
+            if theta.max() > limit:
+                raise ValueError("the table ends here")
+            return (20 * theta - theta.exp()).sum()
+
+        return latent_gaussian(torch.eye(1, dtype=torch.float64), log_likelihood)
+
+    quote = r"log_likelihood raised an exception at \d+ point.*the table ends here.*test_latent.py"
+    with pytest.warns(bdl.ConvergenceWarning, match=quote):  # only the first step overshoots
+        mode = fitted(5).mode.item()
+    assert mode + math.exp(mode) == pytest.approx(20)
+    with pytest.raises(bdl.ConvergenceError, match=quote):
+        fitted(1)

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from bdl import _checks
-from bdl._reading import UNSEEN, Column, Levels
-from bdl._reading.frames import listed
+from bdl._reading import UNSEEN, Column, Levels, listed
 from bdl.laplace.nested._line import Line, complete_column
 
 MAX_NODES = 10_000_000
@@ -87,7 +86,7 @@ def _codes(name: str, column: Column, size: int | None) -> Codes | None:
     if size is not None:
         return Codes(size)
     used = np.unique(column.present)
-    is_counted = used[0] <= max(1, len(used) // 10)
+    is_counted = used[0] <= len(used)
     return Codes(int(used[-1]) + 1, is_complete=False) if is_counted else None
 
 
@@ -98,7 +97,12 @@ def groups(name: str, value: Any, size: int | None, is_complete: bool) -> Codes 
         return codes
     if codes and column.kind == "numbers" and codes.size <= 20 * len(np.unique(column.present)):
         return Codes(codes.size, is_complete)
-    levels = Levels.of(name, value)
+    levels = Levels.of(name, value, check=not is_complete)  # a graph's edges vouch for its nodes
+    if column.kind == "numbers" and levels.labels == tuple(range(-1, len(levels) - 1)):
+        raise ValueError(
+            f"{name} holds -1 beside whole numbers from 0, which is how pandas codes a missing "
+            "label: remove those rows, or add 1 if it is a level"
+        )
     if size not in (None, len(levels)):
         raise ValueError(
             f"with size={size}, {name} must hold whole numbers from 0 to {size - 1:,}, but holds "
@@ -112,7 +116,7 @@ def steps(name: str, value: Any, size: int | None) -> Codes | Names | Line:
     column = complete_column(name, value)
     if found := _codes(name, column, size) or Line.through(name, column, size):
         return found
-    first = Levels.of(name, value).labels[0]
+    first = Levels.of(name, value, check=True).labels[0]
     if column.categories is None or not getattr(value.dtype, "ordered", True):
         raise ValueError(
             f"{name} holds labels with no order, such as {first!r}, and a series needs one: "

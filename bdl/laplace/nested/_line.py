@@ -7,13 +7,13 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from bdl._reading import Column, Levels, label_names, read, read_column
-from bdl._reading.frames import listed
+from bdl._reading import Column, Levels, label_names, listed, read, read_column, warn
 
 Scale = Literal["numbers", "dates", "durations", "months", "month ends"]
 
 _TOLERANCE = 0.02  # of a step: a month written as 1990.083 is still on the line
 _DAY = np.timedelta64(1, "D")
+_HOUR = 3_600_000_000  # in microseconds
 
 
 def complete_column(name: str, value: Any) -> Column:
@@ -73,6 +73,34 @@ def _step(name: str, ticks: np.ndarray, scale: Scale) -> float:
     )
 
 
+def _doubt(ticks: np.ndarray, scale: Scale, step: float) -> str | None:
+    """Why a calendar that is even to its user may not be so on this line."""
+    gaps = np.diff(ticks)
+    if len(np.unique(gaps)) < 2:
+        return None
+    is_hourly = scale == "dates" and step == _HOUR < gaps.min()
+    if is_hourly and np.isin(gaps / _HOUR % 24, (23, 0, 1)).all():
+        return (
+            "is whole days apart but for a change of the clocks, so it gets hourly steps: remove "
+            "its time zone, as with tz_localize(None)"
+        )
+    if scale == "numbers" and (ticks % 1 == 0).all() and _spell_dates(ticks):
+        return (
+            f"looks like dates that are written as numbers, such as {ticks[0]:.0f}, so a new year "
+            "or month is a leap of many steps: convert them with pandas.to_datetime"
+        )
+    return None
+
+
+def _spell_dates(ticks: np.ndarray) -> bool:
+    """Whether a year is followed by a quarter, a month or a week, or by a month and a day."""
+    for unit, last in ((10, 4), (100, 53), (10_000, 1231)):
+        years, rest = np.divmod(ticks.astype(np.int64), unit)
+        if years[0] >= 1800 and years[-1] < 2200 and ((rest >= 1) & (rest <= last)).all():
+            return bool(np.ptp(ticks // min(unit, 100)))
+    return False
+
+
 @dataclasses.dataclass(frozen=True)
 class Line:
     """Level k is at `origin` + k·`step` on the `scale`. Times are in microseconds or in months."""
@@ -99,6 +127,8 @@ class Line:
             )
         if size is not None and size < needed:
             raise ValueError(f"{name} spans {needed:,} levels: raise size={size}, or leave it out")
+        if doubt := _doubt(ticks, scale, step):
+            warn(f"{name} {doubt}")
         fractions = label_names(ticks[ticks % 1 > 0]) or ()
         return cls(scale, ticks[0].item(), step, int(offsets[0]), size or needed, fractions)
 

@@ -13,8 +13,7 @@ from torch.distributions import Transform, identity_transform
 
 from bdl import _checks
 from bdl._devices import moved
-from bdl._reading import label_names
-from bdl._reading.frames import listed
+from bdl._reading import label_names, listed
 from bdl._tensors import as_tensor
 
 REACH, CELLS = 8.0, 160  # a table covers this many sds each way, in this many cells

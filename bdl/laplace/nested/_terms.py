@@ -188,7 +188,7 @@ def _differences(size: int, order: int) -> Any:
 class IID(_Indexed):
     """Independent effects N(0, sd²), one for each level of `index`.
 
-    The levels are text, categories or numbers such as IDs. Whole numbers that count from 0 or 1
+    The levels are text, categories or numbers such as IDs. Whole numbers that start at or near 0
     are positions, so that effect k is that of level k.
 
     `sd` is a number, or a torch distribution as its prior. The default is exponential with mean 1,
@@ -293,6 +293,11 @@ class RandomWalk(_Indexed):
         return self._picking(inputs, 1 + ahead) - before_last, variance
 
 
+def _is_shifted(labels: tuple[Any, ...], others: tuple[Any, ...]) -> bool:
+    count = len(labels)
+    return labels == tuple(range(count)) and others == tuple(range(1, count + 1))
+
+
 def _graph(index: Any, edges: Any, size: int | None) -> tuple[Any, np.ndarray]:
     """The levels that `index` and `edges` name between them, and the edges as pairs of nodes."""
     ends = edges.to_numpy() if is_frame(edges) else edges
@@ -309,6 +314,14 @@ def _graph(index: Any, edges: Any, size: int | None) -> tuple[Any, np.ndarray]:
         raise ValueError(
             f"no level of index, such as {used.labels[0]!r}, is among those of edges, such as "
             f"{joined.labels[0]!r}: name the nodes in the same way in both"
+        )
+    if set(used.labels) - set(joined.labels):
+        Levels.of("index", index, check=True)  # a mark of a gap would pass for an island
+    if _is_shifted(used.labels, joined.labels) or _is_shifted(joined.labels, used.labels):
+        warnings.warn(
+            f"index counts from {used.labels[0]} and edges from {joined.labels[0]}, so every row "
+            "may have another node's neighbours: number the nodes in the same way in both",
+            stacklevel=3,
         )
     return levels, levels.nodes("edges", ends)
 
