@@ -11,7 +11,7 @@ from torch.autograd.graph import get_gradient_edge
 
 from bdl._hidden_state import HiddenState, entropy_requests
 from bdl._inference._graph import record
-from bdl._inference.failures import UNDEFINED, Failures
+from bdl._inference.failures import Failures
 from bdl._vmap import trying, validation
 
 Results = tuple[Tensor, ...]
@@ -152,7 +152,7 @@ class BatchedDensity:
     def _sparing(self, evaluate: Callable[..., Results], *inputs: Tensor) -> Results:
         try:
             return evaluate(*inputs)
-        except UNDEFINED:  # one chain's failure must spare the others
+        except self.failures.caught:  # one chain's failure must spare the others
             return self.by_loop(*inputs)
 
     def _aside(self, evaluate: Callable[..., Results], *inputs: Any) -> Results:

@@ -55,6 +55,11 @@ class Failures:
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
         self._first: dict[str, str] = {}
+        self.caught: tuple[type[Exception], ...] = UNDEFINED
+
+    def catch_all(self) -> None:
+        """From now on, count exceptions of every type: a finished fit must outlive its check."""
+        self.caught = (Exception,)
 
     def add(self, error: BaseException) -> None:
         kind = kind_of(error)
@@ -64,10 +69,10 @@ class Failures:
 
     @contextlib.contextmanager
     def counting(self) -> Iterator[None]:
-        """Like `contextlib.suppress(*UNDEFINED)`, but what is suppressed is counted."""
+        """Like `contextlib.suppress(*caught)`, but what is suppressed is counted."""
         try:
             yield
-        except UNDEFINED as error:
+        except self.caught as error:
             self.add(error)
 
     def sentences(self, *, only_bugs: bool = False) -> list[str]:

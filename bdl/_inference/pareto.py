@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 MAX_PARETO_K = 0.7
-_LEAST_EFFECTIVE_SHARE, _EVEN_SHARE, _ALMOST_EXACT_SHARE = 0.1, 0.7, 0.95
+LEAST_EFFECTIVE_SHARE, _EVEN_SHARE, _ALMOST_EXACT_SHARE = 0.1, 0.7, 0.95
 # A Gaussian three times too wide gives 23% of its draws under a hundredth of the mean weight.
 _WASTED_WEIGHT, _MOST_WASTED_SHARE = 0.01, 0.2
 _LEAST_TAIL = 5
@@ -40,7 +40,12 @@ def _shape(log_excess: Tensor) -> float:
     return (count * shape + 10 * 0.5) / (count + 10)  # the weak prior of Vehtari et al.
 
 
-def _tail_index(ordered: Tensor, length: int) -> float:
+def tail_length(count: int) -> int:
+    """How many of `count` weights make up the tail."""
+    return int(min(count / 5, 3 * math.sqrt(count)))
+
+
+def tail_index(ordered: Tensor, length: int) -> float:
     """Pareto k (Vehtari et al. 2024) of the last `length` of the sorted log weights."""
     cutoff, tail = ordered[-length - 1], ordered[-length:]
     tail = tail[tail > cutoff]  # discrete states give ties
@@ -59,17 +64,18 @@ def check_weights(log_weights: Tensor) -> WeightCheck:
         return WeightCheck(math.inf, 0.0, ["its importance weights are infinite or all zero"])
     shares = (logs := logs - logs[-1]).log_softmax(0)
     effective = (-(2 * shares).logsumexp(0)).exp().item()
-    length = int(min(count / 5, 3 * math.sqrt(count)))
-    k = 0.0 if effective > _ALMOST_EXACT_SHARE * count else _tail_index(logs, length)
+    length = tail_length(count)
+    k = 0.0 if effective > _ALMOST_EXACT_SHARE * count else tail_index(logs, length)
     if k > MAX_PARETO_K and effective > _EVEN_SHARE * count:
         # A cluster at the tail's foot, as a discrete state gives, mimics a heavy tail. A true one
-        # shows in the topmost weights too.
-        k = min(k, _tail_index(logs, length // 3))
+        # shows in the topmost weights too, and lifts the largest well above the rest.
+        span = -logs[-length - 1].item()
+        k = min(k, tail_index(logs, length // 3), span / 3)
     wasted = (shares < math.log(_WASTED_WEIGHT / count)).sum().item() / count
     faults = []
     if k > MAX_PARETO_K:
         faults.append(f"Pareto k is {k:.2f}")
-    if effective < _LEAST_EFFECTIVE_SHARE * count:
+    if effective < LEAST_EFFECTIVE_SHARE * count:
         faults.append(f"its {count:,} importance weights are worth {effective:.0f} draws")
     elif wasted > _MOST_WASTED_SHARE:
         faults.append(f"{wasted:.0%} of its draws fall where the posterior has almost no mass")

@@ -47,7 +47,7 @@ def left_support(flat: FlatTarget, points: Tensor, spans: Iterable[slice]) -> st
         with torch.no_grad(), validation(True):
             for index in torch.stack(ends).unique():
                 flat.log_prob(points[index])
-    except ValueError as error:
+    except Exception as error:
         if kind_of(error) != "support":
             return f"log_prob fails at one of the draws, with {quoted(error)}"
         return (

@@ -26,13 +26,7 @@ from bdl.draws import Draws
 _LEAST_POPULATION, _POPULATION_A_PARAMETER = 100, 30
 _GENERATIONS = 16  # of the warm-up, at most
 _ENOUGH_A_CHAIN = 200  # effective draws, at which R-hat is safely under 1.01
-
-
-class _Default(int):
-    """A default that can be told from the same number given by the user."""
-
-
-_THIN = _Default(20)
+_THIN = 20  # the default, which alone may grow
 
 
 def _population_size(parameters: int) -> int:
@@ -143,15 +137,15 @@ def mcmc(
     """Chains whose moves must land within `epsilon` and pass the test of Metropolis and Hastings.
 
     A pilot of rejection turns `quantile`, by default 0.01, into an epsilon, and the warm-up fits
-    the proposal. Unless you give `thin`, a run that fails the convergence check is followed by one
-    with more steps between the draws, as long as about `max_simulations` in all are enough.
-    `bdl.abc` describes the other arguments.
+    the proposal. With the default `thin`, a run that fails the convergence check is followed by one
+    with more steps between the draws, as long as about `max_simulations` in all are enough. Any
+    other `thin` gives one run. `bdl.abc` describes the other arguments.
     """
     epsilon, quantile = tolerance(epsilon, quantile)
     plan = Plan(num_draws, warmup, chains, thin, progress)
     count = _checks.integer("pilot_simulations", pilot_simulations, _LEAST_POPULATION)
     budget = _checks.integer("max_simulations", max_simulations, 0)
-    if thin is not _THIN:
+    if thin != _THIN:
         budget = 0
     with simulating(prior, seed):
         space = FreePrior(prior)
@@ -166,6 +160,6 @@ def mcmc(
             f"interrupted: keeping {draws.num_draws} draws of each chain", draws, UserWarning
         )
     if complaint:
-        advice = "raise epsilon or max_simulations" if thin is _THIN else "leave thin out"
+        advice = "raise epsilon or max_simulations" if thin == _THIN else "leave thin out"
         driver.warn(f"{complaint}, or {advice}", draws)
     return draws

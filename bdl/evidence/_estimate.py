@@ -1,6 +1,7 @@
 """What the estimators return."""
 
 import math
+import statistics
 import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,8 +12,10 @@ from torch import Tensor
 from bdl._devices import precise
 from bdl._errors import ConvergenceWarning, DivergenceError
 from bdl._inference.approximations import joined
+from bdl._inference.pareto import MAX_PARETO_K, tail_index, tail_length
 
 _MOST_STARVED = 0.1  # the share of the examples that may rest on almost one draw
+_MOST_TAILS = 50
 
 
 class Difference(NamedTuple):
@@ -98,7 +101,26 @@ class WeightSums:
         return Estimate(-values if bound == "upper" else values, errors, effective, bound)
 
 
-def warned(estimate: Estimate, least_draws: float, advice: str, cause: str | None) -> Estimate:
+class Tails:
+    """The largest weights of some of the examples, which give a typical Pareto k."""
+
+    def __init__(self, count: int, examples: int) -> None:
+        self._length, self._stride = tail_length(count), math.ceil(examples / _MOST_TAILS)
+        self._largest: dict[int, Tensor] = {}  # for each block, by its first row
+
+    def add(self, log_weights: Tensor, rows: slice) -> None:
+        logs = log_weights[:, -rows.start % self._stride :: self._stride]
+        logs = torch.cat([self._largest.get(rows.start, logs[:0]), logs])
+        self._largest[rows.start] = logs.topk(min(len(logs), self._length + 1), 0).values
+
+    def typical_k(self) -> float:
+        tails = torch.cat(list(self._largest.values()), 1).cpu().double().flip(0).T
+        return statistics.median(tail_index(tail, self._length) for tail in tails)
+
+
+def warned(
+    estimate: Estimate, least_draws: float, advice: str, cause: str | None, pareto_k: float = 0.0
+) -> Estimate:
     """`cause` is a sentence on noise in the model, which no effort would mend."""
     draws, sentences = estimate.effective_draws, [cause] if cause else []
     starved = int((draws < least_draws / 4).sum())
@@ -107,6 +129,8 @@ def warned(estimate: Estimate, least_draws: float, advice: str, cause: str | Non
         problem = f"a typical example has only {typical:.1f}"
     elif starved >= _MOST_STARVED * len(draws):
         problem = f"{starved} of the {len(draws)} examples have under {least_draws / 4:.2g}"
+    elif pareto_k > MAX_PARETO_K:
+        problem = f"a typical example has a Pareto k of {pareto_k:.2f} and {typical:.0f}"
     if problem:
         sentence = f"the bound may be loose, and its errors too small: {problem} effective draws"
         sentences.insert(0, sentence if cause else f"{sentence}. {advice}")

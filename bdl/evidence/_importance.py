@@ -5,9 +5,10 @@ from typing import Any
 import torch
 
 from bdl import _checks
+from bdl._inference.pareto import LEAST_EFFECTIVE_SHARE
 from bdl._seeds import seeded
 from bdl._whitening import whitening
-from bdl.evidence._estimate import Estimate, WeightSums, warned
+from bdl.evidence._estimate import Estimate, Tails, WeightSums, warned
 from bdl.evidence._model import Guide, LogJoint, blocks, checked_examples
 from bdl.vi import Refinement
 
@@ -29,20 +30,25 @@ def importance(
     """The log of the mean of p(x, z)/q(z) over draws from q: a lower bound in expectation.
 
     `proposal` is one distribution for all examples, or a function from examples to a batch of
-    distributions, such as an encoder or `fit_proposal`.
+    distributions, such as an encoder or `fit_proposal`. It warns if a typical example has under ten
+    effective draws, or under a tenth of `num_draws` and a Pareto k above 0.7.
     """
     x, num_draws = checked_examples(x), _checks.integer("num_draws", num_draws, 2)
-    sums = WeightSums(num_draws)
+    sums, tails = WeightSums(num_draws), Tails(num_draws, len(x))
     with seeded(seed, x.device), torch.no_grad():
         for block in blocks(log_joint, x, _DRAWS_A_ROW, max_points, "importance", progress):
             q = block.distribution("proposal", proposal)
             for done in range(0, num_draws, size := _CALLS_A_BATCH * block.draws_at_once):
                 z = q.sample((min(size, num_draws - done),))
-                sums.add(block.values(z) - q.log_prob(z))
+                sums.add(log_weights := block.values(z) - q.log_prob(z))
+                tails.add(log_weights, block.rows)
             sums.end_block(block.rows)
         cause = block.noise(q.sample((2,))) if num_draws >= _WORTH_A_PROBE else None
+    estimate = sums.estimate("lower")
+    is_uneven = estimate.effective_draws.median() < LEAST_EFFECTIVE_SHARE * num_draws
+    pareto_k = tails.typical_k() if is_uneven else 0.0
     advice = "Use fit_proposal, more draws, or ais."
-    return warned(sums.estimate("lower"), min(_LEAST_DRAWS, num_draws / 4), advice, cause)
+    return warned(estimate, min(_LEAST_DRAWS, num_draws / 4), advice, cause, pareto_k)
 
 
 def published_not_a_bound(

@@ -5,6 +5,7 @@ import warnings
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from bdl import _checks
 from bdl._errors import ConvergenceWarning
@@ -13,14 +14,17 @@ from bdl._inference.batched import BatchedDensity
 from bdl._inference.pareto import check_weights
 from bdl._inference.targets import check_gradient, device_of
 from bdl._seeds import seeded
+from bdl._vmap import trying
 from bdl._whitening import standard_log_prob
 from bdl.draws import Draws
 from bdl.laplace._peak import find_peak
-from bdl.target import Target
+from bdl.target import FlatTarget, Target
 
 _MAX_SIZE = 2000
 _PROBES = 100  # draws around which the density is examined when no weights are asked for
 _MOST_UNDEFINED = 0.01  # the share of the draws that may lie beyond a wall
+_MOST_LINES, _REACH = 8, 12  # lines through the mode, and their length each way in sds
+_MOST_WIDTH = 2.0  # of the density along a line, where the Gaussian's is 1
 
 
 class Approximation:
@@ -57,6 +61,37 @@ class Approximation:
             return as_draws(self._target.flat(), self._draw(_checks.integer("n", n, 1))[0])
 
 
+def _bounded(target: Target, flat: FlatTarget) -> Tensor:
+    """Which coordinates belong to variables with a constraint."""
+    mask = torch.zeros_like(flat.init, dtype=torch.bool)
+    for name, span in flat.slices.items():
+        constraint = target.constraints.get(name, constraints.real)
+        while isinstance(constraint, constraints.independent):
+            constraint = constraint.base_constraint
+        mask[span] = constraint is not constraints.real
+    return mask
+
+
+def _too_narrow(
+    fit: Approximation, density: BatchedDensity, points: Tensor, log_weights: Tensor
+) -> list[str]:
+    """A phrase if the density reaches much further than the Gaussian, which draws seldom show.
+
+    It follows the coordinates that the weights widen most, with the others at their conditional
+    means.
+    """
+    sds = fit.covariance.diagonal().sqrt()
+    shares = log_weights.nan_to_num(-math.inf, neginf=-math.inf).softmax(0).to(points.dtype)
+    widened = shares.to(points.device) @ ((points - fit.loc) / sds).square()
+    steps = torch.arange(-_REACH, _REACH + 1).to(points)
+    for index in widened.topk(min(len(sds), _MOST_LINES)).indices.tolist():
+        values = density.values(fit.loc + steps[:, None] * fit.covariance[index] / sds[index])
+        mass = values.nan_to_num(-math.inf).softmax(0)
+        if (width := (mass @ steps.square()).sqrt().item()) > _MOST_WIDTH:
+            return [f"along {fit.names[index]}, the density is at least {width:.1f} times as wide"]
+    return []
+
+
 def _check(fit: Approximation, density: BatchedDensity, count: int) -> list[str]:
     """Set the fit's diagnostics from `count` weights, and say all that is wrong with it."""
     points, white = fit._draw(count or _PROBES)
@@ -64,8 +99,10 @@ def _check(fit: Approximation, density: BatchedDensity, count: int) -> list[str]
     blocked = False
     if count:
         values = torch.cat([density(part)[0] for part in points.split(64)]).cpu().double()
-        weights = check_weights(values - standard_log_prob(white).cpu())
-        fit.pareto_k, fit.effective_draws, faults = weights
+        log_weights = values - standard_log_prob(white).cpu()
+        fit.pareto_k, fit.effective_draws, faults = check_weights(log_weights)
+        with trying():  # the density may break so far out
+            faults = faults or _too_narrow(fit, density, points, log_weights)
         blocked = int((~values.isfinite()).sum()) > _MOST_UNDEFINED * count
     causes = find_causes(fit._target.flat(), density, points, troubled=blocked)
     if not (reasons := ", and ".join(faults)):
@@ -96,10 +133,11 @@ def approximate(
         check_gradient(flat)
         pair = point.expand(2, -1)
         density = BatchedDensity(flat.log_prob, pair, gradient=True, fixed_shapes=False)
-        fit = Approximation(target, *find_peak(flat, density, max_steps))
+        fit = Approximation(target, *find_peak(flat, density, _bounded(target, flat), max_steps))
         density = BatchedDensity(
             flat.log_prob, pair, gradient=False, fixed_shapes=False, failures=density.failures
         )
+        density.failures.catch_all()
         if sentences := _check(fit, density, check_draws):
             warnings.warn(joined(sentences), ConvergenceWarning, stacklevel=2)
     return fit

@@ -19,6 +19,7 @@ from bdl.target import FlatTarget
 _NEWTON_STEPS, _HALVINGS = 50, 40
 _NEAR = 0.01  # a squared distance from the mode, in sds, that will do if rounding allows no less
 _MOST_BLUR = 0.5  # the most sds by which rounding a point may move it
+_RUNAWAY = 8.0  # in the unconstrained space: a factor of 3,000 in a positive variable
 
 
 class Peak(NamedTuple):
@@ -27,7 +28,10 @@ class Peak(NamedTuple):
     root: Tensor  # of the covariance
 
 
-def _climb(density: BatchedDensity, point: Tensor, max_steps: int) -> Tensor:
+def _climb(
+    density: BatchedDensity, point: Tensor, max_steps: int, held: Tensor | None = None
+) -> Tensor:
+    """Where L-BFGS ends. The coordinates that are true in `held` do not move."""
     from scipy.optimize import fmin_l_bfgs_b
 
     refusal = 1e3 * (1 + abs(density.at_point(point)[0].item()))
@@ -36,6 +40,8 @@ def _climb(density: BatchedDensity, point: Tensor, max_steps: int) -> Tensor:
         value, gradient = density.at_point(point.new_tensor(x))
         if not (-refusal < value < math.inf and gradient.isfinite().all()):
             return refusal, np.zeros_like(x)
+        if held is not None:
+            gradient = gradient.masked_fill(held, 0)
         return -value.item(), -gradient.cpu().double().numpy()
 
     with scipy_threads().limit(limits=1):
@@ -45,7 +51,7 @@ def _climb(density: BatchedDensity, point: Tensor, max_steps: int) -> Tensor:
 
 def _curvature(density: BatchedDensity, point: Tensor, axes: Tensor) -> Tensor:
     """Minus the Hessian along the columns of `axes`."""
-    # Some operations have first derivatives only.
+    # Some operations have first derivatives only. Any other error shows again in the differences.
     with contextlib.suppress(RuntimeError), density.failures.counting():
         hessian: Tensor = torch.autograd.functional.hessian(
             lambda offset: density.log_prob(point + axes @ offset), torch.zeros_like(point)
@@ -101,7 +107,21 @@ def _stepped(density: BatchedDensity, point: Tensor, root: Tensor) -> Tensor | N
     return None
 
 
-def _no_peak(flat: FlatTarget, density: BatchedDensity, point: Tensor) -> ConvergenceError:
+def _runaway(flat: FlatTarget, point: Tensor, bounded: Tensor) -> str | None:
+    """A sentence if the search took a constrained variable far toward the end of its range."""
+    distance, index = ((point - flat.init).abs() * bounded).max(0)
+    if not distance > _RUNAWAY:
+        return None
+    return (
+        f"the search drove {flat.names[int(index)]} toward the end of its range. If that is the "
+        "scale of a centred hierarchy, the density rises without bound as it shrinks: use the "
+        "non-centred form, or bdl.mcmc.hmc. Otherwise, give every variable a proper prior"
+    )
+
+
+def _no_peak(
+    flat: FlatTarget, density: BatchedDensity, point: Tensor, bounded: Tensor
+) -> ConvergenceError:
     """The error that names the likeliest cause."""
     value, gradient = density.at_point(point)
     ahead = point + 1e-2 * (1 + point.abs()) * gradient.sign()
@@ -116,7 +136,9 @@ def _no_peak(flat: FlatTarget, density: BatchedDensity, point: Tensor) -> Conver
         noise = noise or causes.coarseness(density, point)
     if noise:
         found.append(noise)
-    if not (wall or noise):
+    if not wall and (runaway := _runaway(flat, point, bounded)):
+        found.append(runaway)
+    elif not (wall or noise):
         worst = flat.names[_flattest(density, point)]
         doubt = "" if is_double else ", or else float32 is too coarse for it, which float64 mends"
         found.append(
@@ -127,8 +149,8 @@ def _no_peak(flat: FlatTarget, density: BatchedDensity, point: Tensor) -> Conver
     return ConvergenceError(f"no peak was found: {joined(found)}.")
 
 
-def find_peak(flat: FlatTarget, density: BatchedDensity, max_steps: int) -> Peak:
-    point = _climb(density, flat.init, max_steps)
+def _polished(density: BatchedDensity, point: Tensor) -> Peak | Tensor:
+    """The peak that Newton steps find, or else the point at which they gave up."""
     eps, previous = torch.finfo(point.dtype).eps, math.inf
     # Each curvature is taken along the axes of the last, where rounding spoils it far less.
     root = torch.diag(torch.ones_like(point))
@@ -152,4 +174,17 @@ def find_peak(flat: FlatTarget, density: BatchedDensity, max_steps: int) -> Peak
         if moved is None and distance > _NEAR:
             break
         point = point if moved is None else moved
-    raise _no_peak(flat, density, point)
+    return point
+
+
+def find_peak(flat: FlatTarget, density: BatchedDensity, bounded: Tensor, max_steps: int) -> Peak:
+    """`bounded` [d] is true for the coordinates of constrained variables."""
+    end = _polished(density, _climb(density, flat.init, max_steps))
+    if isinstance(end, Peak):
+        return end
+    if bounded.any() and not bounded.all():
+        # Effects that start equal pull their scale to zero, past any peak, so they move first.
+        start = _climb(density, flat.init, max_steps, held=bounded)
+        if isinstance(again := _polished(density, _climb(density, start, max_steps)), Peak):
+            return again
+    raise _no_peak(flat, density, end, bounded)

@@ -51,6 +51,7 @@ class Fit:
         self._target, self._q, self.history = target, q, history
         self._discrete = joint._discrete
         self.refinement, self.is_bound = refinement, refinement is None or refinement.is_bound
+        joint.failures.catch_all()
         with torch.no_grad():
             found = Assessment(q, joint)
             self._doubt = None
@@ -97,7 +98,8 @@ def checked(fit: Fit, max_steps: int) -> Fit:
             sentence += ": raise max_steps"
         elif not fit._causes:
             is_double = fit._target.flat(allow_discrete=True).init.dtype is torch.float64
-            sentence += ": " if is_double else ": float32 may be too coarse, so use float64; or "
+            sentence += ": check that the posterior is proper, "
+            sentence += "" if is_double else "use float64 in case float32 is too coarse, "
             sentence += "start nearer the posterior, rescale the variables, or use bdl.mcmc.hmc"
         sentences.append(sentence)
     if fit._faults:

@@ -29,6 +29,7 @@ class Joint:
         self._density = BatchedDensity(
             flat.log_prob, pair, *rows, gradient=gradient, fixed_shapes=False
         )
+        self.failures = self._density.failures
         self._exact: Results = ()
         self.move_anchor(flat.init)
 
@@ -80,14 +81,14 @@ class Joint:
             return find_causes(self._flat, self._density, z, troubled=troubled)
         # The other probes would look between the integers.
         random = randomness(self._density, z[0])
-        return self._density.failures.sentences() + ([random] if random else [])
+        return self.failures.sentences() + ([random] if random else [])
 
     def check(self, z: Tensor, results: Results, step: int) -> None:
         """Stop if a particle's density is not finite, and name the variable to blame."""
         if (finite := torch.column_stack(results).isfinite().all(1)).all():
             return
         bad, spans = z[~finite][0].detach(), self._flat.slices
-        causes = self._density.failures.sentences()
+        causes = self.failures.sentences()
         if not (causes or self._discrete) and bad.isfinite().all():
             wall = find_wall(self._flat, self._density, self._anchor[None], bad[None])
             causes = [str(wall)] if wall else []

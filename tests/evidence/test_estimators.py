@@ -201,3 +201,14 @@ def test_a_model_left_in_training_mode_is_named(estimator, effort):
 
     with pytest.warns(bdl.ConvergenceWarning, match="log_joint is random.*eval mode"):
         estimator(with_dropout, torch.zeros(2, 2), STANDARD, effort, seed=0)
+
+
+def test_a_heavy_tail_is_reported_though_many_draws_seem_effective():
+    def log_joint(z, x):
+        return torch.distributions.Normal(0, 1).log_prob(z[..., 0])
+
+    # The true k is 1 - 0.2², and the log evidence is 0.
+    narrow = torch.distributions.Normal(torch.zeros(1), 0.2)
+    with pytest.warns(bdl.ConvergenceWarning, match=r"Pareto k of 0\.[789]"):
+        estimate = evidence.importance(log_joint, torch.zeros(150), narrow, 2000, seed=0)
+    assert estimate.mean < -4 * estimate.error

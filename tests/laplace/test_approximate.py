@@ -80,3 +80,30 @@ def test_a_poor_fit_warns_and_a_large_one_is_refused():
         approximate(target, seed=0)
     with pytest.raises(ValueError, match="up to 2,000"):
         approximate(bdl.Target(lambda v: -v["x"].square().sum(), {"x": torch.ones(2001)}))
+
+
+def test_a_sharp_peak_on_a_wide_base_warns():
+    # Along x[9] the sd is over twice what the curvature says, and the weights hardly show it.
+    def log_prob(v):
+        return -v["x"].square().sum() / 2 - (v["x"][9] / 0.3).square().log1p() / 2
+
+    with pytest.warns(bdl.ConvergenceWarning, match=r"along x\[9\], .* 2\.\d times as wide"):
+        approximate(bdl.Target(log_prob, {"x": torch.ones(10)}), seed=0)
+
+
+def centred_hierarchy(y):
+    def log_prob(v):
+        effects = dist.Normal(v["mean"], v["x"]).log_prob(v["effects"])
+        return (effects - (y - v["effects"]).square() / 2).sum() - v["x"].log()
+
+    return bdl.Target(log_prob, {"mean": 0.0, "x": 1.0, "effects": 0 * y}, POSITIVE)
+
+
+def test_the_local_peak_of_a_centred_hierarchy_is_found_or_its_scale_is_blamed():
+    y = torch.linspace(-1, 1, 20)
+    y = y / y.square().mean().sqrt()
+    # At a peak, the scale x solves x + 1/x = the sd of the data, which must therefore exceed 2.
+    fit = approximate(centred_hierarchy(5 + 3 * y), max_steps=100, check_draws=0)
+    assert fit.mode["x"].item() == pytest.approx((3 + math.sqrt(5)) / 2, rel=1e-3)
+    with pytest.raises(bdl.ConvergenceError, match="drove x toward the end"):
+        approximate(centred_hierarchy(5 + y), max_steps=100)

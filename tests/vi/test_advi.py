@@ -68,7 +68,9 @@ def test_constrained_variable_has_the_known_optimum():
     assert_posterior(draws["r"].log(), math.log(1.5) - 1 / 6, 1 / 3, bias=0.04)
 
 
-def test_a_flow_bends_where_a_gaussian_cannot():
+def test_a_flow_bends_where_a_gaussian_cannot(monkeypatch):
+    monkeypatch.setattr("bdl.vi._ascent._WINDOW", 50)
+
     def banana(v):
         return D.Normal(0, 1).log_prob(v["x"][0]) + D.Normal(v["x"][0] ** 2, 0.5).log_prob(
             v["x"][1]
@@ -84,6 +86,7 @@ def test_a_flow_bends_where_a_gaussian_cannot():
 def test_minibatches_reach_the_exact_posterior(kind, monkeypatch):
     # The final ELBO would take most of the time, at 10,000 rows for each of its draws.
     monkeypatch.setattr("bdl.vi._joint._PRECISE_ROWS", 500)
+    monkeypatch.setattr("bdl.vi._assessment._DRAWS", 1024)
     x = torch.randn(20_000, 2).double() @ torch.tensor([[1.0, 2.0], [0, 1]]).double()
     y = x.sum(1) + torch.randn(20_000)
     start = torch.zeros(2).double()

@@ -49,7 +49,9 @@ def test_against_enumeration(device):
     assert (seen - expected).abs().max() < 0.005 + 4 * 0.5 / 20_000**0.5
 
 
-def test_a_density_with_no_gradient():
+def test_a_density_with_no_gradient(monkeypatch):
+    monkeypatch.setattr("bdl.vi._ascent._WINDOW", 50)  # each particle is a call of its own
+
     def log_prob(v):
         return -np.sum(((v["x"].numpy() - [3, -20]) / [0.1, 4]) ** 2) / 2
 
@@ -58,7 +60,9 @@ def test_a_density_with_no_gradient():
     assert_posterior(fit.sample(10_000, seed=0)["x"], [3, -20], [0.01, 16], bias=0.04)
 
 
-def test_pyro_model_with_a_count_and_a_positive_variable():
+def test_pyro_model_with_a_count_and_a_positive_variable(monkeypatch):
+    monkeypatch.setattr("bdl.vi._ascent._WINDOW", 40)  # the family holds this posterior exactly
+
     def model():
         pyro.sample("n", pyro.distributions.Poisson(7.0))
         pyro.sample("r", pyro.distributions.LogNormal(1.0, 0.5))

@@ -6,6 +6,7 @@ import warnings
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch.distributions import Normal, Poisson, constraints
@@ -170,11 +171,22 @@ def test_an_exception_that_stops_a_fit_is_quoted(method):
         method(buggy_beyond(0.5), seed=0)
 
 
-def test_an_exception_in_the_final_check_does_not_cost_the_fit():
-    with pytest.warns(ConvergenceWarning, match=r"at \d+ points.*ValueError: no such row"):
-        assert approximate(buggy_beyond(1.5), seed=0, check_draws=200).mode["x"].abs() < 1e-3
+@pytest.mark.parametrize("kind", [ValueError, IndexError])
+def test_an_exception_in_the_final_check_does_not_cost_the_fit(kind, monkeypatch):
+    monkeypatch.setattr("bdl.vi._assessment._DRAWS", 1024)  # each is a call of its own
+
+    def beyond(edge):
+        def log_prob(v):
+            if v["x"].abs() > edge:
+                raise kind("no such row")
+            return standard(v)
+
+        return Target(log_prob, {"x": 0.0})
+
+    with pytest.warns(ConvergenceWarning, match=rf"at \d+ points.*{kind.__name__}: no such row"):
+        assert approximate(beyond(1.5), seed=0, check_draws=200).mode["x"].abs() < 1e-3
     with pytest.warns(ConvergenceWarning, match=r"not finite at \d+ of the fresh.*no such row"):
-        fit = advi(buggy_beyond(3.0), seed=0)
+        fit = advi(beyond(2.8), seed=0)
     assert (fit.elbo, fit.converged) == (-math.inf, False)
     with pytest.warns(ConvergenceWarning, match="no such row"):
         assert fit.sample(10_000, seed=0)["x"].std().item() == pytest.approx(1, abs=0.03)
@@ -210,3 +222,12 @@ def test_a_pickle_without_the_effective_size_opens(method):
     assert opened.effective_draws is None
     assert repr(opened)
     assert opened.sample(3, seed=0)["x"].equal(fit.sample(3, seed=0)["x"])
+
+
+@pytest.mark.filterwarnings("ignore:the ELBO had not converged after 5 steps")
+@pytest.mark.parametrize("method", [advi, approximate, partial(bbvi, max_steps=5)])
+def test_the_draws_of_a_fit_keep_their_labels(method):
+    start = {"x": pd.Series({"north": 0.0, "south": 0.0})}
+    target = Target(lambda v: -(v["x"] - torch.tensor([0, 9])).square().sum() / 2, start)
+    south = method(target, seed=0).sample(100, seed=0)["x[south]"]
+    assert south.mean().item() == pytest.approx(9, abs=1)

@@ -96,3 +96,10 @@ def test_a_cluster_under_a_light_tail_is_no_heavy_tail():
     # One discrete state is fitted almost exactly, and a rarer one has log-normal weights.
     logs = torch.cat([0.02 * torch.randn(3700), 0.6 * torch.randn(396)])
     assert not check_weights(logs).faults
+
+
+def test_a_slight_skew_is_no_heavy_tail():
+    # The best Gaussian for the log of a Gamma(10), whose weights are worth 98% of their number.
+    noise = torch.randn(100, 1000, generator=torch.Generator().manual_seed(0)).double()
+    z = math.log(10) - 0.05 + noise / math.sqrt(10)
+    assert sum(bool(check_weights(row).faults) for row in 10 * z - z.exp() + noise**2 / 2) <= 5
