@@ -1,10 +1,11 @@
 """The prior in an unconstrained space, where Gaussian moves make sense."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, biject_to, identity_transform
+from torch.distributions import Distribution, Transform, biject_to, identity_transform
 
 from bdl._devices import precise
 from bdl._matrices import matrix_bijection
@@ -16,7 +17,9 @@ class FreePrior:
     """Points are [batch, d]. A support with no known bijection is left to the density to mark."""
 
     def __init__(self, prior: Distribution) -> None:
-        self._prior, self._transform, self._support = prior, identity_transform, None
+        self._prior = prior
+        self._transform: Transform = identity_transform
+        self._support: Any = None
         try:
             self._support = prior.support
             if self._support is not None and self._support.is_discrete:
