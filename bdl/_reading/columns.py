@@ -175,6 +175,8 @@ def _of_array(array: np.ndarray) -> Column:
 
 
 def _is_gap(item: Any) -> bool:
+    if type(item) is str:  # most objects are, and the other tests are slow
+        return False
     if item is None or item is np.ma.masked or type(item).__name__ in ("NAType", "NaTType"):
         return True
     return isinstance(item, numbers.Number | np.generic) and bool(item != item)

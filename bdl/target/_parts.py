@@ -64,7 +64,7 @@ def read_part(name: str, given: Any) -> Part:
     column = given.column if isinstance(given, Levels) else given
     if column is given and not _reading.holds_labels(given):
         return Part(name, _reading.read(name, given).values, isinstance(given, Tensor))
-    declared = _reading.Levels.of(name, column, keep_unused=True)
+    declared = _reading.Levels.of(name, column, keep_unused=True, check=True)
     used, codes = np.unique(declared.codes(name, column), return_inverse=True)
     return Part(
         name,

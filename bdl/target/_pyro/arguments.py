@@ -169,7 +169,7 @@ def _read(name: str, given: Any) -> Part:
         return Part(name, torch.from_numpy(np.array(column.numbers(name))))
     if not column.missing.any():
         return read_part(name, given)
-    levels = _reading.Levels.of(name, given, keep_unused=True)
+    levels = _reading.Levels.of(name, given, keep_unused=True, check=True)
     codes = np.where(column.missing, np.nan, levels.codes(name, given, missing="keep"))
     return Part(name, torch.from_numpy(codes), categories=levels.labels)
 
