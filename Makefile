@@ -30,7 +30,7 @@ format: .venv/.dev
 	$(BIN)/ruff check --fix .
 
 bench: .venv/.dev
-	$(BIN)/python -m experiments.bench_samplers
+	$(BIN)/python -m experiments.benchmarks.samplers
 
 .venv/.made $(LOWEST)/.made: always
 	@sh tools/ensure_venv.sh $(@D) $(PYTHON)

@@ -1,7 +1,7 @@
 import pytest
 
 from experiments import _runs
-from experiments.comparison import rows, scores
+from experiments.results.comparison import rows, scores
 from tests.helpers import ROOT
 
 

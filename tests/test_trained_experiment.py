@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from bdl.diagnostics import ood_auroc
-from experiments.trained import __main__ as experiment
-from experiments.trained import baselines, scores
-from experiments.trained.results import PARTS, Prediction, Result
+from experiments.results.trained import __main__ as experiment
+from experiments.results.trained import baselines, scores
+from experiments.results.trained.results import PARTS, Prediction, Result
 
 INTENTS = ("alarm", "balance", "weather")
 
@@ -17,7 +17,7 @@ def run(tmp_path, monkeypatch):
     pytest.importorskip("peft")
     import transformers
 
-    from experiments.trained import clinc
+    from experiments.results.trained import clinc
 
     def queries(count, intents=INTENTS):
         return [
@@ -57,7 +57,7 @@ def computed(capsys):
 
 
 def test_an_interrupted_experiment_continues(run, monkeypatch, capsys):
-    from experiments.trained.clinc import Clinc
+    from experiments.results.trained.clinc import Clinc
 
     train, seeds = Clinc.trained_network, []
 

@@ -7,7 +7,7 @@ from torch import distributions as dist
 import bdl
 from bdl import abc
 from bdl.abc import _chains
-from experiments.moving_average import problem
+from experiments.examples.moving_average import problem
 from tests.abc.support import OBSERVED, PRIOR, mean, simulate
 from tests.mcmc.support import assert_posterior, short_runs
 

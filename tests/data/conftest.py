@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from experiments.make_sample import write_idx
+from tools.make_sample import write_idx
 
 NAMES = [f"{s}-{k}-ubyte" for s in ("train", "t10k") for k in ("images-idx3", "labels-idx1")]
 

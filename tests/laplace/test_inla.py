@@ -10,7 +10,7 @@ from torch import distributions as dist
 
 import bdl
 from bdl.laplace import AR1, IID, Besag, Fixed, RandomWalk, inla
-from experiments import inla as models
+from experiments.results import inla as models
 from tests.mcmc.support import short_runs
 
 ROWS = np.arange(24)

@@ -13,7 +13,7 @@ from bdl.laplace.nested import _inla
 from bdl.laplace.nested._design import Integrand
 from bdl.laplace.nested._integration import integrate
 from bdl.laplace.nested._warnings import laplace_shifts
-from experiments import inla_integration as problems
+from experiments.results import inla_integration as problems
 
 pytestmark = pytest.mark.filterwarnings("error::bdl.ConvergenceWarning")
 

@@ -8,7 +8,8 @@ from torch import distributions as dist
 
 import bdl
 from bdl.laplace import latent_gaussian
-from experiments import bench_laplace, laplace_reference
+from experiments.benchmarks import laplace as bench_laplace
+from experiments.results import laplace_reference
 from tests.mcmc.support import short_runs
 
 SOLVERS = ["cholesky_w", "cholesky_k", "lu"]

@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import special, stats
 
-from experiments.hierarchical import beta_binomial, five_degrees, gaussian_process, poisson
+from experiments.examples.hierarchical import beta_binomial, five_degrees, gaussian_process, poisson
 from tests.mcmc.support import QUICK, assert_posterior, short_runs
 
 pytestmark = short_runs

@@ -14,7 +14,7 @@ import bdl
 from bdl import ConvergenceWarning, Target
 from bdl._inference.hamiltonian import HamiltonianKernel
 from bdl.mcmc import hmc, metropolis, nuts, sgmcmc
-from experiments import reference_models
+from experiments.results import reference_models
 from tests.helpers import every_sampler
 from tests.mcmc.support import QUICK, assert_posterior, short_runs
 

@@ -9,7 +9,7 @@ from bdl.diagnostics import mcse
 from bdl.models import ShallowNet, ShallowPrior
 from bdl.models.shallow._model import regression
 from bdl.models.shallow._sweep import Sweep
-from experiments.shallow_net import make_data, truth
+from experiments.examples.shallow_net import make_data, truth
 from tests.mcmc.support import QUICK, assert_posterior, short_runs
 
 pytestmark = short_runs

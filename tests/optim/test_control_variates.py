@@ -90,7 +90,7 @@ def test_any_sampler_runs_and_resumes_with_svrg(make):
 
 
 def test_logistic_regression_on_100_000_rows():
-    from experiments.control_variates import variance_errors
+    from experiments.results.control_variates import variance_errors
 
     results = variance_errors(steps=500)
     plain, plain_noise = results.pop("plain")

@@ -15,7 +15,7 @@ from bdl.optim import SGHMC, _generic, _rules
 from bdl.optim._batch import Batch
 from bdl.optim._generic import _pieces, _sgd
 from bdl.optim._rules import Coefficients, Rule, sqrt
-from experiments.bench_generic import MLP, OPTIMIZERS, Costs, step_costs
+from experiments.benchmarks.generic import MLP, OPTIMIZERS, Costs, step_costs
 
 SAMPLERS = [name for name in OPTIMIZERS if name != "SGD(fused=True)"]
 LINEAR = [_rules.langevin, _rules.euler, _rules.baoab]

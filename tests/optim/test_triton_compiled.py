@@ -22,7 +22,7 @@ BYTES_PER_WEIGHT = {
 
 def test_every_rule_compiles_for_sm_80_and_sm_90():
     environment = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
-    command = "-m", "experiments.triton_report", "--json", *BYTES_PER_WEIGHT
+    command = "-m", "experiments.benchmarks.triton_report", "--json", *BYTES_PER_WEIGHT
     report = json.loads(python(*command, env=environment, cwd=ROOT).stdout)
     compiled = set()
     for name, expected in BYTES_PER_WEIGHT.items():

@@ -153,7 +153,7 @@ def test_failures_are_never_silent():
 
 
 def test_reference_posteriors(reference):
-    from experiments.vi_reference import compare
+    from experiments.results.vi_reference import compare
 
     for name in ("kid_score", "gaussian_mixture"):
         result = compare(reference, name, "fullrank")

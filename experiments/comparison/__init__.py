@@ -1,1 +1,0 @@
-"""The methods on MNIST and Fashion-MNIST: `python -m experiments.comparison --data ROOT`."""

@@ -1,0 +1,1 @@
+"""Hierarchical models. Each runs as `python -m experiments.examples.hierarchical.<name>`."""

@@ -1,1 +1,0 @@
-"""Hierarchical models. Each runs as `python -m experiments.hierarchical.<name>`."""

@@ -1,0 +1,1 @@
+"""The accuracy that the manual reports, on real data and against references."""
