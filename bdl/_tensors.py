@@ -9,6 +9,8 @@ from torch import Tensor
 
 from bdl._reading import Design, is_frame, read
 
+Tensors = dict[str, Tensor]  # by name: a model's variables, or a network's weights
+
 
 def as_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor:
     """`value` as a real tensor with no NaN or infinity.

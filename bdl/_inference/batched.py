@@ -14,15 +14,15 @@ from bdl._inference._graph import record
 from bdl._inference.failures import Failures
 from bdl._vmap import trying, validation
 
-Results = tuple[Tensor, ...]
+Evaluation = tuple[Tensor, ...]
 _ROUNDINGS = 16  # by which two calls may differ, since a GPU adds in no fixed order
 
 
-def _usable(results: Results) -> Tensor:
+def _usable(results: Evaluation) -> Tensor:
     return torch.column_stack(results).isfinite().all(1)
 
 
-def matches(results: Results, expected: Results) -> bool:
+def matches(results: Evaluation, expected: Evaluation) -> bool:
     """Whether another route's values and gradients are these, wherever there is a density."""
     if not (usable := _usable(expected)).any():
         return True
@@ -60,7 +60,7 @@ class BatchedDensity:
     ) -> None:
         self.log_prob, self._gradient = log_prob, gradient
         self.route, self._evaluate = "loop", self.by_loop
-        self.code: Callable[..., Results | None] | None = None
+        self.code: Callable[..., Evaluation | None] | None = None
         self.not_compiled: str | None = None
         self.failures = failures or Failures()
         self._width, self._takes_rows = len(points), bool(rows)
@@ -84,7 +84,7 @@ class BatchedDensity:
         reason = {"not_compiled": self.not_compiled} if self.not_compiled else {}
         return {"route": "compiled" if self.code else self.route} | reason
 
-    def _is_random(self, inputs: Results, values: Tensor) -> bool:
+    def _is_random(self, inputs: Evaluation, values: Tensor) -> bool:
         """Whether a repeated call draws from any generator, or gives another value."""
         index, state = int(values.isfinite().int().argmax()), HiddenState(self.log_prob)
         before = torch.get_rng_state()  # two calls with a little dropout may well agree
@@ -95,13 +95,13 @@ class BatchedDensity:
         drew = state.noise_was_drawn() or not before.equal(torch.get_rng_state())
         return bool(requests) or drew or not same
 
-    def _adopt(self, route: str, evaluate: Any, inputs: Results, expected: Results) -> None:
+    def _adopt(self, route: str, evaluate: Any, inputs: Evaluation, expected: Evaluation) -> None:
         if _usable(expected).any() and matches(evaluate(*inputs), expected):
             self.route, self._evaluate = route, evaluate
 
     def _with_gradient(
         self, function: Callable[..., Tensor], points: Tensor, *rows: Any
-    ) -> Results:
+    ) -> Evaluation:
         if not self._gradient:
             with torch.no_grad():
                 return (function(points, *rows).to(points.dtype),)
@@ -114,24 +114,24 @@ class BatchedDensity:
             edges = get_gradient_edge(values.sum()), get_gradient_edge(points)
             return values.detach().to(points.dtype), *torch.autograd.grad(*edges)
 
-    def _vectorised(self, points: Tensor, *rows: Tensor) -> Results:
+    def _vectorised(self, points: Tensor, *rows: Tensor) -> Evaluation:
         with validation(False):
             return self._with_gradient(torch.vmap(self.log_prob), points, *rows)
 
-    def at_point(self, point: Tensor, *rows: Tensor) -> Results:
+    def at_point(self, point: Tensor, *rows: Tensor) -> Evaluation:
         """The results for one point [d], without the chain dimension."""
         if point.isfinite().all():
             with self.failures.counting():
                 return self._with_gradient(self.log_prob, point, *rows)
         return (point.new_full((), -math.inf), torch.zeros_like(point))[: 1 + self._gradient]
 
-    def by_loop(self, points: Tensor, *rows: Tensor) -> Results:
+    def by_loop(self, points: Tensor, *rows: Tensor) -> Evaluation:
         """The slow route, which takes any number of points and runs the distributions' checks."""
         with validation(True):
             results = [self.at_point(*inputs) for inputs in zip(points, *rows, strict=True)]
         return tuple(map(torch.stack, zip(*results, strict=True)))
 
-    def of_one(self, points: Tensor, *rows: Tensor) -> Results:
+    def of_one(self, points: Tensor, *rows: Tensor) -> Evaluation:
         """What is traced for compiling: torch's route, for a batch of one point."""
         if self.route != "loop":
             return self._vectorised(points, *rows)
@@ -139,23 +139,23 @@ class BatchedDensity:
             results = self._with_gradient(self.log_prob, points[0], *(part[0] for part in rows))
         return tuple(result[None] for result in results)
 
-    def __call__(self, points: Tensor, *rows: Tensor) -> Results:
+    def __call__(self, points: Tensor, *rows: Tensor) -> Evaluation:
         results = self.code and self.code(points, *rows)
         return results or self._sparing(self._evaluate, points, *rows)
 
-    def in_torch(self, points: Tensor, *rows: Tensor) -> Results:
+    def in_torch(self, points: Tensor, *rows: Tensor) -> Evaluation:
         """What compiled code is checked against. A recording would share a fault of the trace."""
         evaluate = self.by_loop if self.route == "loop" else self._vectorised
         with warnings.catch_warnings(action="ignore"):  # vmap's, of operations that it loops over
             return self._aside(self._sparing, evaluate, points, *rows)
 
-    def _sparing(self, evaluate: Callable[..., Results], *inputs: Tensor) -> Results:
+    def _sparing(self, evaluate: Callable[..., Evaluation], *inputs: Tensor) -> Evaluation:
         try:
             return evaluate(*inputs)
         except self.failures.caught:  # one chain's failure must spare the others
             return self.by_loop(*inputs)
 
-    def _aside(self, evaluate: Callable[..., Results], *inputs: Any) -> Results:
+    def _aside(self, evaluate: Callable[..., Evaluation], *inputs: Any) -> Evaluation:
         """Results whose exceptions stay out of the tally, since the method did not ask for them."""
         failures, self.failures = self.failures, Failures()
         try:

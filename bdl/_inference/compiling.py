@@ -11,7 +11,7 @@ from torch import Tensor
 from bdl import _numba
 from bdl._hidden_state import HiddenState
 from bdl._inference import native
-from bdl._inference.batched import BatchedDensity, Results, matches
+from bdl._inference.batched import BatchedDensity, Evaluation, matches
 from bdl._inference.tracing import Trace, Untraceable, trace
 
 Compiled = TypeVar("Compiled")
@@ -93,7 +93,7 @@ def compile_density(density: BatchedDensity, points: Tensor, *rows: Tensor, call
     def make_trace() -> Trace:
         return trace(density.of_one, points[:1], *(part[:1] for part in rows))
 
-    def build(traced: Trace) -> Callable[..., Results | None]:
+    def build(traced: Trace) -> Callable[..., Evaluation | None]:
         code = native.RowByRow(traced)
         # Only the second are far from the traced point, but they may have no density.
         for others in ((points, *rows), (0.7 * points, *rows)):

@@ -16,9 +16,9 @@ from bdl._errors import ConvergenceWarning
 from bdl._inference.failures import quoted
 from bdl._inference.symptoms import Symptoms
 from bdl._progress import progress_bar
+from bdl._tensors import Tensors
 from bdl.draws import Draws
 
-Tensors = dict[str, Tensor]
 Record = tuple[Tensors, Tensors]  # states and stats
 
 _BLOCKS, _SMALLEST_BLOCK, _LARGEST_BLOCK = 20, 10, 250

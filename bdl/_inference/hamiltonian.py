@@ -10,9 +10,10 @@ from torch import Tensor
 from bdl import _checks
 from bdl._inference import adaptation, compiling, leapfrog, positions
 from bdl._inference.batched import matches
-from bdl._inference.driver import Plan, Record, Tensors
+from bdl._inference.driver import Plan, Record
 from bdl._inference.leapfrog import Mass, Moves, Orders, State
 from bdl._inference.leapfrog_native import NativeTransitions, trace_of_leap
+from bdl._tensors import Tensors
 from bdl.target import FlatTarget
 
 # In units of the widest standard deviation. On a Gaussian, π/2 gives independent draws; the range

@@ -10,8 +10,9 @@ from torch import Tensor
 from bdl._inference import causes, compiling, driver
 from bdl._inference._graph import record
 from bdl._inference.batched import BatchedDensity
-from bdl._inference.driver import Kernel, Plan, Tensors
+from bdl._inference.driver import Kernel, Plan
 from bdl._inference.targets import check_gradient, constrained, left_support
+from bdl._tensors import Tensors
 from bdl._vmap import trying, validation
 from bdl.draws import Draws
 from bdl.target import FlatTarget

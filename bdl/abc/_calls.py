@@ -25,7 +25,7 @@ class ShapeError(ValueError):
 
 
 @dataclasses.dataclass
-class Results:
+class Outcomes:
     values: Tensor  # of the rows that did not raise
     errors: dict[int, Exception]  # by row
     unrepeated: Exception | None = None  # what the batch raised, if none of its rows did
@@ -70,19 +70,19 @@ class Call:
             return self._together(batch)
         return _stacked([self._one(argument) for argument in self.split(batch)], batch)
 
-    def __call__(self, batch: Tensor) -> Results:
+    def __call__(self, batch: Tensor) -> Outcomes:
         if self.split is not None:
             arrays, errors = _each(self._one, self.split(batch))
-            return Results(_stacked(arrays, batch), errors)
+            return Outcomes(_stacked(arrays, batch), errors)
         raised = None
         if not self.row_by_row and len(batch) > 1:
             try:
-                return Results(self._together(batch), {})
+                return Outcomes(self._together(batch), {})
             except Exception as error:
                 # Not half by half: repeated tries would hide failures that come by chance.
                 raised = error
         rows, errors = _each(self._together, batch.split(1))
-        return Results(torch.cat(rows) if rows else batch[:0], errors, None if errors else raised)
+        return Outcomes(torch.cat(rows) if rows else batch[:0], errors, None if errors else raised)
 
 
 def _each(function: Function, arguments: Iterable[Any]) -> tuple[list[Any], dict[int, Exception]]:

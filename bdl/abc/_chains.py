@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from bdl._inference.driver import Tensors
 from bdl._progress import progress_bar
+from bdl._tensors import Tensors
 from bdl.abc._free import FreePrior
 from bdl.abc._population import Proposal, resample
 from bdl.abc._problem import Problem

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from bdl.abc._calls import Results, described
+from bdl.abc._calls import Outcomes, described
 
 _NOT_FINITE, _RAISED = "gave NaN or infinity", "raised an error"
 _MOST_QUOTED = 8  # of the numbers in θ
@@ -19,7 +19,7 @@ class Failures:
         if len(theta) and _NOT_FINITE not in self._firsts:
             self._firsts[_NOT_FINITE] = f"NaN or infinity came from {name} {_at(theta[0])}"
 
-    def note_errors(self, name: str, results: Results, theta: Tensor, rows: Tensor) -> None:
+    def note_errors(self, name: str, results: Outcomes, theta: Tensor, rows: Tensor) -> None:
         """`results` are those of `theta[rows]`."""
         if results.errors:
             index, error = next(iter(results.errors.items()))

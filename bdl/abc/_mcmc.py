@@ -11,9 +11,10 @@ from torch.distributions import Distribution
 from bdl import _checks
 from bdl._devices import precise
 from bdl._inference import driver
-from bdl._inference.driver import Plan, Tensors
+from bdl._inference.driver import Plan
 from bdl._inference.symptoms import Symptoms
 from bdl._progress import progress_bar
+from bdl._tensors import Tensors
 from bdl.abc._calls import Function
 from bdl.abc._chains import Chains
 from bdl.abc._free import FreePrior

@@ -9,8 +9,9 @@ from torch import Tensor, nn
 
 from bdl._borrowing import saves_its_own_way
 from bdl._modules import refuse_lazy, unwrap
+from bdl._tensors import Tensors
 from bdl.ensemble import _objects
-from bdl.ensemble._snapshot import Base, Snapshot, Weights
+from bdl.ensemble._snapshot import Base, Snapshot
 
 LIKELIHOOD_PREFIX = "<likelihood>."  # no attribute of a model has such a name
 
@@ -90,11 +91,11 @@ class Network:
             self._layout = _Layout(self.parts())
         return self._layout
 
-    def tensors(self) -> Weights:
+    def tensors(self) -> Tensors:
         """The live parameters and buffers; tied ones appear once."""
         return self._current().tensors
 
-    def tensors_and_objects(self) -> tuple[Weights, dict[str, str]]:
+    def tensors_and_objects(self) -> tuple[Tensors, dict[str, str]]:
         """Those, and all other entries as text."""
         layout, texts = self._current(), {}
         for name, value in layout.objects.items():
@@ -133,7 +134,7 @@ class Network:
     def device(self) -> Any:
         return next((tensor.device for tensor in self.tensors().values()), None)
 
-    def unusable(self, tensors: Weights) -> Iterator[str]:
+    def unusable(self, tensors: Tensors) -> Iterator[str]:
         """The names of the tensors that have stopped being finite."""
         for name, tensor in tensors.items():
             if not is_finite(tensor):

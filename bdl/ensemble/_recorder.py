@@ -9,9 +9,10 @@ from torch import Tensor, nn
 from bdl._collectives import unsharded
 from bdl._errors import DivergenceError
 from bdl._modules import refuse_lazy
+from bdl._tensors import Tensors
 from bdl.ensemble._frozen import FrozenWatch, can_watch
 from bdl.ensemble._network import Network, is_finite
-from bdl.ensemble._snapshot import Base, Snapshot, Weights, dtype_name, fingerprint, identical
+from bdl.ensemble._snapshot import Base, Snapshot, dtype_name, fingerprint, identical
 
 _LARGE_BUFFER = 2**16  # values; up to here, buffers are compared whole for every sample
 # The frozen twin of a new head: it is unused, and random at every load of the base model.
@@ -34,7 +35,7 @@ def _refuse_change(name: str) -> ValueError:
 class _Comparison:
     """Which of the live tensors differ from a base. One that has differed once always counts."""
 
-    def __init__(self, base: Base, live: Weights) -> None:
+    def __init__(self, base: Base, live: Tensors) -> None:
         self.base, self.live = base, live
         self.changed: set[str] = set()
         self._watched = [
@@ -113,7 +114,7 @@ class Recorder:
         self._audited = False
         return snapshot
 
-    def _changed(self, base: Base, live: Weights) -> set[str] | None:
+    def _changed(self, base: Base, live: Tensors) -> set[str] | None:
         """The names of the tensors that differ from the base, or `None` if it is of no use."""
         comparison = self._comparison
         if not (comparison and comparison.base is base and _same_tensors(comparison.live, live)):
@@ -125,7 +126,7 @@ class Recorder:
         comparison.update()
         return comparison.changed
 
-    def _new_base(self, live: Weights, objects: dict[str, str], when: str) -> Base:
+    def _new_base(self, live: Tensors, objects: dict[str, str], when: str) -> Base:
         refuse_lazy(live.values())
         tensors, fingerprints = {}, {}
         for name, tensor in live.items():
@@ -140,7 +141,7 @@ class Recorder:
         self._comparison.start_watching()
         return base
 
-    def _check_finite(self, tensors: Weights, when: str) -> None:
+    def _check_finite(self, tensors: Tensors, when: str) -> None:
         for name in self._network.unusable(tensors):
             raise DivergenceError(
                 f"the chain diverged {when}: {name!r} is no longer finite, so this sample was "
@@ -167,7 +168,7 @@ class FingerprintCheck:
 
     def __init__(self, network: Network) -> None:
         self._network = network
-        self._passed: tuple[dict[str, str], Weights, FrozenWatch] | None = None
+        self._passed: tuple[dict[str, str], Tensors, FrozenWatch] | None = None
 
     def __call__(self, base: Base) -> None:
         if not base.fingerprints:
@@ -186,7 +187,7 @@ class FingerprintCheck:
             self._passed = base.fingerprints, live, FrozenWatch(list(live.values()))
 
 
-def _same_tensors(first: Weights, second: Weights) -> bool:
+def _same_tensors(first: Tensors, second: Tensors) -> bool:
     return first is second or (
         first.keys() == second.keys() and all(first[name] is second[name] for name in first)
     )

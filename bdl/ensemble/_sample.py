@@ -7,7 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
-from bdl.ensemble._snapshot import Base, Record, Snapshot, Weights
+from bdl._tensors import Tensors
+from bdl.ensemble._snapshot import Base, Record, Snapshot
 
 FORMAT_VERSION = 2
 Entry = tuple[Snapshot, int, int | None]  # weights, chain, step
@@ -31,7 +32,7 @@ class Sample:
 
 def to_record(entries: Iterable[Entry]) -> Record:
     """All the samples together. A tensor that several bases share is there once."""
-    tensors: Weights = {}
+    tensors: Tensors = {}
     keys: dict[int, str] = {}
     bases: dict[Base, dict[str, Any]] = {}
     samples = []
@@ -54,15 +55,15 @@ def to_record(entries: Iterable[Entry]) -> Record:
     return tensors, {"bases": list(bases.values()), "samples": samples}
 
 
-def _by_prefix(tensors: Weights) -> dict[str, Weights]:
-    groups: dict[str, Weights] = {}
+def _by_prefix(tensors: Tensors) -> dict[str, Tensors]:
+    groups: dict[str, Tensors] = {}
     for key, tensor in tensors.items():
         prefix, name = key.split("/", 1)
         groups.setdefault(prefix, {})[name] = tensor
     return groups
 
 
-def from_record(tensors: Weights, info: Mapping[str, Any], source: str) -> list[Entry]:
+def from_record(tensors: Tensors, info: Mapping[str, Any], source: str) -> list[Entry]:
     try:
         groups = _by_prefix(tensors)
         if "samples" not in info:  # version 1: every sample is whole

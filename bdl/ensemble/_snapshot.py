@@ -9,8 +9,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-Weights = dict[str, Tensor]
-Record = tuple[Weights, dict[str, Any]]  # what a file holds: tensors, and a description for JSON
+from bdl._tensors import Tensors
+
+Record = tuple[Tensors, dict[str, Any]]  # what a file holds: tensors, and a description for JSON
 
 
 def fingerprint(tensor: Tensor) -> str:
@@ -32,7 +33,7 @@ def dtype_name(tensor: Tensor) -> str:
 class Base:
     """The first sample of a run, whole. Its tensors are on the CPU and never written to."""
 
-    tensors: Weights
+    tensors: Tensors
     fingerprints: dict[str, str] = field(default_factory=dict)  # of the tensors that are left out
     objects: dict[str, str] = field(default_factory=dict)  # extra state, as text
 
@@ -55,7 +56,7 @@ class Base:
         return dict(self.tensors), {"fingerprints": self.fingerprints, "objects": self.objects}
 
     @classmethod
-    def from_record(cls, tensors: Weights, info: Mapping[str, Any]) -> Self:
+    def from_record(cls, tensors: Tensors, info: Mapping[str, Any]) -> Self:
         return cls(tensors, dict(info["fingerprints"]), dict(info["objects"]))
 
 
@@ -65,10 +66,10 @@ class Snapshot:
 
     base: Base
     changed: tuple[int, ...] = ()  # positions in base.names, in ascending order
-    packed: Weights = field(default_factory=dict)  # one vector for each dtype
+    packed: Tensors = field(default_factory=dict)  # one vector for each dtype
     objects: dict[str, str] = field(default_factory=dict)  # those that differ from the base's
 
-    def changed_tensors(self) -> Weights:
+    def changed_tensors(self) -> Tensors:
         tensors, starts = {}, dict.fromkeys(self.packed, 0)
         for position in self.changed:
             like = self.base.tensors[name := self.base.names[position]]
@@ -77,7 +78,7 @@ class Snapshot:
             tensors[name] = self.packed[dtype][start:end].view(like.shape)
         return tensors
 
-    def tensors(self) -> Weights:
+    def tensors(self) -> Tensors:
         return self.base.tensors | self.changed_tensors()
 
     def record(self) -> Record:
@@ -85,7 +86,7 @@ class Snapshot:
         return dict(self.packed), info | ({"objects": self.objects} if self.objects else {})
 
     @classmethod
-    def from_record(cls, base: Base, packed: Weights, info: Mapping[str, Any]) -> Self:
+    def from_record(cls, base: Base, packed: Tensors, info: Mapping[str, Any]) -> Self:
         """Raises `ValueError` if the parts do not belong together."""
         ranges = [range(*bounds) for bounds in info["changed"]]
         if any(not 0 <= run.start < run.stop <= len(base.names) for run in ranges):

@@ -16,10 +16,10 @@ from bdl._devices import CPU, first_accelerator, moved
 from bdl._errors import DivergenceError
 from bdl._inference import driver
 from bdl._inference.acceptance import acceptance_of, best_acceptance
-from bdl._inference.driver import Plan, Tensors
+from bdl._inference.driver import Plan
 from bdl._inference.failures import UNDEFINED
 from bdl._seeds import make_generator, seeded
-from bdl._tensors import as_float, as_tensor
+from bdl._tensors import Tensors, as_float, as_tensor
 from bdl._vmap import validation
 from bdl.draws import Draws
 from bdl.mcmc._refusals import Refusals

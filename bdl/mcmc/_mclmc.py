@@ -7,9 +7,10 @@ from torch import Tensor
 
 from bdl import _checks
 from bdl._inference import adaptation, microcanonical, positions
-from bdl._inference.driver import Plan, Tensors
+from bdl._inference.driver import Plan
 from bdl._inference.targets import device_of
 from bdl._seeds import seeded
+from bdl._tensors import Tensors
 from bdl.draws import Draws
 from bdl.target import FlatTarget, Target
 

@@ -11,10 +11,11 @@ from torch.distributions.constraints import Constraint
 
 from bdl._inference import adaptation, causes, driver, positions
 from bdl._inference.acceptance import acceptance_of, best_acceptance
-from bdl._inference.driver import Plan, Tensors
+from bdl._inference.driver import Plan
 from bdl._inference.failures import UNDEFINED
 from bdl._inference.targets import device_of
 from bdl._seeds import seeded
+from bdl._tensors import Tensors
 from bdl._vmap import validation
 from bdl.draws import Draws
 from bdl.mcmc._refusals import Refusals

@@ -8,8 +8,8 @@ from torch import Tensor
 from bdl._densities import as_scalar
 from bdl._inference import causes
 from bdl._inference.batched import BatchedDensity
-from bdl._inference.driver import Tensors
 from bdl._inference.failures import Failures, kind_of
+from bdl._tensors import Tensors
 from bdl.draws import Draws
 
 LogProb = Callable[[Tensors], Any]

@@ -11,7 +11,7 @@ Results: the new weight, the new momentum, and the momentum before friction acte
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-Results = tuple[Any, Any, Any]
+Stepped = tuple[Any, Any, Any]
 
 
 class Coefficients(NamedTuple):
@@ -26,7 +26,7 @@ class Coefficients(NamedTuple):
 
 
 class Rule(NamedTuple):
-    update: Callable[..., Results]
+    update: Callable[..., Stepped]
     momentum: bool = False
     thermostat: bool = False  # damping is given per tensor, and kinetic energy is returned
     # Each tensor has a scale c, and the rule moves x / c: its step is c² times as large, and its
@@ -39,26 +39,26 @@ def sqrt(value: Any) -> Any:
     return value.sqrt()
 
 
-def langevin(x: Any, g: Any, u: Any, m: Any, dm: Any, xi: Any, k: Coefficients) -> Results:
+def langevin(x: Any, g: Any, u: Any, m: Any, dm: Any, xi: Any, k: Coefficients) -> Stepped:
     return x - g * k.step + xi * k.noise, u, u
 
 
-def riemann_langevin(x: Any, g: Any, u: Any, m: Any, dm: Any, xi: Any, k: Coefficients) -> Results:
+def riemann_langevin(x: Any, g: Any, u: Any, m: Any, dm: Any, xi: Any, k: Coefficients) -> Stepped:
     return x - (m * g - dm * k.tau) * k.step + sqrt(m) * xi * k.noise, u, u
 
 
-def euler(x: Any, g: Any, u: Any, m: Any, dm: Any, xi: Any, k: Coefficients) -> Results:
+def euler(x: Any, g: Any, u: Any, m: Any, dm: Any, xi: Any, k: Coefficients) -> Stepped:
     u = u * (k.carry * k.damping) + g + xi * k.noise
     return x - u * k.step, u, u
 
 
-def baoab(x: Any, g: Any, u: Any, m: Any, dm: Any, xi: Any, k: Coefficients) -> Results:
+def baoab(x: Any, g: Any, u: Any, m: Any, dm: Any, xi: Any, k: Coefficients) -> Stepped:
     kicked = u * k.carry + g
     u = kicked * k.damping + xi * k.noise
     return x - (kicked + u) * k.step, u, kicked
 
 
-def riemann_baoab(x: Any, g: Any, u: Any, m: Any, dm: Any, xi: Any, k: Coefficients) -> Results:
+def riemann_baoab(x: Any, g: Any, u: Any, m: Any, dm: Any, xi: Any, k: Coefficients) -> Stepped:
     # BAOAB in the coordinate q with dx = speed·dq, where the metric is flat. Friction is taken at
     # the midpoint and the move to second order: without either, a bias remains as lr → 0.
     speed = sqrt(m)
@@ -75,7 +75,7 @@ def riemann_baoab(x: Any, g: Any, u: Any, m: Any, dm: Any, xi: Any, k: Coefficie
 
 def fixed_metric_baoab(
     x: Any, g: Any, u: Any, m: Any, dm: Any, xi: Any, k: Coefficients
-) -> Results:
+) -> Stepped:
     # `riemann_baoab` where dm is zero, in half the operations.
     speed, friction = sqrt(m), m * (k.one - k.damping)
     kicked, total = u * k.carry + speed * g, friction + k.damping

@@ -10,10 +10,10 @@ from bdl._densities import as_scalar
 from bdl._devices import first_accelerator
 from bdl._reading import is_frame
 from bdl._reading.frames import listed
+from bdl._tensors import Tensors
 from bdl._vmap import trying
 from bdl.target._parts import Part, aligned, read_part
 from bdl.target._preparing import Prepared, prepare, warn_of_doubts
-from bdl.target._space import Values
 from bdl.target._table import Likelihood, OfBatch, Table, data_parameters
 from bdl.target._target import Target
 from bdl.target._watch import UnreadError, Watcher, probing
@@ -22,7 +22,7 @@ from bdl.target._watch import UnreadError, Watcher, probing
 class DataTarget(Target):
     def __init__(
         self,
-        log_prior: Callable[[Values], Any],
+        log_prior: Callable[[Tensors], Any],
         log_likelihood: Likelihood,
         data: Any,
         init: Mapping[str, Any],
@@ -35,7 +35,7 @@ class DataTarget(Target):
         warn_of_doubts(self._prepared.doubts, stacklevel=3)
         del self._given, self._parts, self._prepared
 
-    def _device_of_data(self, given: Values) -> torch.device:
+    def _device_of_data(self, given: Tensors) -> torch.device:
         data = self._given[0]
         arrays = data.values() if isinstance(data, Mapping) else _as_tuple(data)
         return first_accelerator(arrays) or super()._device_of_data(given)
@@ -122,7 +122,7 @@ class DataTarget(Target):
             parts.append(table.read(key))
             of_batch.keys.append(key)
 
-    def _terms(self, values: Values, batch: Sequence[Tensor]) -> Tensor:
+    def _terms(self, values: Tensors, batch: Sequence[Tensor]) -> Tensor:
         terms = self._log_likelihood(values, *batch)
         if getattr(terms, "shape", None) != (len(batch[0]),):
             raise ValueError(
@@ -134,7 +134,7 @@ class DataTarget(Target):
     def _blurred(self) -> list[str]:
         return self._prepared.blurred
 
-    def _estimate(self, values: Values, *rows: Tensor) -> Tensor:
+    def _estimate(self, values: Tensors, *rows: Tensor) -> Tensor:
         terms = self._terms(values, [part[rows[0]] for part in self._data] if rows else self._data)
         prior = as_scalar(self._log_prior(values), self._like)
         return prior + terms.sum() * (self.num_data / len(terms))

@@ -10,7 +10,7 @@ from torch.distributions import Transform
 from torch.distributions.constraints import Constraint
 
 from bdl._densities import bijection, push_forward
-from bdl.target._space import Values
+from bdl._tensors import Tensors
 
 
 class Dependent(Constraint):
@@ -43,9 +43,9 @@ class Constrained(Mapping[str, Tensor]):
     determinant is the product of each variable's own.
     """
 
-    def __init__(self, free: Values, transforms: Mapping[str, Transform | Dependent]) -> None:
+    def __init__(self, free: Tensors, transforms: Mapping[str, Transform | Dependent]) -> None:
         self._free, self._transforms = free, transforms
-        self._values: Values = {}
+        self._values: Tensors = {}
         self._waiting: list[str] = []
         self.log_jacobian: Any = 0.0
 

@@ -8,10 +8,9 @@ from torch import Tensor
 
 from bdl import _checks
 from bdl._seeds import seeded
-from bdl._tensors import as_tensor
+from bdl._tensors import Tensors, as_tensor
 from bdl._vmap import map_rows
 from bdl.target._labels import Labels
-from bdl.target._space import Values
 
 if TYPE_CHECKING:
     from bdl.target._target import Target
@@ -79,7 +78,7 @@ class FlatTarget:
                 f"points must have shape [..., {len(self.init)}], got {list(points.shape)}"
             )
 
-    def constrain(self, points: Tensor) -> Values:
+    def constrain(self, points: Tensor) -> Tensors:
         """What a draw holds at points [..., d]: each variable as [..., *shape]."""
         self._check_points(points)
         if points.ndim == 1:

@@ -12,8 +12,8 @@ from bdl import _reading
 from bdl._labels import Labels as Labels
 from bdl._labels import checked
 from bdl._reading.frames import listed
+from bdl._tensors import Tensors
 from bdl.target._parts import Names, Part, telling
-from bdl.target._space import Values
 from bdl.target._watch import Axis, Uses
 
 Dimension = tuple[str, int]  # a variable's name, and one of its dimensions
@@ -21,7 +21,7 @@ Dimension = tuple[str, int]  # a variable's name, and one of its dimensions
 _MOST_PROBES = 16
 
 
-def given_labels(init: Mapping[str, Any], start: Values, labels: Any) -> Labels:
+def given_labels(init: Mapping[str, Any], start: Tensors, labels: Any) -> Labels:
     """The labels that the user gave, directly or on the series and frames in `init`."""
     result = checked(labels, {name: value.shape for name, value in start.items()})
     for name, value in init.items():
@@ -37,7 +37,7 @@ def _known(labels: Labels, dimension: Dimension) -> Names | None:
     return labels[name][dim] if name in labels else None
 
 
-def _name(labels: Labels, values: Values, dimension: Dimension, names: Names, source: str) -> None:
+def _name(labels: Labels, values: Tensors, dimension: Dimension, names: Names, source: str) -> None:
     """Label a dimension. Labels that it has already are kept, unless their order disagrees."""
     name, dim = dimension
     if (known := _known(labels, dimension)) is None:
@@ -49,7 +49,7 @@ def _name(labels: Labels, values: Values, dimension: Dimension, names: Names, so
         )
 
 
-def _dimensions_behind(axis: Axis, values: Values, *, alone: bool = False) -> list[Dimension]:
+def _dimensions_behind(axis: Axis, values: Tensors, *, alone: bool = False) -> list[Dimension]:
     """The dimensions whose element i gives element i of `axis`, as those of z do for mu + tau * z.
 
     Gradients show this whatever the operations between them are. Element i must count at least as
@@ -90,7 +90,7 @@ def _leads(gradient: Tensor, position: int, alone: bool) -> bool:
     return own >= 0.999 * (sum(sizes) if alone else max(sizes)) and own > 1.001 * following
 
 
-def _contrasts_behind(axis: Axis, values: Values) -> Iterator[tuple[Dimension, int]]:
+def _contrasts_behind(axis: Axis, values: Tensors) -> Iterator[tuple[Dimension, int]]:
     """The dimensions that give all of `axis` but a reference level at one end, and their offset."""
     for offset in (0, 1) if axis.size > 2 else ():
         with torch.enable_grad():
@@ -121,7 +121,7 @@ class _Factor:
         return fit_together and not self.levels.isdisjoint(other.levels)
 
 
-def _factors(parts: Sequence[Part], uses: Sequence[Uses], values: Values) -> list[_Factor]:
+def _factors(parts: Sequence[Part], uses: Sequence[Uses], values: Tensors) -> list[_Factor]:
     factors: list[_Factor] = []
     for number, (part, use) in enumerate(zip(parts, uses, strict=True)):
         if part.levels is None:
@@ -155,7 +155,7 @@ def holding(labels: Labels, levels: Names) -> Names | None:
     return next((names for names in lists if names and set(levels) <= set(names)), None)
 
 
-def _shared_levels(factor: _Factor, members: list[Part], labels: Labels, values: Values) -> Names:
+def _shared_levels(factor: _Factor, members: list[Part], labels: Labels, values: Tensors) -> Names:
     source = " and ".join(part.name for part in members)
     used = _union(part.levels or () for part in members)
     for dimension in factor.dimensions:
@@ -180,7 +180,7 @@ def _shared_levels(factor: _Factor, members: list[Part], labels: Labels, values:
 
 
 def match_levels(
-    parts: Sequence[Part], uses: Sequence[Uses], values: Values, labels: Labels
+    parts: Sequence[Part], uses: Sequence[Uses], values: Tensors, labels: Labels
 ) -> list[Part]:
     """Add the levels to `labels`, and return the parts with codes that agree with them."""
     matched = list(parts)
@@ -199,7 +199,7 @@ def match_levels(
 
 
 def _name_contrasts(
-    labels: Labels, values: Values, axes: Sequence[Axis], levels: Names, source: str
+    labels: Labels, values: Tensors, axes: Sequence[Axis], levels: Names, source: str
 ) -> None:
     """Label the effects in `torch.cat([zero, effects])[group]` with all levels but the first."""
     offsets: dict[Dimension, set[int]] = {}
@@ -220,7 +220,7 @@ def _name_contrasts(
 
 
 def match_columns(
-    parts: Sequence[Part], uses: Sequence[Uses], values: Values, labels: Labels
+    parts: Sequence[Part], uses: Sequence[Uses], values: Tensors, labels: Labels
 ) -> None:
     """Add the names of the columns to the `labels` of their weights."""
     for part, use in zip(parts, uses, strict=True):

@@ -19,7 +19,7 @@ class Levels:
     def __init__(self, column: Any) -> None:
         levels = _reading.Levels.of("the column", column, check=True)
         self.column, self.labels = column, levels.labels
-        self.codes: Tensor = torch.as_tensor(levels.codes("the column", column, check=True))
+        self.codes: Tensor = torch.as_tensor(levels.codes("the column", column))
 
     def __len__(self) -> int:
         return len(self.labels)

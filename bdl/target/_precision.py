@@ -10,16 +10,16 @@ from torch.overrides import TorchFunctionMode
 
 from bdl._devices import float64_device, precise
 from bdl._reading import loses_precision
+from bdl._tensors import Tensors
 from bdl._vmap import trying
 from bdl.target._parts import Part
-from bdl.target._space import Values
 from bdl.target._watch import Density, probing
 
 _TOLERANCE = 1e-3
 
 
 def blurred(
-    density: Density, values: Values, parts: Sequence[Part], tensors: Sequence[Tensor]
+    density: Density, values: Tensors, parts: Sequence[Part], tensors: Sequence[Tensor]
 ) -> list[str]:
     """The names of the `parts` that lose too much by being rounded to `tensors`.
 
@@ -40,7 +40,7 @@ def blurred(
 
 
 def _matters(
-    density: Density, values: Values, tensors: Sequence[Tensor], number: int, exact: Tensor
+    density: Density, values: Tensors, tensors: Sequence[Tensor], number: int, exact: Tensor
 ) -> bool:
     device = float64_device(tensors[number].device)
 

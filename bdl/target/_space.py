@@ -7,9 +7,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from bdl._tensors import element_names
-
-Values = dict[str, Tensor]
+from bdl._tensors import Tensors, element_names
 
 
 class Layout:
@@ -24,7 +22,7 @@ class Layout:
     def pack(self, free: Mapping[str, Tensor]) -> Tensor:
         return torch.cat([free[name].reshape(-1).to(self._dtype) for name in self._parts])
 
-    def unpack(self, flat: Tensor) -> Values:
+    def unpack(self, flat: Tensor) -> Tensors:
         pieces = flat.split(self.sizes) if len(self.sizes) > 1 else (flat,)
         return {
             name: piece.reshape(shape).to(dtype)

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from bdl import _reading
 from bdl._reading.frames import listed
+from bdl._tensors import Tensors
 from bdl.target._parts import Part, aligned, read_part
-from bdl.target._space import Values
 from bdl.target._watch import UnreadError
 
 Likelihood = Callable[..., Tensor]
@@ -51,7 +51,7 @@ class OfBatch:
         self._likelihood, self._names = likelihood, names
         self.keys: list[Any] = []
 
-    def __call__(self, values: Values, *arrays: Tensor) -> Tensor:
+    def __call__(self, values: Tensors, *arrays: Tensor) -> Tensor:
         batch = _Batch(self._names, dict(zip(self.keys, arrays, strict=True)))
         return self._likelihood(values, batch)
 

@@ -14,14 +14,14 @@ from torch.distributions import constraints as supports
 from bdl import _checks, _reading
 from bdl._densities import as_scalar, bijection
 from bdl._devices import CPU, first_accelerator, has_float64, moved, precise
-from bdl._tensors import as_float, as_tensor
+from bdl._tensors import Tensors, as_float, as_tensor
 from bdl._vmap import trying, validation
 from bdl.target._dependent import Constrained, Dependent, is_function
 from bdl.target._flat import FlatTarget
 from bdl.target._guards import FirstAccelerator, RefuseOuterProducts
 from bdl.target._labels import given_labels
 from bdl.target._precision import FineData, warn_of_rounding
-from bdl.target._space import Layout, Values
+from bdl.target._space import Layout
 from bdl.target._watch import probing
 
 
@@ -41,7 +41,7 @@ class Target:
 
     def __init__(
         self,
-        log_prob: Callable[[Values], Any],
+        log_prob: Callable[[Tensors], Any],
         init: Mapping[str, Any],
         constraints: Mapping[str, Any] | None = None,
         *,
@@ -69,7 +69,7 @@ class Target:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"labels": {}} | state)  # older pickles have none
 
-    def _find_discrete(self, start: Values) -> list[str]:
+    def _find_discrete(self, start: Tensors) -> list[str]:
         device = first_accelerator(start.values()) or CPU
         for constraint in self.constraints.values():
             if isinstance(constraint, Dependent):
@@ -77,7 +77,7 @@ class Target:
                 constraint.is_discrete = getattr(at_start, "is_discrete", False)
         return [name for name, c in self.constraints.items() if getattr(c, "is_discrete", False)]
 
-    def _start_precisely(self, init: Mapping[str, Any], start: Values) -> None:
+    def _start_precisely(self, init: Mapping[str, Any], start: Tensors) -> None:
         """Plain numbers leave the type open, and become float64 if float32 does not serve."""
         is_double = any(getattr(v, "dtype", None) is torch.float64 for v in init.values())
         try:
@@ -121,22 +121,22 @@ class Target:
             self.log_prob(self.init)
         return seen.found
 
-    def _place(self, start: Values, is_double: bool) -> None:
+    def _place(self, start: Tensors, is_double: bool) -> None:
         if device := first_accelerator(start.values()):
             self._start_on(device, start)
         elif (device := self._device_of_data(start)) != CPU:
             self._follow_data(device, start, is_double)
 
-    def _start_on(self, device: torch.device, given: Values) -> Tensor:
+    def _start_on(self, device: torch.device, given: Tensors) -> Tensor:
         """Put the starting values on `device`, check them, and return their log density."""
         self._device = device
-        self.init: Values = {name: moved(value, device).clone() for name, value in given.items()}
+        self.init: Tensors = {name: moved(value, device).clone() for name, value in given.items()}
         for cached in ("_like", "_layout"):
             vars(self).pop(cached, None)
         self._start_dtype = (value := self._check_start()).dtype
         return value
 
-    def _device_of_data(self, given: Values) -> torch.device:
+    def _device_of_data(self, given: Tensors) -> torch.device:
         """Start on the CPU. The density's result, or its failure, shows where its data are."""
         try:
             return self._start_on(CPU, given).device
@@ -147,7 +147,7 @@ class Target:
                 raise
             return seen.device
 
-    def _follow_data(self, device: torch.device, given: Values, needs_float64: bool) -> None:
+    def _follow_data(self, device: torch.device, given: Tensors, needs_float64: bool) -> None:
         if needs_float64 and not has_float64(device):
             cause = "init is float64, which that device lacks. Give init in float32"
         else:
@@ -167,7 +167,7 @@ class Target:
 
     @staticmethod
     def from_data(
-        log_prior: Callable[[Values], Any],
+        log_prior: Callable[[Tensors], Any],
         log_likelihood: Callable[..., Tensor],
         data: Any,
         init: Mapping[str, Any],
@@ -315,7 +315,7 @@ class Target:
         except RuntimeError:  # a density written in NumPy refuses tensors that track gradients
             return
 
-    def _probes(self) -> list[Values]:
+    def _probes(self) -> list[Tensors]:
         """Points at which to watch the density: one near `init` that holds no zeros, and `init`."""
         point = self._point_of(self.init)
         nudges = torch.arange(1, len(point) + 1, device=point.device).to(point).cos() / 20
@@ -327,7 +327,7 @@ class Target:
             ]
         return [self.init]
 
-    def _unconstrained(self, values: Mapping[str, Tensor]) -> Values:
+    def _unconstrained(self, values: Mapping[str, Tensor]) -> Tensors:
         free = {}
         for name, transform in self._transforms.items():
             if isinstance(transform, Dependent):
@@ -335,22 +335,22 @@ class Target:
             free[name] = transform.inv(values[name])
         return free
 
-    def _point_of(self, values: Values) -> Tensor:
+    def _point_of(self, values: Tensors) -> Tensor:
         """The inverse of `_constrain`."""
         return self._layout.pack(self._unconstrained(values))
 
-    def _free_init(self) -> Values:
+    def _free_init(self) -> Tensors:
         return self._unconstrained(self.init)
 
     @functools.cached_property
     def _layout(self) -> Layout:
         return Layout(self._free_init())
 
-    def _push_forward(self, flat: Tensor) -> tuple[Values, Any]:
+    def _push_forward(self, flat: Tensor) -> tuple[Tensors, Any]:
         constrained = Constrained(self._layout.unpack(flat), self._transforms)
         return dict(constrained), constrained.log_jacobian
 
-    def _constrain(self, flat: Tensor) -> Values:
+    def _constrain(self, flat: Tensor) -> Tensors:
         """What a draw holds at one point of the unconstrained space."""
         return self._push_forward(flat)[0]
 
@@ -359,7 +359,7 @@ class Target:
         values, log_jacobian = self._push_forward(flat)
         return self._estimate(values, *rows) + log_jacobian
 
-    def _estimate(self, values: Values, *rows: Tensor) -> Tensor:
+    def _estimate(self, values: Tensors, *rows: Tensor) -> Tensor:
         return self.log_prob(values)
 
     def _draw_rows(self, batch_size: int | None, chains: int) -> tuple[Tensor, ...]:

@@ -7,7 +7,7 @@ from bdl import _checks
 from bdl._inference.targets import check_gradient, device_of
 from bdl._seeds import seeded
 from bdl.target import FlatTarget, Target
-from bdl.vi._assessment import Approximation
+from bdl.vi._assessment import FittedDensity
 from bdl.vi._fit import Fit, checked
 from bdl.vi._fixed_noise import fit_gaussian
 from bdl.vi._flow import fit_flow
@@ -123,7 +123,7 @@ def advi(
         gaussian, joint, converged = fit_family(
             target.flat(), family, rank, batch_size, max_steps, history, progress
         )
-        q: Approximation = gaussian
+        q: FittedDensity = gaussian
         if family == "flow":
             q, converged = fit_flow(gaussian, joint, max_steps, history, progress)
         return checked(Fit(target, q, joint, history, converged and learned), max_steps)

@@ -14,7 +14,7 @@ _MAX_CURVATURE_SIZE = 200
 _MOST_SLOPE = 0.5  # nats for each sd that a mean moves
 
 
-class Approximation(Protocol):
+class FittedDensity(Protocol):
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
         """Points [count, d] of the unconstrained space, and their log densities."""
 
@@ -40,7 +40,7 @@ def least_curvature(points: Tensor, gradients: Tensor) -> float:
 class Assessment:
     """The ELBO and the importance weights of `q`. `points` are some of the draws behind them."""
 
-    def __init__(self, q: Approximation, joint: Joint) -> None:
+    def __init__(self, q: FittedDensity, joint: Joint) -> None:
         parts: list[Tensor] = []
         kept: list[list[Tensor]] = []
         for _ in range(_DRAWS // _AT_A_TIME):

@@ -12,7 +12,7 @@ from bdl._inference.targets import device_of
 from bdl._seeds import seeded
 from bdl.draws import Draws
 from bdl.target import Target
-from bdl.vi._assessment import Approximation, Assessment
+from bdl.vi._assessment import Assessment, FittedDensity
 from bdl.vi._joint import Joint
 from bdl.vi._point_estimates import HasParams
 from bdl.vi._refinement import Refinement
@@ -42,7 +42,7 @@ class Fit:
     def __init__(
         self,
         target: Target,
-        q: Approximation,
+        q: FittedDensity,
         joint: Joint,
         history: list[float],
         converged: bool,

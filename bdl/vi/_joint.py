@@ -5,7 +5,7 @@ from torch import Tensor
 
 from bdl._errors import DivergenceError
 from bdl._inference.approximations import find_causes, joined
-from bdl._inference.batched import BatchedDensity, Results
+from bdl._inference.batched import BatchedDensity, Evaluation
 from bdl._inference.causes import find_wall, randomness
 from bdl.target import FlatTarget
 
@@ -30,13 +30,13 @@ class Joint:
             flat.log_prob, pair, *rows, gradient=gradient, fixed_shapes=False
         )
         self.failures = self._density.failures
-        self._exact: Results = ()
+        self._exact: Evaluation = ()
         self.move_anchor(flat.init)
 
-    def draw_rows(self, count: int) -> Results:
+    def draw_rows(self, count: int) -> Evaluation:
         return self._flat.draw_rows(count, batch_size=self._batch_size)
 
-    def paired_rows(self, count: int) -> Results:
+    def paired_rows(self, count: int) -> Evaluation:
         """Minibatches for `count` particles, of which the second half mirrors the first."""
         return tuple(part.repeat(2, 1) for part in self.draw_rows(count // 2))
 
@@ -45,20 +45,22 @@ class Joint:
         if self.batch_rows:
             self._exact = self._density.at_point(self._anchor)
 
-    def _evaluate(self, z: Tensor, *rows: Tensor) -> Results:
+    def _evaluate(self, z: Tensor, *rows: Tensor) -> Evaluation:
         width = max((part.shape[1] for part in rows), default=self._flat.num_data)
         size = min(256, max(1, _CHUNK_CELLS // width))
         chunks = zip(*(tensor.split(size) for tensor in (z, *rows)), strict=True)
         return tuple(map(torch.cat, zip(*(self._density(*c) for c in chunks), strict=True)))
 
-    def correction(self, *rows: Tensor) -> Results:
+    def correction(self, *rows: Tensor) -> Evaluation:
         """What to add, for these minibatches, to the value and gradient at the anchor."""
         if not rows:
             return ()
         noisy = self._evaluate(self._anchor.expand(len(rows[0]), -1), *rows)
         return tuple(exact - part for exact, part in zip(self._exact, noisy, strict=True))
 
-    def __call__(self, z: Tensor, rows: Results | None = None, correction: Results = ()) -> Results:
+    def __call__(
+        self, z: Tensor, rows: Evaluation | None = None, correction: Evaluation = ()
+    ) -> Evaluation:
         """Values [n] and, if asked for, gradients [n, d]. By default it draws new minibatches."""
         if rows is None:
             correction = self.correction(*(rows := self.draw_rows(len(z))))
@@ -68,9 +70,9 @@ class Joint:
         value = results[0] + correction[0] + ((z - self._anchor) * correction[1]).sum(1)
         return value, results[1] + correction[1]
 
-    def precise(self, z: Tensor) -> Results:
+    def precise(self, z: Tensor) -> Evaluation:
         """Results with so little minibatch noise that they can give importance weights."""
-        rows: Results = ()
+        rows: Evaluation = ()
         if self.batch_rows and self._flat.num_data > _PRECISE_ROWS:
             rows = self._flat.draw_rows(len(z), batch_size=_PRECISE_ROWS)
         return self(z, rows, self.correction(*rows))
@@ -83,7 +85,7 @@ class Joint:
         random = randomness(self._density, z[0])
         return self.failures.sentences() + ([random] if random else [])
 
-    def check(self, z: Tensor, results: Results, step: int) -> None:
+    def check(self, z: Tensor, results: Evaluation, step: int) -> None:
         """Stop if a particle's density is not finite, and name the variable to blame."""
         if (finite := torch.column_stack(results).isfinite().all(1)).all():
             return

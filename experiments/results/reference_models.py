@@ -1,6 +1,6 @@
 """Five models with published reference posteriors (posteriordb), as targets.
 
-python -m experiments.results.reference_models FOLDER compares HMC with the summaries in that folder.
+python -m experiments.results.reference_models FOLDER compares HMC with the summaries there.
 """
 
 import json

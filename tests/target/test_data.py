@@ -390,7 +390,7 @@ def test_watching_a_random_density_takes_none_of_its_numbers():
 
 def test_a_mark_for_a_missing_value_is_no_silent_level():
     with pytest.warns(UserWarning, match="n/a"):
-        bdl.Target.from_data(
+        Target.from_data(
             lambda v: -v["a"].square().sum(),
             lambda v, group: v["a"][group],
             (np.array(["north", "n/a", "south"]),),

@@ -9,16 +9,14 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from bdl._nested import own_copy
-from bdl._tensors import as_tensor
-
-Values = dict[str, Tensor]
+from bdl._tensors import Tensors, as_tensor
 
 
 @dataclass(frozen=True)
 class Simulation:
-    truth: Values
+    truth: Tensors
     data: Any
-    log_likelihood: Callable[[Values], Tensor] | None
+    log_likelihood: Callable[[Tensors], Tensor] | None
     needs: frozenset[str]  # the variables that the log-likelihood takes
 
 
@@ -26,7 +24,7 @@ def _sampled(value: Any) -> Any:
     return value.sample() if isinstance(value, Distribution) else value
 
 
-def _as_truth(values: Mapping[str, Any]) -> Values:
+def _as_truth(values: Mapping[str, Any]) -> Tensors:
     return {name: as_tensor(f"the prior's {name!r}", _sampled(v)) for name, v in values.items()}
 
 
@@ -41,7 +39,7 @@ class Simulated:
             )
         self._prior, self._simulate, self._is_named = prior, simulate, True
 
-    def argument(self, values: Values) -> Any:
+    def argument(self, values: Tensors) -> Any:
         """The values in the form that the user's functions take."""
         return values if self._is_named else values["theta"]
 
@@ -59,7 +57,7 @@ class Simulated:
         if (data := _sampled(outcome)) is None:
             raise ValueError("simulate returned None: return the data, or their distribution")
 
-        def log_likelihood(values: Values) -> Tensor:
+        def log_likelihood(values: Tensors) -> Tensor:
             return self._simulate(self.argument(values)).log_prob(data).sum()
 
         is_known = isinstance(outcome, Distribution)
@@ -78,7 +76,7 @@ class Traced:
             )
         self._model, self._observed = model, list(names)
 
-    def argument(self, values: Values) -> Values:
+    def argument(self, values: Tensors) -> Tensors:
         return values
 
     def _sites(self, model: Callable[[], Any]) -> dict[str, Any]:
@@ -119,7 +117,7 @@ class Traced:
             n for n, site in sites.items() if not site["infer"].get("_deterministic")
         )
 
-        def log_likelihood(values: Values) -> Tensor:
+        def log_likelihood(values: Tensors) -> Tensor:
             given = {name: values[name] for name in latent} | data
             found = self._sites(poutine.condition(self._model, given))
             return torch.stack([_log_prob(found[name]) for name in data]).sum()

@@ -11,8 +11,8 @@ from torch.distributions import Distribution
 
 from bdl._devices import moved
 from bdl._reading import is_frame, split_frame
+from bdl._tensors import Tensors
 from bdl.diagnostics import mixing
-from bdl.diagnostics._sbc.joint import Values
 
 _MOST_WATCHED = 30  # elements whose effective size is measured
 _ROUNDINGS = 4  # within which two values are tied
@@ -40,7 +40,7 @@ def _laid_out(name: str, value: Any, truth: Tensor) -> Tensor:
 class Posterior:
     """The draws of the variables that a fit's result shares with the truth."""
 
-    def __init__(self, result: Any, truth: Values, most: int) -> None:
+    def __init__(self, result: Any, truth: Tensors, most: int) -> None:
         if is_frame(result):  # whose own sample method draws rows
             result = dict(split_frame(result))
         self._most, self._are_independent = most, hasattr(result, "sample")
@@ -97,7 +97,7 @@ class Posterior:
         sizes = torch.cat([mixing.ess(table), mixing.ess(table, method="tail")])
         return min(size, sizes.nan_to_num(math.inf).min().item())
 
-    def thinned(self) -> Values:
+    def thinned(self) -> Tensors:
         """Evenly spaced draws [draw, *shape]: as many as are effective, up to the limit."""
         pooled = {name: draws.flatten(0, 1) for name, draws in self._chains.items()}
         weights = self._weights(len(next(iter(pooled.values()))))

@@ -14,8 +14,9 @@ from bdl._devices import CPU
 from bdl._nested import own_copy
 from bdl._progress import progress_bar
 from bdl._seeds import derive_seed, resolve_seed, seeded, seeded_beyond_torch
+from bdl._tensors import Tensors
 from bdl._vmap import map_rows
-from bdl.diagnostics._sbc.joint import Simulated, Simulation, Traced, Values
+from bdl.diagnostics._sbc.joint import Simulated, Simulation, Traced
 from bdl.diagnostics._sbc.posterior import (
     MismatchError,
     Posterior,
@@ -71,11 +72,11 @@ class _Study:
             self.warned[index] = "; ".join(dict.fromkeys(said))
         return posterior
 
-    def _derived(self, simulation: Simulation, values: Values) -> Values:
-        def apply(quantity: Callable[[Any, Any], Any], draw: Values) -> Any:
+    def _derived(self, simulation: Simulation, values: Tensors) -> Tensors:
+        def apply(quantity: Callable[[Any, Any], Any], draw: Tensors) -> Any:
             return quantity(self._joint.argument(draw), simulation.data)
 
-        functions: dict[str, Callable[[Values], Any]] = {}
+        functions: dict[str, Callable[[Tensors], Any]] = {}
         if simulation.log_likelihood and simulation.needs <= values.keys():
             functions["log_likelihood"] = simulation.log_likelihood
         functions |= {name: functools.partial(apply, q) for name, q in self._quantities.items()}

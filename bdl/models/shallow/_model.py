@@ -7,9 +7,8 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from bdl import _checks
+from bdl._tensors import Tensors
 from bdl.target import Target
-
-Tensors = dict[str, Tensor]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,9 +13,10 @@ from bdl._inference.driver import Plan
 from bdl._inference.hamiltonian import HamiltonianKernel
 from bdl._reading import Design
 from bdl._seeds import seeded
+from bdl._tensors import Tensors
 from bdl.draws import Draws
 from bdl.models.shallow import _model
-from bdl.models.shallow._model import ShallowPrior, Tensors
+from bdl.models.shallow._model import ShallowPrior
 from bdl.models.shallow._sweep import Sweep
 
 _POINTS_WATCHED = 20

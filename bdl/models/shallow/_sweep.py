@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from bdl._inference.acceptance import acceptance_of
-from bdl.models.shallow._model import ShallowPrior, Tensors, regression
+from bdl._tensors import Tensors
+from bdl.models.shallow._model import ShallowPrior, regression
 
 _TARGET_ACCEPTANCE = 0.3
 

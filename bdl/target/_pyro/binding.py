@@ -12,6 +12,7 @@ from pyro.infer.reparam import ProjectedNormalReparam
 from torch import Tensor
 
 from bdl._devices import has_float64
+from bdl._tensors import Tensors
 from bdl.target._guards import FirstAccelerator
 from bdl.target._labels import Labels
 from bdl.target._precision import FineData
@@ -21,7 +22,6 @@ from bdl.target._pyro.labels import along_plates, in_order_of_tables
 from bdl.target._pyro.program import Program, filling, latent_values
 from bdl.target._pyro.sites import Site
 from bdl.target._pyro.supports import OnSphereError
-from bdl.target._space import Values
 from bdl.target._table import UnreadError
 from bdl.target._watch import Watcher
 
@@ -131,7 +131,7 @@ def _run_with_other_types(
 def _prepare(
     arguments: Arguments, program: Program, parts: Any, sites: list[Site], like: Tensor
 ) -> Prepared:
-    def density(values: Values, tensors: Sequence[Tensor]) -> Tensor:
+    def density(values: Tensors, tensors: Sequence[Tensor]) -> Tensor:
         def finish(site: Site) -> None:
             site.score()
             if site.role == "derived" and site.value.requires_grad:

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from bdl._tensors import Tensors
 from bdl._vmap import trying, uses_hidden_randomness, validation
 from bdl.target._flat import FlatTarget
 from bdl.target._pyro.idle import Packing
-from bdl.target._space import Values
 from bdl.target._target import Target
 
 
@@ -22,7 +22,7 @@ class DrawingFlat(FlatTarget):
         super().__init__(target)
         self._packings = packings
 
-    def constrain(self, points: Tensor) -> Values:
+    def constrain(self, points: Tensor) -> Tensors:
         if points.ndim > 1 and points.shape[-1:] == self.init.shape:
             rows, at = points.flatten(0, -2), self._target._constrain
             with trying(), validation(False):

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform
 
+from bdl._tensors import Tensors
 from bdl._vmap import trying
 from bdl.target._pyro.program import Program, filling
 from bdl.target._pyro.sites import Site, agree, differ, total, trailing
 from bdl.target._pyro.supports import transform_of
-from bdl.target._space import Values
 
 _FAR = 1e6
 
@@ -23,7 +23,9 @@ def is_masked(site: Site) -> bool:
     return site.mask is False or not site.mask.all()
 
 
-def active_entries(program: Program, sites: list[Site], values: Values, others: Values) -> Values:
+def active_entries(
+    program: Program, sites: list[Site], values: Tensors, others: Tensors
+) -> Tensors:
     """For each of the masked `sites` that has idle entries, a mask of the rest over its batch.
 
     A masked entry on which the density still depends has a flat prior, and stays. `values` and
@@ -60,7 +62,7 @@ def active_entries(program: Program, sites: list[Site], values: Values, others: 
 
 
 def _matters_elsewhere(
-    program: Program, site: Site, is_used: Tensor, values: Values, sites: list[Site]
+    program: Program, site: Site, is_used: Tensor, values: Tensors, sites: list[Site]
 ) -> bool:
     """Whether entries with a flat prior, which `values` leave unused, count at other points.
 
@@ -79,7 +81,7 @@ def _matters_elsewhere(
     return False
 
 
-def _at_each_category(values: Values, sites: list[Site]) -> Iterator[Values]:
+def _at_each_category(values: Tensors, sites: list[Site]) -> Iterator[Tensors]:
     """`values`, and then all the discrete sites at their first value, their second, and so on."""
     yield values
     supports = {}
@@ -91,11 +93,11 @@ def _at_each_category(values: Values, sites: list[Site]) -> Iterator[Values]:
         yield values | {n: s[turn % len(s)].to(values[n]) for n, s in supports.items()}
 
 
-def _has_fixed_masks(program: Program, sites: list[Site], values: Values) -> bool:
+def _has_fixed_masks(program: Program, sites: list[Site], values: Tensors) -> bool:
     """vmap refuses to leave a result unbatched if it depends on the latent sites."""
     names = {site.name for site in sites}
 
-    def masks(point: Values) -> list[Tensor]:
+    def masks(point: Tensors) -> list[Tensor]:
         met = program.run(filling(point), finish=None)
         return [torch.as_tensor(site.mask) for site in met if site.name in names]
 

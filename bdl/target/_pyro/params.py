@@ -14,7 +14,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from bdl._reading.frames import listed
-from bdl.target._space import Layout, Values
+from bdl._tensors import Tensors
+from bdl.target._space import Layout
 
 _VIEWS = Tensor.T, Tensor.mT  # other properties, such as requires_grad, are asked of the weight
 
@@ -27,7 +28,7 @@ class Params:
     """
 
     seen: dict[str, tuple[Tensor, Any]] = dataclasses.field(default_factory=dict)
-    chosen: Values = dataclasses.field(default_factory=dict)
+    chosen: Tensors = dataclasses.field(default_factory=dict)
 
     def answer(self, message: Any) -> None:
         if message["value"] is not None:  # a handler of the user's has fixed it
@@ -58,7 +59,7 @@ class Params:
             raise ValueError(f"pyro.param({name!r}) has no value in the store, and no start")
         return (start() if callable(start) else start).detach(), constraint
 
-    def _unconstrained(self, latent: Container[str]) -> Values:
+    def _unconstrained(self, latent: Container[str]) -> Tensors:
         # The centring that LocScaleReparam learns changes the coordinates, and not the posterior.
         return {
             name: transform_to(constraint).inv(value.detach())

@@ -9,19 +9,19 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from bdl._tensors import Tensors
 from bdl.target._pyro.elimination import Variable
 from bdl.target._pyro.program import Program, filling
 from bdl.target._pyro.sites import Site, agree
 from bdl.target._pyro.summation import Summation, variable_of
 from bdl.target._pyro.supports import transform_of
-from bdl.target._space import Values
 
 _MOST_BRANCHES = 128
 _TRIALS = 3
 _OTHER_METHODS = "use bbvi, or metropolis with a proposal"
 
 
-def plan(program: Program, values: Values, names: list[str]) -> Summation:
+def plan(program: Program, values: Tensors, names: list[str]) -> Summation:
     """Sum out `names`. `values` is a point with nothing special about it, such as zeros or ties."""
     sites = program.run(filling(values))
     nesting = max((site.term.ndim for site in sites if site.term is not None), default=0)
@@ -82,7 +82,7 @@ def _log_branches(variables: list[Variable]) -> float:
     return sum(math.prod(v.batch) * math.log(len(v.values)) for v in variables)
 
 
-def _are_used(summation: Summation, values: Values, names: list[str]) -> bool:
+def _are_used(summation: Summation, values: Tensors, names: list[str]) -> bool:
     """Whether any term depends on these loose sites, at any value of the summed ones."""
     fill = filling(values)
     for fixed in summation.branches if names else []:
@@ -98,7 +98,7 @@ def _are_used(summation: Summation, values: Values, names: list[str]) -> bool:
     return False
 
 
-def _verify(summation: Summation, values: Values, latent: set[str]) -> None:
+def _verify(summation: Summation, values: Tensors, latent: set[str]) -> None:
     """Compare each table, at some values of its variables, with a plain run at those values."""
     fill = filling(values)
     for fixed in summation.branches:

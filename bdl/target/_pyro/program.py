@@ -15,6 +15,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from bdl._devices import CPU
+from bdl._tensors import Tensors
 from bdl._vmap import validation
 from bdl.target._pyro import gaps
 from bdl.target._pyro.arguments import observation
@@ -23,7 +24,6 @@ from bdl.target._pyro.patches import log_matmul_exp, patched
 from bdl.target._pyro.plates import Plates
 from bdl.target._pyro.sites import Site
 from bdl.target._pyro.supports import generic_value, typical_value
-from bdl.target._space import Values
 
 Fill = Callable[[Site], None]  # sets the value of a latent site
 
@@ -80,7 +80,7 @@ class Program:
 
         return self.run(functools.partial(self._draw, typical_value), finish=finish)
 
-    def generic_values(self) -> Values:
+    def generic_values(self) -> Tensors:
         """A random point, at which no zero, tie or extreme hides what depends on what."""
         return latent_values(self.run(functools.partial(self._draw, generic_value), finish=None))
 
@@ -128,11 +128,11 @@ def _default_dtype(dtype: torch.dtype) -> Iterator[None]:
         torch.set_default_dtype(previous)
 
 
-def latent_values(sites: list[Site]) -> Values:
+def latent_values(sites: list[Site]) -> Tensors:
     return {site.name: site.value for site in sites if site.role == "latent"}
 
 
-def filling(values: Values) -> Fill:
+def filling(values: Tensors) -> Fill:
     def fill(site: Site) -> None:
         site.value = values[site.name]
 

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bdl._tensors import Tensors
 from bdl.target._pyro.elimination import Factor, Variable, eliminate, log_sum, pick
 from bdl.target._pyro.program import Fill, Program
 from bdl.target._pyro.sites import Site, total
-from bdl.target._space import Values
 
 
 def variable_of(site: Site, nesting: int) -> Variable:
@@ -32,7 +32,7 @@ class Summation:
     """
 
     program: Program
-    starts: Values
+    starts: Tensors
     parallel: list[Variable]
     sequential: list[Variable]
     loose: list[str]
@@ -51,7 +51,9 @@ class Summation:
     def value(self, variable: Variable, index: Tensor) -> Tensor:
         return variable.values[index.reshape(-1)].reshape(self.starts[variable.name].shape)
 
-    def run(self, fill: Fill, fixed: Values, rows: Sequence[Tensor] = ()) -> list[tuple[Site, Any]]:
+    def run(
+        self, fill: Fill, fixed: Tensors, rows: Sequence[Tensor] = ()
+    ) -> list[tuple[Site, Any]]:
         """Each site, with its `Factor` if it depends on a parallel site that is not `fixed`."""
         dims = _Dimensions({variable.name: variable for variable in self.parallel})
         factors = []
@@ -75,7 +77,7 @@ class Summation:
         return list(zip(self.program.run(fill_all, rows, finish), factors, strict=True))
 
     def _branch(
-        self, fill: Fill, fixed: Values, rows: Sequence[Tensor]
+        self, fill: Fill, fixed: Tensors, rows: Sequence[Tensor]
     ) -> tuple[Any, list[Factor]]:
         results = self.run(fill, fixed, rows)
         # A site with a factor leaves only its Jacobian here.
@@ -93,12 +95,12 @@ class Summation:
         totals = [self._branch(fill, fixed, rows)[0] for fixed in self.branches]
         return log_sum(totals) if len(totals) > 1 else totals[0]
 
-    def draw(self, fill: Fill) -> Values:
+    def draw(self, fill: Fill) -> Tensors:
         """The parallel and sequential sites, from their joint distribution given the others."""
         totals, options = [], []
         for fixed in self.branches:
             log_prob, conditionals = self._branch(fill, fixed, ())
-            chosen: Values = {}
+            chosen: Tensors = {}
             for variable, factor in zip(self.parallel[::-1], conditionals[::-1], strict=True):
                 chosen[variable.name] = pick(factor.at(chosen).table)
             options.append(fixed | {v.name: self.value(v, chosen[v.name]) for v in self.parallel})

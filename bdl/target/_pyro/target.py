@@ -12,6 +12,7 @@ from torch import Tensor
 
 from bdl._densities import push_forward
 from bdl._seeds import seeded
+from bdl._tensors import Tensors
 from bdl._vmap import validation
 from bdl.target._flat import FlatTarget
 from bdl.target._precision import warn_of_rounding
@@ -28,7 +29,6 @@ from bdl.target._pyro.sites import Site, total
 from bdl.target._pyro.summation import Summation
 from bdl.target._pyro.supports import support_of, transform_of
 from bdl.target._pyro.survey import survey
-from bdl.target._space import Values
 from bdl.target._target import Target
 
 # Methods need at least one coordinate. This standard normal one serves if all sites are summed.
@@ -99,7 +99,7 @@ class PyroTarget(Target):
         twin._twins = {key: old._copy(program, old._summation) for key, old in self._twins.items()}
         return twin
 
-    def chosen_params(self) -> Values:
+    def chosen_params(self) -> Tensors:
         return self._program.params.chosen
 
     def _warn_of_held_params(self) -> None:
@@ -159,18 +159,18 @@ class PyroTarget(Target):
     def _violation(self, values: Mapping[str, Tensor]) -> str | None:
         return None  # a support may depend on other variables; Pyro's own validation knows it
 
-    def _joint(self, values: Values) -> Tensor:
+    def _joint(self, values: Tensors) -> Tensor:
         if self._summation is not None:
             return self._summation.log_prob(filling(values))
         if absent := [name for name in self._discrete if name not in values]:
             return self._summing(absent)._joint(values)
         return total(self._program.run(filling(values)))
 
-    def _free_init(self) -> Values:
+    def _free_init(self) -> Tensors:
         free = self._unconstrained(self.init | (self._summation.starts if self._summation else {}))
         return self._packed({name: free[name] for name in self.init})
 
-    def _point_of(self, values: Values) -> Tensor:
+    def _point_of(self, values: Tensors) -> Tensor:
         summed = self._summation.starts if self._summation else {}
         sites = self._program.run(filling(summed | values), finish=None)
         free = {
@@ -178,7 +178,7 @@ class PyroTarget(Target):
         }
         return self._layout.pack(self._packed(free))
 
-    def _packed(self, free: Values) -> Values:
+    def _packed(self, free: Tensors) -> Tensors:
         free |= {name: packing.pack(free[name]) for name, packing in self._packings.items()}
         if not any(value.numel() for value in free.values()):
             free[_SPARE] = self._like
@@ -211,7 +211,7 @@ class PyroTarget(Target):
             return log_prob - (flat[-1].square() + math.log(2 * math.pi)) / 2
         return log_prob
 
-    def _constrain(self, flat: Tensor) -> Values:
+    def _constrain(self, flat: Tensor) -> Tensors:
         fill = self._filling(flat)
         drawn = self._summation.draw(fill) if self._summation else {}
 

@@ -1,1 +1,4 @@
-"""The methods on MNIST and Fashion-MNIST: `python -m experiments.results.comparison --data ROOT`."""
+"""The methods on MNIST and Fashion-MNIST.
+
+python -m experiments.results.comparison --data ROOT
+"""

@@ -1,1 +1,4 @@
-"""Uncertainty for a trained network: `python -m experiments.results.trained clinc|fashion --data ROOT`."""
+"""Uncertainty for a trained network.
+
+python -m experiments.results.trained clinc|fashion --data ROOT
+"""
