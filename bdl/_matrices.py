@@ -103,7 +103,7 @@ class _Gram(Transform):
         return n * math.log(2) + (powers * x.diagonal(0, -2, -1).log()).sum(-1)
 
 
-def matrix_bijection(constraint: constraints.Constraint | None) -> Transform | None:
+def matrix_bijection(constraint: constraints.Constraint) -> Transform | None:
     triangle = _Triangle(transforms.AffineTransform(0, 1))
     factor = _Triangle(transforms.ExpTransform())
     known: list[tuple[Any, list[Transform]]] = [
