@@ -9,6 +9,11 @@ nav:
       - choosing.md
       - gotchas.md
       - glossary.md
+  - Tutorials:
+      - tutorials/first-posterior.md
+      - tutorials/lightning.md
+      - tutorials/huggingface.md
+      - tutorials/hierarchical.md
   - Networks:
       - Getting a posterior:
           - sampling.md

@@ -15,6 +15,7 @@ from tests.helpers import ROOT
 from tools import public_api
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TUTORIALS = sorted((ROOT / "docs" / "tutorials").glob("*.md"))  # test_tutorials.py runs these
 FENCE = re.compile(r"^([ >]*)(`{3,}|~{3,})([^`\n]*)\n(.*?)^\1\2", re.DOTALL | re.MULTILINE)
 TESTED = re.compile(r'(python|sh|powershell|text)|(python|yaml) title="([\w.]+)"')
 EXAMPLE = re.compile(r"^ *(Examples?:$|```|>>>)", re.MULTILINE)
@@ -38,6 +39,17 @@ def blocks(page, *languages):
     return [block for block in read_blocks(page.read_text("utf-8")) if block.language in languages]
 
 
+def run_python(page, replacements=()):
+    """Run a page's Python, with each (old, new) text replaced, and return its variables."""
+    code = "\n".join(block.text for block in blocks(page, "python"))
+    for old, new in replacements:
+        assert old in code
+        code = code.replace(old, new)
+    namespace = {"__name__": "example"}
+    exec(compile(code, page.name, "exec"), namespace)
+    return namespace
+
+
 def commands(block):
     lines = block.text.replace("\\\n", " ").splitlines()
     words = (shlex.split(IN_VENV.sub("", line), comments=True) for line in lines)
@@ -48,7 +60,7 @@ def page_id(page):
     return page.relative_to(ROOT).as_posix().removeprefix("docs/")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=page_id)
+@pytest.mark.parametrize("page", [page for page in PAGES if page not in TUTORIALS], ids=page_id)
 def test_examples_run_and_commands_parse(page, workplace):
     """A command runs if its config is a file that the page has made. The others take too long."""
     namespace = {"__name__": "example"}
