@@ -123,7 +123,7 @@ def test_huggingface():
 
 
 def test_hierarchical():
-    with pytest.warns(bdl.ConvergenceWarning, match="divergences.*non-centred") as caught:
+    with pytest.warns(bdl.ConvergenceWarning, match="for spread") as caught:
         page = follow("hierarchical")
     assert [warning.category for warning in caught].count(bdl.ConvergenceWarning) == 1
     assert not page.draws.stats["diverging"].any()
