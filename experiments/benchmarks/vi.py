@@ -73,7 +73,7 @@ def bench_advi() -> None:
         pyro.sample("y", pyro.distributions.Bernoulli(logits=w @ x.T).to_event(1), obs=y)
 
     data = list(map(torch.from_numpy, problems()["logistic regression"][1]))
-    bdl.vi.advi(bdl.Target.from_pyro(logistic, *data), max_steps=1)  # imports
+    bdl.vi.advi(bdl.Target.from_pyro(logistic, *data))  # imports
     for family in GUIDES:
         fit, _, whole = bdl_seconds(logistic, data, family, max_steps=5000)
         for steps in itertools.count(1):
