@@ -1,4 +1,4 @@
-"""Chooses the back end of each batch, and falls back where a GPU's kernel cannot be trusted."""
+"""Chooses the back end of each bundle, and falls back where a GPU's kernel cannot be trusted."""
 
 import functools
 import warnings
@@ -9,7 +9,7 @@ import torch.distributed as dist
 
 from bdl import _numba
 from bdl.optim import _generic, _options, _state, _trial
-from bdl.optim._batch import Backend, Batch
+from bdl.optim._bundle import Backend, Bundle
 from bdl.optim._options import Group
 from bdl.optim._streams import has_other_ranks
 from bdl.optim._trial import Case
@@ -63,16 +63,16 @@ def _obstacle(case: Case) -> str | None:
     return None
 
 
-def _cases(group: Group, batch: Batch) -> list[Case]:
+def _cases(group: Group, bundle: Bundle) -> list[Case]:
     metrics: list[str | None] = [None]
     if group.get("metric") is not None:
         metrics = ["given"]
-    elif batch.metrics:
-        is_frozen = all(state["metric_frozen"] for state in batch.states)
+    elif bundle.metrics:
+        is_frozen = all(state["metric_frozen"] for state in bundle.states)
         metrics = ["learned"] if is_frozen else ["learned", "learning"]
-    dtypes = dict.fromkeys(weight.dtype for weight in batch.weights)
-    device = batch.weights[0].device
-    return [Case(batch.rule, device, dtype, metric) for dtype in dtypes for metric in metrics]
+    dtypes = dict.fromkeys(weight.dtype for weight in bundle.weights)
+    device = bundle.weights[0].device
+    return [Case(bundle.rule, device, dtype, metric) for dtype in dtypes for metric in metrics]
 
 
 @functools.cache
@@ -111,16 +111,16 @@ def _warn_once(device: torch.device, obstacle: str) -> None:
         )
 
 
-def _may_use_triton(group: Group, batch: Batch) -> bool:
-    device, is_required = batch.weights[0].device, group["fused"] == "triton"
-    is_wanted = group["fused"] not in (False, None, "cpu") and not batch.whole_draws
-    if not (is_required or (is_wanted and _has_gpu_kernel(device) and batch.is_plain)):
+def _may_use_triton(group: Group, bundle: Bundle) -> bool:
+    device, is_required = bundle.weights[0].device, group["fused"] == "triton"
+    is_wanted = group["fused"] not in (False, None, "cpu") and not bundle.whole_draws
+    if not (is_required or (is_wanted and _has_gpu_kernel(device) and bundle.is_plain)):
         return False
-    if not batch.is_plain:
+    if not bundle.is_plain:
         raise RuntimeError('fused="triton" cannot update a subclass of Tensor: pass fused=True')
     # Ranks that all insist on the kernel need not agree: each uses it or stops.
     obstacle_of = _shared_obstacle if has_other_ranks() and not is_required else _obstacle
-    if (obstacle := next(filter(None, map(obstacle_of, _cases(group, batch))), None)) is None:
+    if (obstacle := next(filter(None, map(obstacle_of, _cases(group, bundle))), None)) is None:
         return True
     if is_required:
         raise RuntimeError(
@@ -132,16 +132,16 @@ def _may_use_triton(group: Group, batch: Batch) -> bool:
     return False
 
 
-def assign(group: Group, batch: Batch) -> None:
-    """Give the batch its back end, and note in the group which noise its chain now has."""
+def assign(group: Group, bundle: Bundle) -> None:
+    """Give the bundle its back end, and note in the group which noise its chain now has."""
     _options.check_fused("fused", group["fused"])
-    is_on_gpu = not batch.weights[0].is_cpu
-    batch.whole_draws = is_on_gpu and _state.has_earlier_noise(group)
-    if _may_use_triton(group, batch):
-        batch.backend = _triton_backend()
+    is_on_gpu = not bundle.weights[0].is_cpu
+    bundle.whole_draws = is_on_gpu and _state.has_earlier_noise(group)
+    if _may_use_triton(group, bundle):
+        bundle.backend = _triton_backend()
         _state.set_version(group, on_device=is_on_gpu)
     else:
-        batch.backend = _numba_backend() if group["fused"] and batch.on_cpu else _generic
+        bundle.backend = _numba_backend() if group["fused"] and bundle.on_cpu else _generic
 
 
 def refuse_capture() -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from bdl._padding import Row  # earlier pickles of a sampler look for it here
 from bdl.optim import _layout
-from bdl.optim._batch import Batch
+from bdl.optim._bundle import Bundle
 
 
 def _local_row(param: Tensor, row: Row) -> Row | None:
@@ -28,21 +28,21 @@ def free_part(tensor: Tensor, param: Tensor, row: Row | None) -> Tensor:
 
 
 @contextlib.contextmanager
-def _holding_row(batch: Batch, index: int, whole_row: Row) -> Iterator[None]:
-    param, k = batch.params[index], batch.coefficients
+def _holding_row(bundle: Bundle, index: int, whole_row: Row) -> Iterator[None]:
+    param, k = bundle.params[index], bundle.coefficients
     kinetic: Any = 0.0
     if (row := _local_row(param, whole_row)) is None:
         yield
     else:
-        weight, grad = batch.weights[index].select(*row), batch.grads[index].select(*row)
-        momentum = batch.momenta[index].select(*row) if batch.momenta else None
-        error = batch.rounding_errors[index] if batch.rounding_errors else None
+        weight, grad = bundle.weights[index].select(*row), bundle.grads[index].select(*row)
+        momentum = bundle.momenta[index].select(*row) if bundle.momenta else None
+        error = bundle.rounding_errors[index] if bundle.rounding_errors else None
         start = _layout.local(param).select(*row).to(weight.dtype, copy=True)
-        if momentum is not None and batch.rule.thermostat:
-            scale = batch.scales[index] if batch.rule.scaled else 1.0
-            mean = batch.prior_means[index].select(*row) if batch.rule.centred else 0.0
+        if momentum is not None and bundle.rule.thermostat:
+            scale = bundle.scales[index] if bundle.rule.scaled else 1.0
+            mean = bundle.prior_means[index].select(*row) if bundle.rule.centred else 0.0
             exact = weight if error is None else error.select(*row) + weight
-            kicked = momentum * k.carry + grad.to(batch.dtype) * scale
+            kicked = momentum * k.carry + grad.to(bundle.dtype) * scale
             kicked += (exact - mean) * k.weight_decay * scale
         yield
         # A table may also be used outside its layer, as in `hidden @ embedding.weight.T`. The row
@@ -52,20 +52,20 @@ def _holding_row(batch: Batch, index: int, whole_row: Row) -> Iterator[None]:
         if error is not None:
             error.select(*row).masked_fill_(unused, 0)
         if momentum is not None:
-            if batch.rule.thermostat:
+            if bundle.rule.thermostat:
                 kinetic = (kicked.square().sum() + momentum.square().sum()) / 2
             momentum.masked_fill_(unused, 0)
-    if batch.rule.thermostat and (rows := param.shape[whole_row.dim]) > 1:
+    if bundle.rule.thermostat and (rows := param.shape[whole_row.dim]) > 1:
         # The thermostat must see the mean energy of the free rows alone.
-        energy = batch.energy[index].to(batch.dtype) - kinetic / batch.weights[index].numel()
-        batch.energy[index] = energy * rows / (rows - 1)
+        energy = bundle.energy[index].to(bundle.dtype) - kinetic / bundle.weights[index].numel()
+        bundle.energy[index] = energy * rows / (rows - 1)
 
 
 @contextlib.contextmanager
-def holding(batch: Batch, rows: dict[Tensor, Row]) -> Iterator[None]:
-    """Undo what the block's update of `batch` does to the fixed rows."""
+def holding(bundle: Bundle, rows: dict[Tensor, Row]) -> Iterator[None]:
+    """Undo what the block's update of `bundle` does to the fixed rows."""
     with contextlib.ExitStack() as stack:
-        for index, param in enumerate(batch.params):
+        for index, param in enumerate(bundle.params):
             if param in rows:
-                stack.enter_context(_holding_row(batch, index, rows[param]))
+                stack.enter_context(_holding_row(bundle, index, rows[param]))
         yield

@@ -1,4 +1,4 @@
-"""Sorts a group's parameters into batches, and keeps that work for as long as it holds.
+"""Sorts a group's parameters into bundles, and keeps that work for as long as it holds.
 
 Sorting costs a small tensor several times what its update does. So a later step only confirms that
 the tensors are still as they were.
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from bdl.optim import _layout, _prior
-from bdl.optim._batch import Batch
+from bdl.optim._bundle import Bundle
 from bdl.optim._options import Fused, Settings
 from bdl.optim._rules import Coefficients, Rule
 
@@ -26,16 +26,16 @@ class Terms(NamedTuple):
     """All that a plan depends on, besides the tensors."""
 
     rule: Rule
-    buffers: dict[str, str]  # lists of a batch, and the entries of the state that fill them
+    buffers: dict[str, str]  # lists of a bundle, and the entries of the state that fill them
     first_stream: int
     fused: Fused
     version: int
 
 
 class Lot(NamedTuple):
-    """A batch, and all that moves with it: the batch leaves out empty tensors."""
+    """A bundle, and all that moves with it: the bundle leaves out empty tensors."""
 
-    batch: Batch
+    bundle: Bundle
     params: list[Tensor]
     states: list[State]
 
@@ -74,7 +74,7 @@ def _guard(tensors: list[Any]) -> Any:
 
 
 class Plan:
-    """The batches of one group. Between steps it holds no gradient and no state."""
+    """The bundles of one group. Between steps it holds no gradient and no state."""
 
     def __init__(
         self, params: list[Tensor], state_of: Callable[[Tensor], State], terms: Terms, lr: float
@@ -83,7 +83,7 @@ class Plan:
         self._resting: list[Tensor] = []
         self._empty: list[Tensor] = []
         self._halves: list[tuple[Lot, int]] = []  # where the half-precision weights are
-        self._is_direct = True  # whether the batches hold the parameters and gradients themselves
+        self._is_direct = True  # whether the bundles hold the parameters and gradients themselves
         lots: dict[tuple[Any, ...], Lot] = {}
         for stream, param in enumerate(params, terms.first_stream):
             if not is_moving(param):
@@ -92,10 +92,10 @@ class Plan:
             state = state_of(param)
             kind = _layout.local(param).device, _layout.state_dtype(param), _get_last(state)
             if kind not in lots:
-                lots[kind] = Lot(Batch(terms.rule, _UNSET, 0), [], [])
+                lots[kind] = Lot(Bundle(terms.rule, _UNSET, 0), [], [])
             self._add(lots[kind], param, state, stream, lr)
         self.lots = list(lots.values())
-        # Tensors that last moved under different settings join one batch after this step.
+        # Tensors that last moved under different settings join one bundle after this step.
         will_merge = len({kind[:2] for kind in lots}) < len(lots)
         is_lasting = self._is_direct and not will_merge
         self._guard = _guard(self._fill()) if is_lasting else None
@@ -113,33 +113,33 @@ class Plan:
         if weight.numel() == 0:
             self._empty.append(param)
             return
-        batch = lot.batch
-        if error is not None or batch.rounding_errors:
-            batch.rounding_errors += [None] * (len(batch.params) - len(batch.rounding_errors))
-            batch.rounding_errors.append(error)
+        bundle = lot.bundle
+        if error is not None or bundle.rounding_errors:
+            bundle.rounding_errors += [None] * (len(bundle.params) - len(bundle.rounding_errors))
+            bundle.rounding_errors.append(error)
         if error is not None:
-            self._halves.append((lot, len(batch.params)))
-        batch.params.append(param)
-        batch.states.append(state)
-        batch.streams.append(stream | _layout.shard_index(param) << 32)
-        batch.weights.append(weight)
-        batch.grads.append(grad)
+            self._halves.append((lot, len(bundle.params)))
+        bundle.params.append(param)
+        bundle.states.append(state)
+        bundle.streams.append(stream | _layout.shard_index(param) << 32)
+        bundle.weights.append(weight)
+        bundle.grads.append(grad)
         for name, buffer in buffers.items():
-            getattr(batch, name).append(buffer)
+            getattr(bundle, name).append(buffer)
 
     def _fill(self) -> list[Any]:
-        """Put this step's tensors into the batches, and return them all."""
+        """Put this step's tensors into the bundles, and return them all."""
         found: list[Any] = [*self._empty, *(param.grad for param in self._empty)]
-        for batch, _, _ in self.lots:
-            grads: list[Any] = [param.grad for param in batch.params]
-            batch.weights, batch.grads = batch.params, grads
-            found += batch.params + grads
+        for bundle, _, _ in self.lots:
+            grads: list[Any] = [param.grad for param in bundle.params]
+            bundle.weights, bundle.grads = bundle.params, grads
+            found += bundle.params + grads
             for name, key in self._terms.buffers.items():
-                setattr(batch, name, buffers := [state.get(key) for state in batch.states])
+                setattr(bundle, name, buffers := [state.get(key) for state in bundle.states])
                 found += buffers
-        for (batch, _, _), index in self._halves:
-            batch.rounding_errors = batch.rounding_errors or [None] * len(batch.params)
-            batch.rounding_errors[index] = error = batch.states[index].get("rounding_error")
+        for (bundle, _, _), index in self._halves:
+            bundle.rounding_errors = bundle.rounding_errors or [None] * len(bundle.params)
+            bundle.rounding_errors[index] = error = bundle.states[index].get("rounding_error")
             found.append(error)
         return found
 
@@ -148,13 +148,13 @@ class Plan:
         found: list[Any] = list(map(states.get, lot.params))
         if not all(found) or len(set(map(_get_last, found))) > 1:
             return False
-        lot.states[:] = lot.batch.states = found
+        lot.states[:] = lot.bundle.states = found
         if self._empty:
-            lot.batch.states = [states[param] for param in lot.batch.params]
+            lot.bundle.states = [states[param] for param in lot.bundle.params]
         return not self._terms.rule.centred or all(state.get("prior_mean_fixed") for state in found)
 
     def refill(self, params: list[Tensor], states: Mapping[Tensor, State], terms: Terms) -> bool:
-        """Make the batches ready for another step. Return whether the plan still holds."""
+        """Make the bundles ready for another step. Return whether the plan still holds."""
         return (
             self._guard is not None
             and terms == self._terms
@@ -164,13 +164,15 @@ class Plan:
             and self._guard.check(*self._fill())
         )
 
-    def write_back(self, batch: Batch) -> None:
+    def write_back(self, bundle: Bundle) -> None:
         """Copy the new weights into the parameters that could not be updated where they lie."""
         if not self._is_direct:
-            for param, state, weight in zip(batch.params, batch.states, batch.weights, strict=True):
+            for param, state, weight in zip(
+                bundle.params, bundle.states, bundle.weights, strict=True
+            ):
                 _layout.write_back(param, state, weight)
 
     def release(self) -> None:
         for lot in self.lots:
-            lot.batch.release()
+            lot.bundle.release()
             lot.states.clear()

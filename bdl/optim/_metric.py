@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from bdl.optim import _backends, _layout, _options
-from bdl.optim._batch import Batch, GpuBackend
+from bdl.optim._bundle import Bundle, GpuBackend
 from bdl.optim._options import Group
 from bdl.optim._rules import Rule
 from bdl.optim.sampler import Sampler
@@ -56,11 +56,11 @@ def _learned_metrics(squares: list[Tensor], grads: list[Tensor], in_place: bool)
     return metrics
 
 
-def _learn_without_copies(backend: GpuBackend, batch: Batch) -> None:
+def _learn_without_copies(backend: GpuBackend, bundle: Bundle) -> None:
     """The same, where the back end computes each metric from its square when it needs it."""
-    mean = backend.track_squares(batch, _DECAY) / sum(map(torch.numel, batch.metrics))
+    mean = backend.track_squares(bundle, _DECAY) / sum(map(torch.numel, bundle.metrics))
     gain = (1 - 1 / _MAX_METRIC) / (mean + _TINY)
-    batch.learning = torch.stack([gain, gain * _TINY + 1 / _MAX_METRIC])
+    bundle.learning = torch.stack([gain, gain * _TINY + 1 / _MAX_METRIC])
 
 
 class RiemannianSampler(Sampler):
@@ -98,36 +98,37 @@ class RiemannianSampler(Sampler):
             start = float(state["metric_frozen"])
             state["metric_buffer"] = torch.full_like(param, start, dtype=_layout.state_dtype(param))
 
-    def _batch_buffers(self, group: Group, rule: Rule) -> dict[str, str]:
+    def _bundle_buffers(self, group: Group, rule: Rule) -> dict[str, str]:
         learned = {"metrics": "metric_buffer"} if group["metric"] is None else {}
-        return super()._batch_buffers(group, rule) | learned
+        return super()._bundle_buffers(group, rule) | learned
 
-    def _prepare(self, group: Group, batch: Batch) -> None:
+    def _prepare(self, group: Group, bundle: Bundle) -> None:
         if group["metric"] is None:
-            self._learn_metric(batch, group["adapt_steps"])
+            self._learn_metric(bundle, group["adapt_steps"])
         else:
             pairs = [
-                _evaluate(group["metric"], batch.exact_weight(i)) for i in range(len(batch.weights))
+                _evaluate(group["metric"], bundle.exact_weight(i))
+                for i in range(len(bundle.weights))
             ]
-            batch.metrics, batch.metric_slopes = map(list, zip(*pairs, strict=True))
+            bundle.metrics, bundle.metric_slopes = map(list, zip(*pairs, strict=True))
 
-    def _learn_metric(self, batch: Batch, adapt_steps: int) -> None:
-        states = batch.states
+    def _learn_metric(self, bundle: Bundle, adapt_steps: int) -> None:
+        states = bundle.states
         adapting = [index for index, state in enumerate(states) if not state["metric_frozen"]]
         if not adapting:
             return
         ending = [index for index in adapting if states[index]["step"] >= adapt_steps]
-        is_gpu_backend = _backends.name(batch.backend) != "numba"
+        is_gpu_backend = _backends.name(bundle.backend) != "numba"
         if is_gpu_backend and len(adapting) == len(states) and not ending:
-            _learn_without_copies(batch.backend, batch)
+            _learn_without_copies(bundle.backend, bundle)
             return
         squares, grads = (
-            [tensors[i] for i in adapting] for tensors in (batch.metrics, batch.grads)
+            [tensors[i] for i in adapting] for tensors in (bundle.metrics, bundle.grads)
         )
         metrics = _learned_metrics(squares, grads, in_place=ending == adapting)
         for index, metric in zip(adapting, metrics, strict=True):
             if states[index]["step"] >= adapt_steps:
-                batch.metrics[index].copy_(metric)
+                bundle.metrics[index].copy_(metric)
                 states[index]["metric_frozen"] = True
             else:
-                batch.metrics[index] = metric
+                bundle.metrics[index] = metric

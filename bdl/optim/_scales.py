@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from bdl.optim import _layout, _step_control, _tuning
-from bdl.optim._batch import Move
+from bdl.optim._bundle import Move
 from bdl.optim._gathering import is_moving
 from bdl.optim._step_control import Facts, Memory, Sums
 from bdl.optim._tuning import States
@@ -21,8 +21,8 @@ Members = dict[Tensor, Move]
 
 
 def set_scales(moves: list[Move], states: States, step: int) -> None:
-    """Learn from this step's gradients, and fill in the `scales` of the batches."""
-    # The same on every rank, which the batches are not: a rank's shard may be empty.
+    """Learn from this step's gradients, and fill in the `scales` of the bundles."""
+    # The same on every rank, which the bundles are not: a rank's shard may be empty.
     moving = {
         param: move
         for move in moves
@@ -46,12 +46,12 @@ def set_scales(moves: list[Move], states: States, step: int) -> None:
         _reduce(moves, states)  # leaves the gradient that the look will compare with
     if past_end == 0 and (tuned := _ever_tuned(moves, states)):
         _revise(_step_control.fix, tuned, states)
-    for batch in (batch for move in moves for batch in move.batches):
+    for bundle in (bundle for move in moves for bundle in move.bundles):
         # The step is the first entry of the stored memory.
-        rows: list[Any] = [state["tuning"] for state in batch.states]
+        rows: list[Any] = [state["tuning"] for state in bundle.states]
         if taken:
-            rows = [taken.get(param, row) for param, row in zip(batch.params, rows, strict=True)]
-        batch.scales = _side_by_side(rows)[0].to(batch.weights[0].device, batch.dtype).sqrt()
+            rows = [taken.get(param, row) for param, row in zip(bundle.params, rows, strict=True)]
+        bundle.scales = _side_by_side(rows)[0].to(bundle.weights[0].device, bundle.dtype).sqrt()
 
 
 def _restart_if_needed(moves: list[Move], moving: Members, states: States, step: int) -> None:
@@ -79,15 +79,15 @@ def _reduce(moves: list[Move], states: States) -> dict[Tensor, Tensor]:
     """The sums of `Backend.reduce` over this process's part of each parameter."""
     sums: dict[Tensor, Tensor] = {}
     for move in moves:
-        for batch in move.batches:
-            batch.previous_grads = [
+        for bundle in move.bundles:
+            bundle.previous_grads = [
                 _layout.state_buffer(states[param], "previous_gradient", param, weight)
-                for param, weight in zip(batch.params, batch.weights, strict=True)
+                for param, weight in zip(bundle.params, bundle.weights, strict=True)
             ]
             # With momentum, a metric scales friction as it scales noise, and the heat stays.
-            metrics = [] if batch.rule.momentum else batch.metrics
-            rows = batch.backend.reduce(batch, metrics)
-            sums.update(zip(batch.params, rows.unbind(), strict=True))
+            metrics = [] if bundle.rule.momentum else bundle.metrics
+            rows = bundle.backend.reduce(bundle, metrics)
+            sums.update(zip(bundle.params, rows.unbind(), strict=True))
     return sums
 
 

@@ -1,4 +1,4 @@
-"""Tries a GPU kernel on a small batch before it is trusted with a model.
+"""Tries a GPU kernel on a small bundle before it is trusted with a model.
 
 The update and the sums must be those of the generic path, and the noise that of its definition.
 The tensors have a whole block, a partial one and an address that is not aligned.
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from bdl.optim import _generic, _layout, _normals
-from bdl.optim._batch import Batch, GpuBackend
+from bdl.optim._bundle import Bundle, GpuBackend
 from bdl.optim._rules import Coefficients, Rule
 
 _SPANS = [slice(0, 1100), slice(1105, 2135), slice(2144, 2147)]  # of one vector, with gaps
@@ -23,7 +23,7 @@ _NOISE_TOLERANCE = 1e-4
 
 
 class Case(NamedTuple):
-    """All that decides which compiled kernels a batch needs."""
+    """All that decides which compiled kernels a bundle needs."""
 
     rule: Rule
     device: torch.device
@@ -36,7 +36,7 @@ class Disagreement(Exception):
 
 
 class _Sample:
-    """A batch with values between 0.5 and 1.5, and the vectors that its tensors are views of."""
+    """A bundle with values between 0.5 and 1.5, and the vectors that its tensors are views of."""
 
     def __init__(self, case: Case, device: torch.device) -> None:
         rule, self._is_learning = case.rule, case.metric == "learning"
@@ -51,30 +51,30 @@ class _Sample:
             "metric_slopes": case.metric == "given",
             "previous_grads": rule.scaled,
         }
-        self.batch = batch = Batch(rule, _COEFFICIENTS, _KEY, streams=_STREAMS)
+        self.bundle = bundle = Bundle(rule, _COEFFICIENTS, _KEY, streams=_STREAMS)
         self.vectors: dict[str, Tensor] = {}
         angles = torch.arange(_LENGTH, dtype=torch.float64, device="cpu")
         for frequency, name in enumerate(itertools.compress(uses, uses.values()), 1):
             values = 1 + (angles * frequency).sin() / 2
             dtype = case.dtype if name in ("weights", "grads") else real
             vector = self.vectors[name] = values.to(dtype).to(device)
-            setattr(batch, name, [vector[span] for span in _SPANS])
-        batch.params = batch.weights
+            setattr(bundle, name, [vector[span] for span in _SPANS])
+        bundle.params = bundle.weights
         per_tensor = torch.tensor([0.9, 0.5, 0.7], dtype=real, device=device)
-        batch.scales = per_tensor + 1 if rule.scaled else None
-        batch.damping = per_tensor if rule.thermostat else None
+        bundle.scales = per_tensor + 1 if rule.scaled else None
+        bundle.damping = per_tensor if rule.thermostat else None
 
     def results(self, backend: GpuBackend) -> dict[str, Tensor]:
         """All that a step leaves, gaps between the tensors included."""
-        batch, found = self.batch, {}
+        bundle, found = self.bundle, {}
         if self._is_learning:
-            found["roots"] = backend.track_squares(batch, _DECAY)
-            batch.learning = found["roots"].new_tensor([_GAIN, _FLOOR])
-        if batch.rule.scaled:
-            found["sums"] = backend.reduce(batch, [] if batch.rule.momentum else batch.metrics)
-        backend.apply(batch)
-        if batch.rule.thermostat:
-            found["energies"] = batch.energy
+            found["roots"] = backend.track_squares(bundle, _DECAY)
+            bundle.learning = found["roots"].new_tensor([_GAIN, _FLOOR])
+        if bundle.rule.scaled:
+            found["sums"] = backend.reduce(bundle, [] if bundle.rule.momentum else bundle.metrics)
+        backend.apply(bundle)
+        if bundle.rule.thermostat:
+            found["energies"] = bundle.energy
         found = {name: values.cpu().double() for name, values in (found | self.vectors).items()}
         # Two back ends may round to different sides of a tie, so the parts are compared loosely.
         if (errors := found.pop("rounding_errors", None)) is not None:
@@ -99,21 +99,21 @@ def _check_update(backend: GpuBackend, case: Case) -> None:
 
 def _check_noise(backend: GpuBackend, case: Case) -> None:
     sample = _Sample(case, case.device)
-    batch = sample.batch
+    bundle = sample.bundle
     for name, vector in sample.vectors.items():
         vector.fill_(name == "metrics")
-    batch.coefficients = k = _COEFFICIENTS._replace(noise=1.5)
-    if batch.rule.scaled:
-        batch.scales.fill_(1)
-    if batch.rule.thermostat:
-        batch.damping.fill_(k.damping)
-    backend.apply(batch)
+    bundle.coefficients = k = _COEFFICIENTS._replace(noise=1.5)
+    if bundle.rule.scaled:
+        bundle.scales.fill_(1)
+    if bundle.rule.thermostat:
+        bundle.damping.fill_(k.damping)
+    backend.apply(bundle)
     for index, stream in enumerate(_STREAMS):
-        found = batch.exact_weight(index).cpu().double()
+        found = bundle.exact_weight(index).cpu().double()
         xi = torch.from_numpy(_normals.reference(_KEY, stream, len(found)))
         zero = torch.zeros_like(xi)
-        m = zero + bool(batch.metrics)
-        expected, _, _ = batch.rule.update(zero, zero, zero, m, zero, xi, k)
+        m = zero + bool(bundle.metrics)
+        expected, _, _ = bundle.rule.update(zero, zero, zero, m, zero, xi, k)
         _compare("random numbers", found, expected, _NOISE_TOLERANCE)
 
 

@@ -25,7 +25,7 @@ from bdl.optim import (
     _tuning,
     _validation,
 )
-from bdl.optim._batch import Batch, Move
+from bdl.optim._bundle import Bundle, Move
 from bdl.optim._distortions import Distortions
 from bdl.optim._gathering import Plan, Terms, is_moving
 from bdl.optim._options import Group, Settings
@@ -102,22 +102,22 @@ class Sampler(Optimizer):
         """The rule's coefficients for a tensor last moved under `last`; `None` leaves it be."""
         raise NotImplementedError
 
-    def _batch_buffers(self, group: Group, rule: Rule) -> dict[str, str]:
-        """Which lists of a batch are filled from the state, and with which of its entries."""
+    def _bundle_buffers(self, group: Group, rule: Rule) -> dict[str, str]:
+        """Which lists of a bundle are filled from the state, and with which of its entries."""
         momenta = {"momenta": "momentum_buffer"} if rule.momentum else {}
         return momenta | ({"prior_means": "prior_mean"} if rule.centred else {})
 
-    def _prepare(self, group: Group, batch: Batch) -> None:
-        """Add to a gathered batch what its rule needs besides, such as a metric."""
+    def _prepare(self, group: Group, bundle: Bundle) -> None:
+        """Add to a gathered bundle what its rule needs besides, such as a metric."""
 
-    def _update(self, group: Group, now: Settings, batches: list[Batch]) -> None:
+    def _update(self, group: Group, now: Settings, bundles: list[Bundle]) -> None:
         """Apply the rule to one group. A subclass may add its thermostat around this."""
-        for batch in batches:
+        for bundle in bundles:
             if not self._fixed_rows:
-                self._diverged += batch.backend.apply(batch)
+                self._diverged += bundle.backend.apply(bundle)
                 continue
-            with _fixed.holding(batch, self._fixed_rows):
-                self._diverged += batch.backend.apply(batch)
+            with _fixed.holding(bundle, self._fixed_rows):
+                self._diverged += bundle.backend.apply(bundle)
 
     @property
     def num_steps(self) -> int:
@@ -204,10 +204,10 @@ class Sampler(Optimizer):
             ]
             if tuned := [move for move in moves if _options.is_auto(move.group)]:
                 _scales.set_scales(tuned, self.state, step)
-            for (group, now, batches), plan in zip(moves, plans, strict=True):
-                self._update(group, now, batches)
-                for batch in batches:
-                    plan.write_back(batch)
+            for (group, now, bundles), plan in zip(moves, plans, strict=True):
+                self._update(group, now, bundles)
+                for bundle in bundles:
+                    plan.write_back(bundle)
                 group["num_steps"] = step
         except BaseException:
             self._plans.clear()  # a back end's table may be half written
@@ -217,7 +217,7 @@ class Sampler(Optimizer):
                 plan.release()
 
     def _gather(self, settings: list[Settings]) -> list[Plan]:
-        """A plan for each group, with this step's tensors in its batches."""
+        """A plan for each group, with this step's tensors in its bundles."""
         first_stream, stale = self._first_stream, {}
         for number, group in enumerate(self.param_groups):
             plan, terms = self._plans.get(number), self._terms(group, first_stream)
@@ -236,8 +236,8 @@ class Sampler(Optimizer):
         state_of = functools.partial(self._state_of, group)
         plan = Plan(group["params"], state_of, self._terms(group, first_stream), lr)
         for lot in plan.lots:
-            if lot.batch.params:
-                _backends.assign(group, lot.batch)
+            if lot.bundle.params:
+                _backends.assign(group, lot.bundle)
         return plan
 
     def _terms(self, group: Group, first_stream: int) -> Terms:
@@ -247,7 +247,7 @@ class Sampler(Optimizer):
         if _options.is_centred(group):
             rule = rule._replace(centred=True)
             _state.set_version(group)  # the option may have been written into the group later
-        buffers = self._batch_buffers(group, rule)
+        buffers = self._bundle_buffers(group, rule)
         return Terms(rule, buffers, first_stream, group["fused"], group["format_version"])
 
     def _state_of(self, group: Group, param: Tensor) -> dict[str, Any]:
@@ -257,20 +257,20 @@ class Sampler(Optimizer):
             self._init_state(group, param, state)
         return state
 
-    def _begin(self, group: Group, now: Settings, plan: Plan, key: int) -> list[Batch]:
-        """Count the step, and return the batches that move in it, ready for their back ends."""
-        batches = []
+    def _begin(self, group: Group, now: Settings, plan: Plan, key: int) -> list[Bundle]:
+        """Count the step, and return the bundles that move in it, ready for their back ends."""
+        bundles = []
         for lot in plan.lots:
             if (k := self._coefficients(group, now, lot.last)) is None:
                 continue
             lot.count_step(now)
-            if (batch := lot.batch).weights:
+            if (bundle := lot.bundle).weights:
                 weight_decay = _options.weight_decay(group)
-                batch.coefficients = k._replace(weight_decay=weight_decay, tau=now.tau)
-                batch.key = key
-                self._prepare(group, batch)
-                batches.append(batch)
-        return batches
+                bundle.coefficients = k._replace(weight_decay=weight_decay, tau=now.tau)
+                bundle.key = key
+                self._prepare(group, bundle)
+                bundles.append(bundle)
+        return bundles
 
     @functools.cached_property
     def _first_stream(self) -> int:
@@ -320,8 +320,8 @@ class Sampler(Optimizer):
 
         `"numba"` is the CPU kernel, `"triton"` the CUDA kernel, and `"generic"` torch's operations.
         """
-        batches = (lot.batch for plan in self._plans.values() for lot in plan.lots)
-        used = {param: batch.backend for batch in batches for param in batch.params}
+        bundles = (lot.bundle for plan in self._plans.values() for lot in plan.lots)
+        used = {param: bundle.backend for bundle in bundles for param in bundle.params}
         labelled = _names.labelled(self.param_groups, self._names)
         return {name: _backends.name(used[param]) for name, param, _ in labelled if param in used}
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from bdl.optim import _backends, _layout, _tuning
-from bdl.optim._batch import Batch
+from bdl.optim._bundle import Bundle
 from bdl.optim._gathering import are_same
 from bdl.optim._momentum import momentum_coefficients, momentum_variance
 from bdl.optim._options import Fused, Group, Settings, StepSize
@@ -32,17 +32,17 @@ def _regulated(friction: Any, energy: Any, now: Settings) -> Any:
     return friction.clip(-_MAX_FRICTION, _MAX_FRICTION)
 
 
-def _frictions(batch: Batch) -> Tensor:
-    vector, views = batch.thermostats
-    stored = [state["thermostat"] for state in batch.states]
+def _frictions(bundle: Bundle) -> Tensor:
+    vector, views = bundle.thermostats
+    stored = [state["thermostat"] for state in bundle.states]
     if are_same(stored, views):
         return vector
-    return torch.stack(stored).to(batch.weights[0].device, batch.dtype)
+    return torch.stack(stored).to(bundle.weights[0].device, bundle.dtype)
 
 
-def _set_frictions(batch: Batch, vector: Tensor) -> None:
-    batch.thermostats = vector, (views := vector.unbind())
-    for state, view in zip(batch.states, views, strict=True):
+def _set_frictions(bundle: Bundle, vector: Tensor) -> None:
+    bundle.thermostats = vector, (views := vector.unbind())
+    for state, view in zip(bundle.states, views, strict=True):
         state["thermostat"] = view
 
 
@@ -98,38 +98,38 @@ class SGNHT(Sampler):
         super()._init_state(group, param, state)
         state["thermostat"] = torch.zeros((), dtype=_layout.state_dtype(param), device=param.device)
 
-    def _update(self, group: Group, now: Settings, batches: list[Batch]) -> None:
+    def _update(self, group: Group, now: Settings, bundles: list[Bundle]) -> None:
         sign = -1.0 if now.tau else 0.0
         frictions: list[Any] = []
-        for batch in batches:
-            friction: Any = _frictions(batch)
-            if _backends.name(batch.backend) == "numba":
+        for bundle in bundles:
+            friction: Any = _frictions(bundle)
+            if _backends.name(bundle.backend) == "numba":
                 # In NumPy: a dozen tiny tensor operations would cost a good part of the kernel.
                 friction = friction.numpy().astype(np.float64)
                 damping = torch.from_numpy(now.momentum * np.exp(sign * friction))
-                batch.damping = damping.to(batch.dtype)
+                bundle.damping = damping.to(bundle.dtype)
             else:
-                batch.damping = now.momentum * torch.exp(sign * friction)
+                bundle.damping = now.momentum * torch.exp(sign * friction)
             frictions.append(friction)
-        super()._update(group, now, batches)
+        super()._update(group, now, bundles)
         if now.tau == 0 or now.lr == 0 or _tuning.is_descending(group):
             return
         if sharded := [p for p in group["params"] if _layout.is_sharded(p) and p.grad is not None]:
-            self._regulate_shards(sharded, batches, now)
+            self._regulate_shards(sharded, bundles, now)
             return
-        for batch, friction in zip(batches, frictions, strict=True):
+        for bundle, friction in zip(bundles, frictions, strict=True):
             if isinstance(friction, Tensor):
-                values = _regulated(friction, batch.energy, now)
+                values = _regulated(friction, bundle.energy, now)
             else:
-                values = torch.from_numpy(_regulated(friction, batch.energy.numpy(), now))
-            _set_frictions(batch, values.to(batch.dtype))
+                values = torch.from_numpy(_regulated(friction, bundle.energy.numpy(), now))
+            _set_frictions(bundle, values.to(bundle.dtype))
 
-    def _regulate_shards(self, sharded: list[Tensor], batches: list[Batch], now: Settings) -> None:
+    def _regulate_shards(self, sharded: list[Tensor], bundles: list[Bundle], now: Settings) -> None:
         """Shards share one thermostat, so that every rank holds the same state."""
         own_energy = {
             param: energy
-            for batch in batches
-            for param, energy in zip(batch.params, batch.energy.to(batch.dtype), strict=True)
+            for bundle in bundles
+            for param, energy in zip(bundle.params, bundle.energy.to(bundle.dtype), strict=True)
         }
         for param in dict.fromkeys([*sharded, *own_energy]):
             energy, state = (

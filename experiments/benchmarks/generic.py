@@ -29,7 +29,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import bdl
-from bdl.optim._batch import Batch
+from bdl.optim._bundle import Bundle
 from bdl.optim._clipping import ClippingDetector
 from bdl.optim._layout import is_dense
 
@@ -155,7 +155,7 @@ def report(title: str, shapes: list[Any]) -> None:
     print(f"{'':22}launches  MB moved  over SGD  allocations  MB of temporaries")
     plain = 0
     for name in OPTIMIZERS:
-        with mock.patch.object(Batch, "diverged", return_value=[]):
+        with mock.patch.object(Bundle, "diverged", return_value=[]):
             costs = step_costs(name, shapes)
         plain = plain or costs.bytes
         print(

@@ -3,7 +3,7 @@ from unittest import mock
 import torch
 
 from bdl.optim import _fused
-from bdl.optim._batch import Batch
+from bdl.optim._bundle import Bundle
 from bdl.optim._generic import _pieces
 from bdl.optim._rules import Coefficients, Rule, langevin
 
@@ -12,17 +12,17 @@ def kernel_noise(weights, key, streams):
     """The noise that the fused path gives these tensors."""
     outputs = [torch.zeros_like(weight, device="cpu") for weight in weights]
     zeros = [output.clone() for output in outputs]
-    batch = Batch(Rule(langevin), Coefficients(0.0, 1.0), key, outputs, streams, outputs, zeros)
-    _fused.apply(batch)
+    bundle = Bundle(Rule(langevin), Coefficients(0.0, 1.0), key, outputs, streams, outputs, zeros)
+    _fused.apply(bundle)
     return [output.to(weight.device) for output, weight in zip(outputs, weights, strict=True)]
 
 
 def generic_noise(draw):
     """Make the generic path take its noise from `draw(weights, key, streams)`."""
 
-    def normal_source(batch, tensors):
-        weights = [torch.empty_like(batch.weights[i], dtype=batch.dtype) for i in tensors]
-        noise = draw(weights, batch.key, [batch.streams[i] for i in tensors])
+    def normal_source(bundle, tensors):
+        weights = [torch.empty_like(bundle.weights[i], dtype=bundle.dtype) for i in tensors]
+        noise = draw(weights, bundle.key, [bundle.streams[i] for i in tensors])
         rest = torch.cat([part.as_strided((part.numel(),), (1,)) for part in noise])
 
         def take(size):

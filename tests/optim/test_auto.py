@@ -13,7 +13,7 @@ from torch.optim.lr_scheduler import LambdaLR
 import bdl
 from bdl import _monitoring
 from bdl.optim import SGHMC, SGLD, SGNHT, SGRLD, CyclicalLR, _fused, _generic, _options
-from bdl.optim._batch import Batch
+from bdl.optim._bundle import Bundle
 from bdl.optim._rules import Coefficients, Rule, langevin
 from tests.helpers import every_variant, flat, small_loss, small_net, train
 from tests.optim.noise import generic_noise, kernel_noise
@@ -84,10 +84,10 @@ def test_sums_of_any_sizes(sizes, has_metric):
         terms = metric * whole**2, metric * (whole - previous) ** 2, weight**2
         expected.append(torch.stack(terms).sum(1))
     for path in (_fused, _generic):
-        batch = Batch(Rule(langevin), Coefficients(0, 0, 0.5), 0, x, [0] * len(x), x, g)
-        batch.previous_grads = copy.deepcopy(before)
-        torch.testing.assert_close(path.reduce(batch, m * has_metric), torch.stack(expected))
-        torch.testing.assert_close(batch.previous_grads[-1], whole)
+        bundle = Bundle(Rule(langevin), Coefficients(0, 0, 0.5), 0, x, [0] * len(x), x, g)
+        bundle.previous_grads = copy.deepcopy(before)
+        torch.testing.assert_close(path.reduce(bundle, m * has_metric), torch.stack(expected))
+        torch.testing.assert_close(bundle.previous_grads[-1], whole)
 
 
 @pytest.mark.usefixtures("short_tunings")

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import bdl
 from bdl._seeds import make_generator
 from bdl.optim import SGHMC, _generic, _rules
-from bdl.optim._batch import Batch
+from bdl.optim._bundle import Bundle
 from bdl.optim._generic import _pieces, _sgd
 from bdl.optim._rules import Coefficients, Rule, sqrt
 from experiments.benchmarks.generic import MLP, OPTIMIZERS, Costs, step_costs
@@ -32,22 +32,22 @@ def cut(piece, draw=_pieces.DRAW_ELEMENTS):
     return mock.patch.multiple(_pieces, PIECE_ELEMENTS=piece, DRAW_ELEMENTS=draw)
 
 
-def stored_noise(batch, draw):
+def stored_noise(bundle, draw):
     """The noise of stored chains: one call for each run of tensors that has reached `draw`."""
     runs = []
-    for stream, weight in zip(batch.streams, batch.weights, strict=True):
+    for stream, weight in zip(bundle.streams, bundle.weights, strict=True):
         if not runs or sum(map(torch.numel, runs[-1][1])) >= draw:
             runs.append((stream, []))
         runs[-1][1].append(weight)
     noise = []
     for stream, weights in runs:
-        sizes, generator = [w.numel() for w in weights], make_generator(batch.key, stream)
-        parts = torch.randn(sum(sizes), generator=generator, dtype=batch.dtype).split(sizes)
+        sizes, generator = [w.numel() for w in weights], make_generator(bundle.key, stream)
+        parts = torch.randn(sum(sizes), generator=generator, dtype=bundle.dtype).split(sizes)
         noise += [p.as_strided(w.shape, w.stride()) for p, w in zip(parts, weights, strict=True)]
     return noise
 
 
-def random_batch(rule, k, layouts, dtypes, has_metric):
+def random_bundle(rule, k, layouts, dtypes, has_metric):
     """`layouts` holds each tensor's sizes in the order of memory, and then their permutation."""
     working = torch.float64 if torch.float64 in dtypes else torch.float32
 
@@ -62,25 +62,25 @@ def random_batch(rule, k, layouts, dtypes, has_metric):
         ]
 
     weights, count = tensors(-1, 1, dtypes), len(layouts)
-    batch = Batch(rule, k, 7, weights, list(range(count)), weights, tensors(-1, 1, dtypes))
-    batch.previous_grads = tensors(-1, 1)
-    batch.momenta = tensors(-1, 1) if rule.momentum else []
-    batch.prior_means = tensors(-1, 1) if rule.centred else []
+    bundle = Bundle(rule, k, 7, weights, list(range(count)), weights, tensors(-1, 1, dtypes))
+    bundle.previous_grads = tensors(-1, 1)
+    bundle.momenta = tensors(-1, 1) if rule.momentum else []
+    bundle.prior_means = tensors(-1, 1) if rule.centred else []
     if has_metric:
-        batch.metrics, batch.metric_slopes = tensors(0.5, 2), tensors(-1, 1)
+        bundle.metrics, bundle.metric_slopes = tensors(0.5, 2), tensors(-1, 1)
     if working not in dtypes[:1]:
         pairs = zip(weights, tensors(-1e-4, 1e-4), strict=True)
-        batch.rounding_errors = [None if w.dtype is working else e.mul_(w) for w, e in pairs]
-    batch.scales = torch.rand(count, dtype=working) + 0.5 if rule.scaled else None
-    batch.damping = torch.rand(count, dtype=working) / 2 + 0.4 if rule.thermostat else None
-    return batch
+        bundle.rounding_errors = [None if w.dtype is working else e.mul_(w) for w, e in pairs]
+    bundle.scales = torch.rand(count, dtype=working) + 0.5 if rule.scaled else None
+    bundle.damping = torch.rand(count, dtype=working) / 2 + 0.4 if rule.thermostat else None
+    return bundle
 
 
-def in_float64(batch, index):
+def in_float64(bundle, index):
     """A tensor's weight, offset from the prior's mean, and gradient with the prior's."""
-    x = batch.exact_weight(index).double()
-    offset = x - batch.prior_means[index] if batch.rule.centred else x
-    return x, offset, batch.grads[index] + offset * batch.coefficients.weight_decay
+    x = bundle.exact_weight(index).double()
+    offset = x - bundle.prior_means[index] if bundle.rule.centred else x
+    return x, offset, bundle.grads[index] + offset * bundle.coefficients.weight_decay
 
 
 def assert_near(actual, expected, dtype):
@@ -89,10 +89,10 @@ def assert_near(actual, expected, dtype):
     torch.testing.assert_close(actual.double(), expected, rtol=tolerance, atol=tolerance)
 
 
-def assert_applies_its_rule(batch, piece, draw):
-    before, rule = copy.deepcopy(batch), batch.rule
+def assert_applies_its_rule(bundle, piece, draw):
+    before, rule = copy.deepcopy(bundle), bundle.rule
     with cut(piece, draw):
-        assert _generic.apply(batch) == []
+        assert _generic.apply(bundle) == []
     for index, noise in enumerate(stored_noise(before, draw)):
         x, _, g = in_float64(before, index)
         columns = before.momenta, before.metrics, before.metric_slopes
@@ -106,15 +106,15 @@ def assert_applies_its_rule(batch, piece, draw):
             x = x + move * scale
         else:
             x, u, kicked = rule.update(x, g, u, m, dm, xi, k)
-        exact = batch.exact_weight(index)
-        assert_near(exact, x, batch.dtype)
-        assert batch.weights[index].equal(exact.to(batch.weights[index].dtype))
+        exact = bundle.exact_weight(index)
+        assert_near(exact, x, bundle.dtype)
+        assert bundle.weights[index].equal(exact.to(bundle.weights[index].dtype))
         if rule.momentum:
-            assert_near(batch.momenta[index], u, batch.dtype)
+            assert_near(bundle.momenta[index], u, bundle.dtype)
         if rule.thermostat:
-            assert_near(batch.energy[index], (kicked**2 + u**2).mean() / 2, batch.dtype)
+            assert_near(bundle.energy[index], (kicked**2 + u**2).mean() / 2, bundle.dtype)
     for name in ("grads", "prior_means", "metrics", "metric_slopes"):
-        assert all(map(torch.equal, getattr(batch, name), getattr(before, name))), name
+        assert all(map(torch.equal, getattr(bundle, name), getattr(before, name))), name
 
 
 layouts = st.lists(
@@ -140,17 +140,17 @@ pieces, draws = st.sampled_from([16, 48, 2**22]), st.sampled_from([30, 2**22])
 
 @settings(max_examples=120)
 @given(st.data(), coefficients, layouts, st.sampled_from(PRECISIONS), pieces, draws)
-def test_any_batch_follows_its_rule(data, k, layouts, dtypes, piece, draw):
+def test_any_bundle_follows_its_rule(data, k, layouts, dtypes, piece, draw):
     update = data.draw(st.sampled_from(LINEAR * 2 + RIEMANNIAN))
     momentum = update not in (_rules.langevin, _rules.riemann_langevin)
     thermostat, scaled, centred, whole_draws, lacks_sgd = (
         data.draw(st.sampled_from([False, False, True])) for _ in range(5)
     )
     rule = Rule(update, momentum, momentum and thermostat, scaled, centred)
-    batch = random_batch(rule, k, layouts, dtypes, update in RIEMANNIAN)
-    batch.whole_draws = whole_draws
+    bundle = random_bundle(rule, k, layouts, dtypes, update in RIEMANNIAN)
+    bundle.whole_draws = whole_draws
     with mock.patch.object(_sgd, "_DEVICES", () if lacks_sgd else _sgd._DEVICES):
-        assert_applies_its_rule(batch, piece, draw)
+        assert_applies_its_rule(bundle, piece, draw)
 
 
 ARITHMETIC = [
@@ -187,8 +187,8 @@ def test_a_rule_from_outside_may_be_any_arithmetic(steps, results, flags, k, pie
 
     *options, has_metric = flags
     layouts = [([5, 8], [1, 0]), ([3], [0])]
-    batch = random_batch(Rule(update, *options), k, layouts, [torch.float64], has_metric)
-    assert_applies_its_rule(batch, piece, 2**22)
+    bundle = random_bundle(Rule(update, *options), k, layouts, [torch.float64], has_metric)
+    assert_applies_its_rule(bundle, piece, 2**22)
 
 
 @pytest.mark.parametrize(
@@ -203,47 +203,49 @@ def test_a_rule_from_outside_may_be_any_arithmetic(steps, results, flags, k, pie
 )
 def test_linear_rules_that_are_nearly_sgd(update):
     k = Coefficients(0.1, 1.0, 0.2)
-    batch = random_batch(Rule(update, True), k, [([20], [0])] * 2, [torch.float64], False)
-    assert_applies_its_rule(batch, 16, 2**22)
+    bundle = random_bundle(Rule(update, True), k, [([20], [0])] * 2, [torch.float64], False)
+    assert_applies_its_rule(bundle, 16, 2**22)
 
 
 @settings(max_examples=50)
 @given(coefficients, layouts, st.sampled_from(PRECISIONS), pieces, st.booleans(), st.booleans())
-def test_any_batch_has_the_right_sums(k, layouts, dtypes, piece, centred, has_metric):
-    batch = random_batch(Rule(_rules.langevin, centred=centred), k, layouts, dtypes, has_metric)
-    before = copy.deepcopy(batch)
+def test_any_bundle_has_the_right_sums(k, layouts, dtypes, piece, centred, has_metric):
+    bundle = random_bundle(Rule(_rules.langevin, centred=centred), k, layouts, dtypes, has_metric)
+    before = copy.deepcopy(bundle)
     with cut(piece):
-        sums = _generic.reduce(batch, batch.metrics)
+        sums = _generic.reduce(bundle, bundle.metrics)
     for index, previous in enumerate(before.previous_grads):
         _, offset, g = in_float64(before, index)
         m = before.metrics[index] if has_metric else 1
         terms = m * g**2, m * (g - previous) ** 2, offset**2
-        assert_near(sums[index], [term.sum().item() for term in terms], batch.dtype)
-        assert_near(batch.previous_grads[index], g, batch.dtype)
-        assert batch.exact_weight(index).equal(before.exact_weight(index))
-        assert batch.grads[index].equal(before.grads[index])
+        assert_near(sums[index], [term.sum().item() for term in terms], bundle.dtype)
+        assert_near(bundle.previous_grads[index], g, bundle.dtype)
+        assert bundle.exact_weight(index).equal(before.exact_weight(index))
+        assert bundle.grads[index].equal(before.grads[index])
 
 
-def noise_batch(sizes, dtype=torch.float32):
+def noise_bundle(sizes, dtype=torch.float32):
     weights, grads = ([torch.zeros(size, dtype=dtype) for size in sizes] for _ in range(2))
     streams = list(range(len(sizes)))
-    return Batch(Rule(_rules.langevin), Coefficients(0.0, 1.0), 3, weights, streams, weights, grads)
+    return Bundle(
+        Rule(_rules.langevin), Coefficients(0.0, 1.0), 3, weights, streams, weights, grads
+    )
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_pieces_have_exactly_the_noise_of_stored_chains(dtype):
-    batch = noise_batch([5, 2**22 - 6, 1, 7, 11], dtype)
+    bundle = noise_bundle([5, 2**22 - 6, 1, 7, 11], dtype)
     with cut(2**20):
-        _generic.apply(batch)
-    assert all(map(torch.equal, batch.weights, stored_noise(batch, 2**22)))
+        _generic.apply(bundle)
+    assert all(map(torch.equal, bundle.weights, stored_noise(bundle, 2**22)))
 
 
 @pytest.mark.parametrize(("whole_draws", "sizes"), [(True, [103, 9]), (False, [32, 32, 39, 9])])
 def test_a_chain_stored_on_a_device_keeps_its_draws_whole(whole_draws, sizes):
-    batch = noise_batch([3, 100, 9])
-    batch.whole_draws = whole_draws
+    bundle = noise_bundle([3, 100, 9])
+    bundle.whole_draws = whole_draws
     with cut(32, 50), mock.patch.object(torch, "randn", wraps=torch.randn) as randn:
-        _generic.apply(batch)
+        _generic.apply(bundle)
     assert [call.args[0] for call in randn.call_args_list] == sizes
 
 
@@ -251,7 +253,7 @@ def test_a_chain_stored_on_a_device_keeps_its_draws_whole(whole_draws, sizes):
 def test_sghmc_costs_little_more_than_fused_sgd(name):
     sgd = step_costs("SGD(fused=True)", MLP)
     assert (sgd.launches, sgd.bytes) == (1, 5 * 4 * 478_410)
-    with mock.patch.object(Batch, "diverged", return_value=[]):  # as on a device
+    with mock.patch.object(Bundle, "diverged", return_value=[]):  # as on a device
         costs = step_costs(name, MLP)
     assert costs.launches <= 6
     assert costs.bytes <= 2.5 * sgd.bytes

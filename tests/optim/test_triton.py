@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 
 import bdl
 from bdl.optim import SGHMC, SGLD, SGNHT, SGRHMC, SGRLD, _fused, _normals, _options
-from bdl.optim._batch import Batch
+from bdl.optim._bundle import Bundle
 from bdl.optim._rules import Coefficients, Rule, langevin
 from tests.helpers import VARIANTS, every_variant
 from tests.optim.noise import kernel_noise
@@ -85,10 +85,10 @@ def test_bfloat16_is_rounded_as_torch_rounds_it():
     exact = torch.cat([ties, special, all_ones, torch.randn(200)])
     exact = torch.cat([exact, -exact]).to(DEVICE)
     weight, grad = torch.zeros(2, len(exact), dtype=torch.bfloat16, device=DEVICE)
-    batch = Batch(Rule(langevin), Coefficients(0.0, 0.0), 0, [weight], [0], [weight], [grad])
-    batch.rounding_errors = [exact.clone()]
+    bundle = Bundle(Rule(langevin), Coefficients(0.0, 0.0), 0, [weight], [0], [weight], [grad])
+    bundle.rounding_errors = [exact.clone()]
     with np.errstate(all="ignore"):
-        _triton.apply(batch)
+        _triton.apply(bundle)
     expected = exact.where(exact.isfinite(), torch.nan).bfloat16()
     torch.testing.assert_close(weight, expected, rtol=0, atol=0, equal_nan=True)
 
@@ -112,7 +112,7 @@ def test_the_noise_of_any_tensors_and_nothing_beside_them(gaps_and_sizes, key, s
             _normals.reference(key, own, len(noise)), abs=5e-5
         )
     grads = list(map(torch.ones_like, weights))
-    _triton.apply(Batch(Rule(langevin), Coefficients(0, 1), key, weights, streams, weights, grads))
+    _triton.apply(Bundle(Rule(langevin), Coefficients(0, 1), key, weights, streams, weights, grads))
     torch.testing.assert_close(memory, expected, rtol=0, atol=5e-6)
 
 
@@ -122,8 +122,8 @@ def test_the_sums_are_those_of_the_cpu_kernel():
     for backend, device in (_triton, DEVICE), (_fused, "cpu"):
         x, g, mean, m, before = ([t.to(device, copy=True) for t in part] for part in lists)
         rule, k = Rule(langevin, centred=True), Coefficients(0, 0, 0.5)
-        batch = Batch(rule, k, 0, x, [0, 1, 2], x, g, mean, metrics=m, previous_grads=before)
-        results.append((backend.reduce(batch, m), before))
+        bundle = Bundle(rule, k, 0, x, [0, 1, 2], x, g, mean, metrics=m, previous_grads=before)
+        results.append((backend.reduce(bundle, m), before))
     torch.testing.assert_close(*results, rtol=1e-12, atol=0, check_device=False)
 
 
@@ -210,7 +210,7 @@ def test_the_work_of_a_step_does_not_grow_with_the_tensors(make, lr, dtype, kern
             mock.patch.object(_table, "start") as launch,
             mock.patch.object(_table, "upload", wraps=_table.upload) as upload,
             mock.patch("bdl.optim._backends._obstacle", return_value=None),
-            mock.patch.object(Batch, "on_cpu", False),
+            mock.patch.object(Bundle, "on_cpu", False),
             mock.patch("bdl.optim._clipping.ClippingDetector.observe", return_value=False),
         ):
             sampler = start(make, "triton", [torch.ones(5000, dtype=dtype)] * number, lr)

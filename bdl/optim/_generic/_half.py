@@ -10,7 +10,7 @@ from bdl.optim._generic._pieces import Buffer, Piece, shaped_like
 
 def _by_dtype(piece: Piece, parts: list[Tensor]) -> list[list[int]]:
     """The positions of the half-precision parts. `foreach` is fast on lists of one dtype only."""
-    positions, working = defaultdict(list), piece.batch.dtype
+    positions, working = defaultdict(list), piece.bundle.dtype
     for position, part in enumerate(parts):
         if part.dtype is not working:
             positions[part.dtype].append(position)
@@ -19,7 +19,7 @@ def _by_dtype(piece: Piece, parts: list[Tensor]) -> list[list[int]]:
 
 def _copies(piece: Piece, parts: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
     """Copies of `parts` in the working dtype, and the vector that they lie in."""
-    flat = parts[0].new_empty(sum(map(torch.numel, parts)), dtype=piece.batch.dtype)
+    flat = parts[0].new_empty(sum(map(torch.numel, parts)), dtype=piece.bundle.dtype)
     copies = shaped_like(flat, parts)
     torch._foreach_copy_(copies, parts)
     return flat, copies
@@ -31,7 +31,7 @@ def widened(piece: Piece, tensors: list[Tensor], *, with_errors: bool) -> Buffer
     for positions in _by_dtype(piece, parts):
         flat, copies = _copies(piece, [parts[position] for position in positions])
         if with_errors:
-            errors = piece.parts_of(piece.batch.rounding_errors)
+            errors = piece.parts_of(piece.bundle.rounding_errors)
             torch._foreach_add_(copies, [errors[position] for position in positions])
         for position, copy in zip(positions, copies, strict=True):
             parts[position] = copy
@@ -41,9 +41,9 @@ def widened(piece: Piece, tensors: list[Tensor], *, with_errors: bool) -> Buffer
 
 
 def store(piece: Piece, exact: Buffer) -> None:
-    """Round the widened weights into the batch's own, and keep what was lost."""
-    weights = piece.parts_of(piece.batch.weights)
-    columns = exact.parts, weights, piece.parts_of(piece.batch.rounding_errors)
+    """Round the widened weights into the bundle's own, and keep what was lost."""
+    weights = piece.parts_of(piece.bundle.weights)
+    columns = exact.parts, weights, piece.parts_of(piece.bundle.rounding_errors)
     for positions in _by_dtype(piece, weights):
         wide, narrow, errors = ([column[position] for position in positions] for column in columns)
         torch._foreach_copy_(narrow, wide)

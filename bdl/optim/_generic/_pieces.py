@@ -1,4 +1,4 @@
-"""Cuts a batch into pieces of bounded size, and gives each its memory and its noise."""
+"""Cuts a bundle into pieces of bounded size, and gives each its memory and its noise."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from bdl._seeds import make_generator
-from bdl.optim._batch import Batch
+from bdl.optim._bundle import Bundle
 
 # Tensors share a generator until they hold this many elements. Stored chains depend on it.
 DRAW_ELEMENTS = 2**22
@@ -20,7 +20,7 @@ PIECE_ELEMENTS = 2**22
 class Segment(NamedTuple):
     """A run of one tensor's elements, in the order of its memory."""
 
-    tensor: int  # its position in the batch
+    tensor: int  # its position in the bundle
     start: int
     size: int
 
@@ -41,15 +41,15 @@ class Buffer:
 
 
 class Piece:
-    """Segments of consecutive tensors of a batch."""
+    """Segments of consecutive tensors of a bundle."""
 
     def __init__(
-        self, batch: Batch, segments: list[Segment], normals: Callable[[int], Tensor]
+        self, bundle: Bundle, segments: list[Segment], normals: Callable[[int], Tensor]
     ) -> None:
-        self.batch, self.segments, self._normals = batch, segments, normals
+        self.bundle, self.segments, self._normals = bundle, segments, normals
         self.size = sum(segment.size for segment in segments)
         self._tensors = slice(segments[0].tensor, segments[-1].tensor + 1)
-        weights = batch.weights[self._tensors]
+        weights = bundle.weights[self._tensors]
         # Most tensors serve as they are. The others need flat views: the CPU's fused SGD has not
         # always read a permuted gradient in the order of its weight.
         self._viewed = [
@@ -59,7 +59,7 @@ class Piece:
         ]
 
     def parts_of(self, tensors: list[Any]) -> list[Any]:
-        """The segments of tensors that are laid out like the batch's weights. None stays None."""
+        """The segments of tensors that are laid out like the bundle's weights. None stays None."""
         parts = tensors[self._tensors]
         for position in self._viewed:
             if (tensor := parts[position]) is not None:
@@ -74,7 +74,7 @@ class Piece:
         return Buffer(parts[0] if len(parts) == 1 else None, lambda: parts)
 
     def empty(self) -> Buffer:
-        return self._divided(self.batch.weights[0].new_empty(self.size, dtype=self.batch.dtype))
+        return self._divided(self.bundle.weights[0].new_empty(self.size, dtype=self.bundle.dtype))
 
     def noise(self) -> Buffer:
         """Standard normals. Every piece of a draw must ask once and in turn, or none."""
@@ -92,7 +92,7 @@ class Piece:
 
     @functools.cached_property
     def _shapes(self) -> list[Tensor]:
-        return self.parts_of(self.batch.weights)
+        return self.parts_of(self.bundle.weights)
 
 
 def shaped_like(flat: Tensor, tensors: list[Tensor]) -> list[Tensor]:
@@ -102,24 +102,24 @@ def shaped_like(flat: Tensor, tensors: list[Tensor]) -> list[Tensor]:
     return list(torch._utils._unflatten_dense_tensors(flat, tensors))
 
 
-def normal_source(batch: Batch, tensors: range) -> Callable[[int], Tensor]:
+def normal_source(bundle: Bundle, tensors: range) -> Callable[[int], Tensor]:
     """A function that returns the next so many of these tensors' standard normals."""
-    device = batch.weights[0].device
-    generator = make_generator(batch.key, batch.streams[tensors.start], device=device)
-    return functools.partial(torch.randn, generator=generator, device=device, dtype=batch.dtype)
+    device = bundle.weights[0].device
+    generator = make_generator(bundle.key, bundle.streams[tensors.start], device=device)
+    return functools.partial(torch.randn, generator=generator, device=device, dtype=bundle.dtype)
 
 
 class _Draw:
     """Hands out the noise of tensors that share a generator, which is made only if it is used."""
 
-    def __init__(self, batch: Batch, tensors: range, size: int) -> None:
-        self._batch, self._tensors, self._size = batch, tensors, size
+    def __init__(self, bundle: Bundle, tensors: range, size: int) -> None:
+        self._bundle, self._tensors, self._size = bundle, tensors, size
         self._source: Any = None
         self._rest: Any = None
 
     def take(self, size: int) -> Tensor:
-        self._source = self._source or normal_source(self._batch, self._tensors)
-        if not self._batch.whole_draws:
+        self._source = self._source or normal_source(self._bundle, self._tensors)
+        if not self._bundle.whole_draws:
             return self._source(size)
         whole = self._source(self._size) if self._rest is None else self._rest
         taken, self._rest = whole[:size], whole[size:]
@@ -138,11 +138,11 @@ def _draws(streams: list[int], sizes: list[int]) -> Iterator[range]:
     yield range(start, len(sizes))
 
 
-def pieces(batch: Batch) -> Iterator[Piece]:
-    sizes = [weight.numel() for weight in batch.weights]
-    for tensors in _draws(batch.streams, sizes):
+def pieces(bundle: Bundle) -> Iterator[Piece]:
+    sizes = [weight.numel() for weight in bundle.weights]
+    for tensors in _draws(bundle.streams, sizes):
         remaining = sum(sizes[index] for index in tensors)
-        draw = _Draw(batch, tensors, remaining)
+        draw = _Draw(bundle, tensors, remaining)
         segments: list[Segment] = []
         room = 0
         for index in tensors:
@@ -155,5 +155,5 @@ def pieces(batch: Batch) -> Iterator[Piece]:
                 segments.append(Segment(index, start, size))
                 start, room = start + size, room - size
                 if room == 0:
-                    yield Piece(batch, segments, draw.take)
+                    yield Piece(bundle, segments, draw.take)
                     segments = []

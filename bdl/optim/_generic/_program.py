@@ -1,4 +1,4 @@
-"""Operations on named buffers, and how a list of them runs on one piece of a batch."""
+"""Operations on named buffers, and how a list of them runs on one piece of a bundle."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -47,7 +47,7 @@ class _Buffers(dict[str, Buffer]):
             self[name] = piece.noise() if name == Name.NOISE else piece.empty()
         elif isinstance(source, Tensor):
             self[name] = piece.spread(source)
-        elif name in (Name.WEIGHT, Name.GRAD) and piece.batch.rounding_errors:
+        elif name in (Name.WEIGHT, Name.GRAD) and piece.bundle.rounding_errors:
             self[name] = _half.widened(piece, source, with_errors=name == Name.WEIGHT)
         else:
             self[name] = piece.of(source)
@@ -63,7 +63,7 @@ def run(program: list[Operation], piece: Piece, inputs: Inputs) -> list[Tensor]:
             norms.append(torch.stack(torch._foreach_norm(buffers[target].parts)))
         else:
             _execute(name, buffers[target], arguments, options)
-    if piece.batch.rounding_errors and any(_writes_weight(operation) for operation in program):
+    if piece.bundle.rounding_errors and any(_writes_weight(operation) for operation in program):
         _half.store(piece, buffers[Name.WEIGHT])
     return norms
 

@@ -2,7 +2,7 @@
 
 import math
 
-from bdl.optim._batch import Batch
+from bdl.optim._bundle import Bundle
 from bdl.optim._generic._program import Name, Operation
 from bdl.optim._generic._terms import as_term, linear_form, symbol
 from bdl.optim._rules import Coefficients, Rule
@@ -12,9 +12,9 @@ _DEVICES = ("cpu", "cuda", "mps")  # those on which torch itself provides the op
 _SMALLEST_FACTOR = 0.01
 
 
-def is_available(batch: Batch) -> bool:
+def is_available(bundle: Bundle) -> bool:
     """Whether torch can run the operation on these tensors. A subclass may well lack it."""
-    return batch.weights[0].device.type in _DEVICES and batch.is_plain
+    return bundle.weights[0].device.type in _DEVICES and bundle.is_plain
 
 
 def program(rule: Rule, k: Coefficients) -> list[Operation] | None:

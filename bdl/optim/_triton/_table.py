@@ -8,7 +8,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from bdl.optim._batch import Batch
+from bdl.optim._bundle import Bundle
 from bdl.optim._normals import BLOCK
 from bdl.optim._triton import _kernels, _memory
 
@@ -46,25 +46,25 @@ def upload(rows: np.ndarray, device: torch.device) -> Tensor:
 
 
 class Table:
-    """The tensors of a batch whose weights have one dtype. One launch covers them all."""
+    """The tensors of a bundle whose weights have one dtype. One launch covers them all."""
 
-    def __init__(self, batch: Batch, dtype: torch.dtype) -> None:
-        self._places = [i for i, weight in enumerate(batch.weights) if weight.dtype is dtype]
-        self._device, self._dtype = batch.weights[0].device, batch.dtype
-        self._types = {"real": _DTYPES[batch.dtype], "stored": _DTYPES[dtype]}
-        sizes = np.array([batch.weights[place].numel() for place in self._places], np.int64)
+    def __init__(self, bundle: Bundle, dtype: torch.dtype) -> None:
+        self._places = [i for i, weight in enumerate(bundle.weights) if weight.dtype is dtype]
+        self._device, self._dtype = bundle.weights[0].device, bundle.dtype
+        self._types = {"real": _DTYPES[bundle.dtype], "stored": _DTYPES[dtype]}
+        sizes = np.array([bundle.weights[place].numel() for place in self._places], np.int64)
         self._rows = rows = np.zeros((len(sizes) + 1, _memory.NUM_COLUMNS), np.int64)
         rows[:-1, _memory.SIZE.value], rows[:-1, _memory.PLACE.value] = sizes, self._places
-        rows[:-1, _memory.STREAM.value] = [batch.streams[place] for place in self._places]
+        rows[:-1, _memory.STREAM.value] = [bundle.streams[place] for place in self._places]
         rows[1:, _memory.FIRST_BLOCK.value] = np.cumsum(-(-sizes // BLOCK))
         self._num_blocks = int(rows[-1, _memory.FIRST_BLOCK.value])
         self._addresses: dict[int, list[int]] = {}
 
-    def point_at(self, batch: Batch) -> None:
+    def point_at(self, bundle: Bundle) -> None:
         """Bring the device's table up to date. Most steps find every tensor where it was."""
         has_changed = False
         for column, name in _LISTS.items():
-            if tensors := getattr(batch, name):
+            if tensors := getattr(bundle, name):
                 own = (tensors[place] for place in self._places)
                 addresses = [0 if tensor is None else tensor.data_ptr() for tensor in own]
                 if addresses != self._addresses.get(column):

@@ -15,7 +15,7 @@ from bdl.optim._rules import Coefficients, Rule
 
 
 @dataclass(slots=True)
-class Batch:
+class Bundle:
     """Tensors of one device and working dtype that take the same update.
 
     The lists run in parallel, or are empty where the rule has no use for them. Every weight is
@@ -105,25 +105,25 @@ class Move(NamedTuple):
 
     group: Group
     now: Settings
-    batches: list[Batch]
+    bundles: list[Bundle]
 
 
 class Backend(Protocol):
-    """The passes over a batch's elements. All else is arithmetic on their sums."""
+    """The passes over a bundle's elements. All else is arithmetic on their sums."""
 
-    def reduce(self, batch: Batch, metrics: list[Tensor]) -> Tensor:
+    def reduce(self, bundle: Bundle, metrics: list[Tensor]) -> Tensor:
         """A row for each tensor: Σ m·g², Σ m·(g - previous)² and Σ x². Then g becomes `previous`.
 
         g includes the prior's gradient, x is measured from the prior's mean, and m is 1 if
         `metrics` is empty.
         """
 
-    def apply(self, batch: Batch) -> list[Tensor]:
-        """Update the batch in place. Return the parameters seen to be no longer finite."""
+    def apply(self, bundle: Bundle) -> list[Tensor]:
+        """Update the bundle in place. Return the parameters seen to be no longer finite."""
 
 
 class GpuBackend(Backend, Protocol):
     """One that can also learn a metric without a copy of it, since a GPU's memory is scarce."""
 
-    def track_squares(self, batch: Batch, decay: float) -> Tensor:
-        """Renew the mean squared gradients in `batch.metrics`. Return the sum of their roots."""
+    def track_squares(self, bundle: Bundle, decay: float) -> Tensor:
+        """Renew the mean squared gradients in `bundle.metrics`. Return the sum of their roots."""
