@@ -96,7 +96,13 @@ def _dispatch(args: list[str]) -> int:
 
 
 def main(args: Sequence[str] | None = None) -> int:
-    """Run the command and return its exit status. Set `BDL_TRACEBACK=1` to see tracebacks."""
+    """Run the `bdl` command, and return its exit status.
+
+    An error is printed as one line. Set `BDL_TRACEBACK=1` to have it raised with its traceback.
+
+    Args:
+        args: The words that follow `bdl`. The default is those of the running program.
+    """
     original_format = warnings.formatwarning
     args = list(sys.argv[1:] if args is None else args)
     prints_config = any(arg.startswith("--print_config") for arg in args)

@@ -14,7 +14,12 @@ from bdl.data._idx import read_idx
 
 
 class Images(NamedTuple):
-    """One split of a data set."""
+    """One split of a data set.
+
+    Attributes:
+        pixels: The images, as `uint8` values from 0 to 255 with the shape `[n, 1, 28, 28]`.
+        labels: Their classes, as `int64` values from 0 to 9 with the shape `[n]`.
+    """
 
     pixels: Tensor  # uint8, [n, 1, 28, 28]
     labels: Tensor  # int64, [n]
@@ -64,10 +69,15 @@ _FILES = (
 
 
 def load(name: str, root: StrPath = "data", *, download: bool = True) -> tuple[Images, Images]:
-    """The training and test splits of `"mnist"` or `"fashion"`.
+    """Load MNIST or Fashion-MNIST, and return its training split and its test split.
 
-    `root` is a torchvision data root, or a folder that itself holds the four idx files, gzipped or
-    not. If there are none, they are downloaded into it.
+    `load_sample` returns a small part of Fashion-MNIST in the same form, with no download.
+
+    Args:
+        name: `"mnist"` or `"fashion"`.
+        root: A torchvision data root, or a folder that itself holds the four idx files, gzipped or
+            not.
+        download: Whether to download the files into `root` if it holds none of them.
     """
     data_set = DATA_SETS[_checks.choice("the data set", name, tuple(DATA_SETS))]
     root = Path(root).expanduser()
@@ -87,7 +97,20 @@ def load(name: str, root: StrPath = "data", *, download: bool = True) -> tuple[I
 
 
 def load_sample() -> tuple[Images, Images]:
-    """The class-balanced Fashion-MNIST sample in the package: 5,000 and 1,000 images."""
+    """Load the sample of Fashion-MNIST that comes inside the package.
+
+    It returns a training split of 5,000 images and a test split of 1,000. In each, all classes are
+    equally common.
+
+    Example:
+        ```python
+        import bdl
+
+        train, test = bdl.data.load_sample()
+        inputs = train.pixels / 255
+        assert inputs.shape == (5000, 1, 28, 28) and len(test.labels) == 1000
+        ```
+    """
     return _read_folder(Path(__file__).with_name("sample"), DATA_SETS["fashion"])
 
 

@@ -28,26 +28,49 @@ def _unused_folder(output_dir: Path) -> Path:
 
 
 class CollectSamples(TrainerCallback):
-    """Collects samples into `self.ensemble`, and temperatures into `self.thermometer`.
+    """A callback for the Hugging Face `Trainer` that collects samples into its `ensemble`.
 
     Each sample is a file, and each of the Trainer's checkpoints refers to those taken so far. So
-    `train(resume_from_checkpoint=...)` goes on with all of them. The Trainer's logs gain
-    `ensemble/samples`. With `report_to="tensorboard"`, the step size and each tensor's temperatures
-    go to `runs/sampler` in its `output_dir`.
+    `train(resume_from_checkpoint=...)` goes on with all of them.
 
-    It also keeps the model's loss a mean over all accumulated batches and devices, where the
-    Trainer would add the batches' means.
+    The callback measures the chain's temperatures in its `thermometer`, and adds `ensemble/samples`
+    to the Trainer's logs. With `report_to="tensorboard"`, it writes the step size and each tensor's
+    temperatures to `runs/sampler` in the Trainer's `output_dir`.
+
+    With gradient accumulation or several devices, the Trainer would add up the mean losses of some
+    models. The callback scales such a loss, so that it stays a mean over all the batches.
 
     Args:
-        burn_in: Sampler steps to let pass first.
-        thin: Sampler steps between samples.
-        max_samples: The ensemble thins itself to stay within this number.
+        burn_in: The number of sampler steps to let pass before any is kept.
+        thin: The number of sampler steps between two samples.
+        max_samples: The most samples to keep. The ensemble thins itself to stay within this number.
         directory: The folder for the samples. The default is `samples` in the Trainer's
             `output_dir`, or `samples-1` and so on if earlier runs have left theirs.
-        likelihood: As in `Ensemble`.
-        forward: As in `Ensemble`.
-        store: As in `Ensemble`. With `"trainable"`, a frozen base model is not written at all.
-        every_n_steps: Sampler steps between measurements of the temperatures.
+        likelihood: What the outputs mean, as in `Ensemble`.
+        forward: A function `(model, batch)` that returns `(output, targets)`, as in `Ensemble`.
+        store: `"all"` or `"trainable"`. With `"trainable"`, a frozen base model is not written.
+        every_n_steps: The number of sampler steps between two measurements of the temperatures.
+
+    Example:
+        ```python
+        import torch
+        import transformers as hf
+        import bdl
+
+        sizes = {"hidden_size": 12, "intermediate_size": 12, "num_hidden_layers": 1}
+        model = hf.BertForSequenceClassification(hf.BertConfig(vocab_size=8, **sizes))
+        rows = [{"input_ids": ids, "labels": ids[0] % 2} for ids in torch.randint(8, (64, 6))]
+
+        sampler = bdl.optim.SGHMC(model.parameters(), lr=1e-3, num_data=len(rows), prior_std=1.0)
+        collect = bdl.huggingface.CollectSamples(burn_in=4, thin=2)
+        arguments = hf.TrainingArguments(
+            "run", max_steps=10, max_grad_norm=0, lr_scheduler_type="constant"
+        )
+        hf.Trainer(
+            model, arguments, train_dataset=rows, optimizers=(sampler, None), callbacks=[collect]
+        ).train()
+        assert len(collect.ensemble) == 3
+        ```
     """
 
     def __init__(

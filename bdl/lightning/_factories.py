@@ -94,17 +94,49 @@ def configure_optimizers(
     interval: str = "step",
     monitor: str | None = None,
 ) -> Any:
-    """What a module's `configure_optimizers` returns, with a sampler's `num_data` filled in.
+    """Build what a module's `configure_optimizers` returns, and fill in a sampler's `num_data`.
 
-    The number is the data module's `num_data` attribute, or is counted from `train_dataloader()`.
+    That number is the data module's `num_data` attribute. If there is none, it is counted from
+    `train_dataloader()`.
 
     Args:
         module: The module, whose parameters are all handed to the optimizer.
         optimizer: A function from parameters to an optimizer, or a dict of `class_path` and
-            `init_args`.
+            `init_args`. To have `num_data` filled in, give such a dict or a `functools.partial` of
+            a sampler.
         lr_scheduler: A function from the optimizer to a scheduler, or such a dict.
         interval: Whether the scheduler advances every `step` or every `epoch`.
         monitor: The logged value that a `ReduceLROnPlateau` follows, unless it names its own.
+
+    Example:
+        ```python
+        import functools
+
+        import lightning as L
+        import torch
+        import bdl
+
+
+        class Mean(L.LightningModule):
+            def __init__(self):
+                super().__init__()
+                self.mean = torch.nn.Parameter(torch.zeros(()))
+
+            def training_step(self, batch):
+                return 0.5 * (batch - self.mean).square().mean()
+
+            def train_dataloader(self):
+                return torch.utils.data.DataLoader(torch.linspace(0, 1, 200), 50, shuffle=True)
+
+            def configure_optimizers(self):
+                sghmc = functools.partial(bdl.optim.SGHMC, lr=0.01, prior_std=1.0)
+                return bdl.lightning.configure_optimizers(self, sghmc)
+
+
+        trainer = L.Trainer(max_epochs=1, devices=1)
+        trainer.fit(Mean())
+        assert trainer.optimizers[0].defaults["num_data"] == 200
+        ```
     """
     interval = _checks.choice("interval", interval, ("step", "epoch"))
     make = as_partial(optimizer)

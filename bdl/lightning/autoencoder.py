@@ -17,32 +17,46 @@ _IMAGES_SHOWN = 16
 
 
 class Autoencoder(ImageModule):
-    """Trains `self.vae`, a `bdl.models.BernoulliVAE`, through `self.refinement`.
+    """A variational autoencoder for MNIST or Fashion-MNIST, whose guide can be refined by steps.
 
-    Batches are (images in [0, 1], labels). It logs `{train,val,test}/objective`, the step size,
-    reconstructions and samples. The options from `entropy` to `precondition` are those of
-    `bdl.vi.Refinement`.
+    Its `vae` is a `bdl.models.BernoulliVAE`, and its `refinement` is a `bdl.vi.Refinement`, which
+    explains the options of the steps. A batch is a pair of images, with pixels between 0 and
+    1, and labels. The module logs `{train,val,test}/objective`, the step size, reconstructions and
+    samples.
 
     Args:
-        latent: Latent dimensions.
-        hidden: Widths of the encoders' layers, and in reverse of the decoder's. The default is 200,
-            200.
-        refine_steps: Refinement steps in training; 0 is a plain VAE.
-        test_steps: Steps in validation and tests. The default is `refine_steps`.
+        latent: The number of latent dimensions.
+        hidden: The widths of the encoders' layers, which the decoder has in reverse. The default is
+            200, 200.
+        refine_steps: The number of refinement steps in training. With 0, it is a plain VAE.
+        test_steps: The number of steps in validation and tests. The default is `refine_steps`.
         plain_epochs: Train as a plain VAE for this many epochs first, at a fraction of the cost.
-        data_init: Start from the first batch, by `BernoulliVAE.initialize`.
+        data_init: Set the starting weights from the first batch, by `BernoulliVAE.initialize`.
         particles: Draws for each image.
         entropy: `reverse`, `particle`, `mc`, `gaussian` or `fokker_planck`.
         dynamics: `sgld` or `sgd`.
         differentiation: `full` or `fast`.
         step_size: The step size, or where it starts.
-        learn_step_size: The default is to learn it under full differentiation.
+        learn_step_size: Whether to learn it. The default is to do so under full differentiation.
         momentum: The share of the velocity that is kept between steps.
         precondition: Measure the step size in the guide's variances.
         optimizer: As for `Classifier`, but not a sampler.
         lr_scheduler: As for `Classifier`.
         scheduler_interval: Whether the scheduler advances every `step` or every `epoch`.
         seed: Fixes the noise. The default is drawn from torch's global generator.
+
+    Example:
+        ```python
+        import lightning as L
+        import torch
+        import bdl
+
+        data = bdl.lightning.ImageData("fashion_sample", val_size=0, binarize="threshold")
+        model = bdl.lightning.Autoencoder(hidden=[16], refine_steps=2, optimizer=torch.optim.Adam)
+        L.Trainer(max_steps=3, devices=1).fit(model, data)
+        images, labels = next(iter(data.train_dataloader()))
+        assert model(images).z.shape == (1, 200, 10)  # particle, image, latent dimension
+        ```
     """
 
     _monitored = "val/loss"
@@ -92,7 +106,15 @@ class Autoencoder(ImageModule):
         self._seed = resolve_seed(seed)
 
     def forward(self, images: Tensor, steps: int | None = None) -> Refined:
-        """Refined latents for the images, [particles, n, latent], with their objective."""
+        """Encode images, refine their latents, and return those with their objective.
+
+        The latents have the shape `[particles, n, latent]`.
+
+        Args:
+            images: A batch of n images, with pixels between 0 and 1.
+            steps: The number of refinement steps. The default is `refine_steps` in training mode,
+                and `test_steps` otherwise.
+        """
         # Lightning validates in inference mode, but the steps need gradients.
         tracked = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(tracked):
@@ -146,7 +168,14 @@ class Autoencoder(ImageModule):
 
     @torch.no_grad()
     def pictures(self, images: Tensor) -> dict[str, Tensor]:
-        """`reconstructions` under the first images, and `samples` of the prior, as [1, h, w]."""
+        """Make two sheets of images, each with the shape `[1, height, width]`.
+
+        `"reconstructions"` shows the given images with their reconstructions underneath.
+        `"samples"` shows images that are decoded from draws of the prior.
+
+        Args:
+            images: A batch of images, of which the first 16 are shown.
+        """
         images = images[:_IMAGES_SHOWN]
         with seeded(self._seed, self.device):
             z = self(images).z[0]

@@ -11,19 +11,38 @@ from bdl.lightning._module import ImageModule
 
 
 class Classifier(ImageModule):
-    """Maps images [n, 1, 28, 28] in [0, 1] to the logits of ten classes.
+    """A network for MNIST or Fashion-MNIST, which trains with any optimizer or sampler.
+
+    It maps images with the shape `[n, 1, 28, 28]` and pixels between 0 and 1 to the logits of ten
+    classes.
 
     Args:
         network: `mlp` or `lenet`.
-        hidden: Widths of the dense layers. The default is 400, 400 for `mlp` and 120, 84 for
+        hidden: The widths of the dense layers. The default is 400, 400 for `mlp` and 120, 84 for
             `lenet`.
-        channels: Widths of `lenet`'s two convolutions. The default is 6, 16.
-        input_mean: Subtracted from each pixel.
-        input_std: Divides each pixel. It scales the prior of the first layer.
+        channels: The widths of `lenet`'s two convolutions. The default is 6, 16.
+        input_mean: A number that is subtracted from each pixel.
+        input_std: A number by which each pixel is then divided. In effect, it scales the prior of
+            the first layer.
         optimizer: A function from parameters to an optimizer, or a dict of `class_path` and
             `init_args`. A sampler's `num_data` is taken from the data module unless it is given.
         lr_scheduler: A function from the optimizer to a scheduler, or such a dict.
         scheduler_interval: Whether the scheduler advances every `step` or every `epoch`.
+
+    Example:
+        ```python
+        import functools
+
+        import lightning as L
+        import bdl
+
+        data = bdl.lightning.ImageData("fashion_sample", val_size=0)
+        sghmc = functools.partial(bdl.optim.SGHMC, lr=0.02, prior_std=0.3)
+        model = bdl.lightning.Classifier(hidden=[16], optimizer=sghmc)
+        trainer = L.Trainer(max_steps=10, devices=1)
+        trainer.fit(model, data)
+        assert trainer.optimizers[0].defaults["num_data"] == 5000
+        ```
     """
 
     def __init__(

@@ -28,24 +28,42 @@ def _glimpse(module: nn.Module) -> tuple[float, ...]:
 
 
 class CollectSamples(Callback):
-    """Collects samples of the module's weights into `self.ensemble`.
+    """A callback that collects samples of the module's weights into its `ensemble`.
 
-    The ensemble is part of every checkpoint. With gradient accumulation, the callback also rescales
-    the gradient of an epoch's last, shorter window, which would otherwise run too hot.
+    The ensemble is saved in every checkpoint. A test or a validation scores the samples of the
+    checkpoint that it is given. Without one, it scores the samples that were collected, also if the
+    module was loaded from one of the run's checkpoints. Afterwards `ensemble` again holds all that
+    were collected.
 
-    A test or a validation scores the samples of its checkpoint, or else those collected, also for
-    a module that was loaded from one of the run's checkpoints.
-    Afterwards `self.ensemble` holds all that were collected.
+    With gradient accumulation, an epoch's last step may have fewer batches than the others. Its
+    gradient would be too small and the chain too hot, so the callback rescales it.
 
     Args:
-        burn_in: Sampler steps to let pass first.
-        thin: Sampler steps between samples.
-        max_samples: The ensemble thins itself to stay within this number.
-        directory: Keep the samples as files in this folder, not in memory.
-        on_disk: Keep them as files in `samples/` of the run's log folder.
-        likelihood: As in `Ensemble`. The default is the module's `likelihood` attribute.
-        forward: As in `Ensemble`.
-        store: As in `Ensemble`.
+        burn_in: The number of sampler steps to let pass before any is kept.
+        thin: The number of sampler steps between two samples.
+        max_samples: The most samples to keep. The ensemble thins itself to stay within this number.
+        directory: Keep the samples as files in this folder, and not in memory.
+        on_disk: Keep the samples as files in `samples/` of the run's log folder.
+        likelihood: What the outputs mean, as in `Ensemble`. The default is the module's
+            `likelihood` attribute.
+        forward: A function `(module, batch)` that returns `(output, targets)`, as in `Ensemble`.
+        store: `all` or `trainable`. With `trainable`, the ensemble keeps only a fingerprint of the
+            tensors that never change.
+
+    Example:
+        ```python
+        import functools
+
+        import lightning as L
+        import bdl
+
+        data = bdl.lightning.ImageData("fashion_sample", val_size=0)
+        sghmc = functools.partial(bdl.optim.SGHMC, lr=0.02, prior_std=0.3)
+        model = bdl.lightning.Classifier(hidden=[16], optimizer=sghmc)
+        collect = bdl.lightning.CollectSamples(burn_in=10, thin=5)
+        L.Trainer(max_steps=25, devices=1, callbacks=[collect]).fit(model, data)
+        assert len(collect.ensemble) == 3
+        ```
     """
 
     def __init__(

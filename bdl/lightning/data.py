@@ -15,19 +15,32 @@ from bdl.lightning._batches import OrderedBatches, ShuffledBatches
 
 
 class ImageData(LightningDataModule):
-    """MNIST or Fashion-MNIST, batched from memory as ([n, 1, 28, 28] in [0, 1], [n] labels).
+    """A data module that serves MNIST or Fashion-MNIST from memory.
+
+    A batch is a pair of images and labels. The images have the shape `[n, 1, 28, 28]`, and their
+    pixels lie between 0 and 1.
 
     Args:
         dataset: `mnist`, `fashion`, or `fashion_sample` for the sample inside the package.
         root: A torchvision data root, or a folder with the four idx files, gzipped or not.
-        batch_size: Training examples per step and process. An epoch's batches are evened out, so
-            they can be a little smaller.
-        val_size: Training images held out for validation, the same ones in every run.
-        eval_batch_size: Batch size for validation and testing.
-        binarize: Make every pixel 0 or 1: `threshold` it at 0.5, or `sample` it once with its
-            intensity as the probability. The images are the same in every run.
-        download: Download the data set into `root` if it is not there.
+        batch_size: The number of training examples in each step of each process. An epoch's batches
+            are evened out, so they can be a little smaller.
+        val_size: The number of training images to hold out for validation. They are the same ones
+            in every run.
+        eval_batch_size: The batch size for validation and tests.
+        binarize: Make every pixel 0 or 1. `threshold` cuts at 0.5, and `sample` draws each pixel
+            once, with its intensity as the probability. The images are the same in every run.
+        download: Whether to download the data set into `root` if it is not there.
         seed: Fixes the order of the batches. The default is drawn from torch's global generator.
+
+    Example:
+        ```python
+        import bdl
+
+        data = bdl.lightning.ImageData("fashion_sample", batch_size=100, val_size=500)
+        images, labels = next(iter(data.train_dataloader()))
+        assert images.shape == (100, 1, 28, 28) and data.num_data == 4500
+        ```
     """
 
     def __init__(

@@ -66,19 +66,39 @@ class _UncertainImages:
 
 
 class Evaluate(Callback):
-    """Scores the ensemble of `CollectSamples` or `VariationalClassifier` in validation and tests.
+    """A callback that scores the ensemble in validation and in tests.
 
-    It logs each of `bdl.diagnostics.scores` as `ensemble/val_<score>` or `ensemble/test_<score>`,
-    with a calibration figure and, for images, the most uncertain ones. Only the first loader is
-    scored. A test with no samples scores the current weights. A validation batch is tried before
-    the first training step, so that what cannot work fails at once.
+    The ensemble is that of `CollectSamples` or of a `VariationalClassifier`. If a test finds no
+    samples, it scores the current weights. Only the first loader is scored.
+
+    Each of `bdl.diagnostics.scores` is logged as `ensemble/val_<score>` or `ensemble/test_<score>`.
+    So are a calibration figure and, for images, a figure of the most uncertain ones. The callback
+    tries one validation batch before the first training step, so that a module that it cannot score
+    fails at once.
 
     Args:
         likelihood: What the outputs mean. The default is that of `CollectSamples`, or else the
             module's `likelihood` attribute, or else categorical.
-        forward: A function `(module, batch)` that returns `(output, targets)`. The default is
-            that of `CollectSamples`.
-        figure_interval: Draw the validation figures the first time and then once in this many.
+        forward: A function `(module, batch)` that returns `(output, targets)`. The default is that
+            of `CollectSamples`.
+        figure_interval: The figures are drawn at the first validation, and then once in this many.
+
+    Example:
+        ```python
+        import functools
+
+        import lightning as L
+        import bdl
+
+        data = bdl.lightning.ImageData("fashion_sample", val_size=0)
+        sghmc = functools.partial(bdl.optim.SGHMC, lr=0.02, prior_std=0.3)
+        model = bdl.lightning.Classifier(hidden=[16], optimizer=sghmc)
+        callbacks = [bdl.lightning.CollectSamples(burn_in=15, thin=5), bdl.lightning.Evaluate()]
+        trainer = L.Trainer(max_steps=25, devices=1, callbacks=callbacks, logger=False)
+        trainer.fit(model, data)
+        (scores,) = trainer.test(model, data)
+        assert scores["ensemble/test_accuracy"] > 0.2
+        ```
     """
 
     def __init__(
@@ -228,10 +248,10 @@ class _OneLogitOrMany(likelihoods.Categorical):
 
 
 class EvaluateClassifier(Evaluate):
-    """`Evaluate` for a module that returns logits, where a single logit is a binary classifier.
+    """`Evaluate` for a module that returns logits. A single logit means a binary classifier.
 
     Args:
-        figure_interval: Draw the validation figures the first time and then once in this many.
+        figure_interval: The figures are drawn at the first validation, and then once in this many.
     """
 
     def __init__(self, *, figure_interval: int = 10) -> None:

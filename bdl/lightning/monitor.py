@@ -22,13 +22,29 @@ from bdl.lightning.collect import CollectSamples
 
 
 class MonitorSampler(Callback):
-    """Logs the loss, the step size and each tensor's temperatures, and stops a diverged run.
+    """A callback that logs the loss, the step size and each tensor's temperatures.
 
-    `self.thermometer` holds the temperatures since the `burn_in` of `CollectSamples`, for
-    `bdl.diagnostics.check_chain`.
+    It also stops a run that has diverged. Its `thermometer` holds the temperatures since the
+    `burn_in` of `CollectSamples`, and `bdl.diagnostics.check_chain` takes it.
 
     Args:
-        every_n_steps: Sampler steps between logs. The default is the Trainer's `log_every_n_steps`.
+        every_n_steps: The number of sampler steps between two logs. The default is the Trainer's
+            `log_every_n_steps`.
+
+    Example:
+        ```python
+        import functools
+
+        import lightning as L
+        import bdl
+
+        data = bdl.lightning.ImageData("fashion_sample", val_size=0)
+        sghmc = functools.partial(bdl.optim.SGHMC, lr=0.02, prior_std=0.3)
+        model = bdl.lightning.Classifier(hidden=[16], optimizer=sghmc)
+        monitor = bdl.lightning.MonitorSampler(every_n_steps=5)
+        L.Trainer(max_steps=20, devices=1, callbacks=[monitor]).fit(model, data)
+        print(monitor.thermometer.latest())
+        ```
     """
 
     def __init__(self, *, every_n_steps: int | None = None) -> None:

@@ -16,18 +16,35 @@ from bdl.vi import MeanField
 
 
 class VariationalClassifier(Classifier):
-    """A `Classifier` whose network is a `bdl.vi.MeanField`, trained on mean NLL + KL / num_data.
+    """A `Classifier` that is trained by mean-field variational inference.
 
-    It logs `train/elbo`, `train/kl` and `train/log_likelihood`, each per training example. The
-    other arguments are those of `Classifier`.
+    Its network is a `bdl.vi.MeanField`, and its loss is the mean NLL plus KL / num_data. It needs a
+    plain optimizer, such as Adam. It logs `train/elbo`, `train/kl` and `train/log_likelihood`, each
+    per training example.
 
     Args:
-        prior_std: Standard deviation of every weight's prior.
+        network: `mlp` or `lenet`.
+        prior_std: The standard deviation of every weight's prior.
         prior_mean: `initial` centres the prior on the weights that the network is built with.
-        init_std: Standard deviation at which every weight's posterior starts.
-        num_samples: Size of the ensemble that `ensemble` draws.
+        init_std: The standard deviation at which every weight's posterior starts.
+        num_samples: The size of the ensemble that `ensemble` draws.
         num_data: The number of training examples. The default is the data module's.
         seed: Fixes the noise. The default is drawn from torch's global generator.
+        **options: The other arguments of `Classifier`.
+
+    Example:
+        ```python
+        import lightning as L
+        import torch
+        import bdl
+
+        data = bdl.lightning.ImageData("fashion_sample", val_size=0)
+        model = bdl.lightning.VariationalClassifier(
+            hidden=[16], num_samples=5, optimizer=torch.optim.Adam
+        )
+        L.Trainer(max_steps=10, devices=1).fit(model, data)
+        assert len(model.ensemble()) == 5
+        ```
     """
 
     _counted: int | None = None
@@ -75,9 +92,9 @@ class VariationalClassifier(Classifier):
         return loss, {"train/elbo": -loss, "train/kl": kl, "train/log_likelihood": -nll}
 
     def ensemble(self) -> Ensemble:
-        """`num_samples` draws of the weights, for a plain `Classifier` of the same architecture.
+        """Draw `num_samples` sets of weights, for a plain `Classifier` of the same architecture.
 
-        They are drawn on the CPU, so they are the same wherever the module is at the time.
+        They are drawn on the CPU, so they are the same on whichever device the module is.
         """
         with torch.device("cpu") as cpu, seeded(self._seed, cpu):
             is_on_cpu = self.device.type == "cpu"

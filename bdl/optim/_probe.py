@@ -24,15 +24,19 @@ class _Fields(NamedTuple):
 class Probe(_Fields):
     """One parameter just before it moves, as `Sampler.probes` gives it. Do not write to it.
 
-    - `name`: the parameter's name, or its place in the groups if the name is not known.
-    - `param`: the parameter itself.
-    - `weight`: this process's part of it, flat and in at least float32. It may be a view.
-    - `gradient`: the gradient of the mean loss plus the prior at `weight`, also flat.
-    - `kinetic`: the kinetic temperature, or `None` where there is no momentum.
-    - `num_data`, `temperature`: its group's options at this step.
-    - `prior_mean`: the prior's centre, flat like `weight`, or `None` if that is zero.
+    Elements that the sampler holds fixed, such as a padding row, are left out of every tensor
+    except `param`.
 
-    Elements that the sampler holds fixed are left out of all but `param`.
+    Attributes:
+        name: The parameter's name, or its place in the groups if the name is not known.
+        param: The parameter itself.
+        weight: This process's part of the parameter, flat and in at least float32. It may be a
+            view.
+        gradient: The gradient of the mean loss plus the prior's term at `weight`, also flat.
+        kinetic: The kinetic temperature, or `None` where there is no momentum.
+        num_data: The `num_data` of the parameter's group.
+        temperature: The group's temperature at this step.
+        prior_mean: The prior's centre, flat like `weight`, or `None` if that is zero.
     """
 
     prior_mean: Tensor | None = None  # no item of the tuple, which programs may unpack

@@ -25,14 +25,40 @@ def _batch_size(batch: Any) -> int:
 
 
 class ControlVariate:
-    """A loss whose gradient is ∇full(θ̂) + ∇batch(θ) - ∇batch(θ̂) (Baker et al. 2019).
+    """A minibatch loss whose gradient has less noise near one set of weights (Baker et al. 2019).
 
-    That gradient is unbiased, and its noise shrinks as θ nears the anchor θ̂. The anchor is where
-    the weights stand at the first call, so optimise to a mode first. In the loop, `loss =
-    reduced(batch)` replaces `loss = loss_fn(batch)`; a step then costs two gradients.
+    Those weights are the anchor θ̂. The gradient is ∇full(θ̂) + ∇batch(θ) - ∇batch(θ̂), which is
+    unbiased, and whose noise shrinks as the weights θ near the anchor. The anchor is where the
+    weights stand at the first call, so optimise them to a mode first.
 
-    `model` is a module or a list of tensors. `loss_fn` maps a batch to its mean loss. `data` is a
-    collection of batches that covers the training set once.
+    In the loop, call this object in place of `loss_fn`. A step then costs two gradients.
+
+    Args:
+        model: A module, or a list of the tensors that are sampled.
+        loss_fn: A function from a batch to its mean loss.
+        data: A loader or a list of batches, which covers the training set once.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        x = torch.randn(200, 1)
+        y = 2 * x + torch.randn(200, 1)
+        model = torch.nn.Linear(1, 1)
+        batches = list(zip(x.split(20), y.split(20)))
+
+
+        def loss_fn(batch):
+            return 0.5 * (model(batch[0]) - batch[1]).square().mean()
+
+
+        reduced = bdl.optim.ControlVariate(model, loss_fn, batches)
+        reduced(batches[0]).backward()
+        # At the anchor, one batch gives the gradient of all the data.
+        (full,) = torch.autograd.grad(loss_fn((x, y)), model.weight)
+        assert torch.allclose(model.weight.grad, full, atol=1e-5)
+        ```
     """
 
     def __init__(
@@ -104,7 +130,11 @@ class ControlVariate:
         return not self._anchor
 
     def __call__(self, batch: Any) -> Tensor:
-        """The value of `loss_fn(batch)`, with the corrected gradient."""
+        """Return the value of `loss_fn(batch)`, with the corrected gradient.
+
+        Args:
+            batch: A batch, in the form that `loss_fn` takes.
+        """
         if self._refresh_is_due():
             self.refresh()
         self._calls += 1
@@ -144,7 +174,39 @@ class ControlVariate:
 class SVRG(ControlVariate):
     """A `ControlVariate` whose anchor follows the chain (Dubey et al. 2016).
 
-    It moves to the current weights every `refresh_every` calls, so no mode is needed beforehand.
+    The anchor moves to the current weights at regular intervals, so you need not find a mode
+    beforehand. Each move takes one pass over the data.
+
+    Args:
+        model: A module, or a list of the tensors that are sampled.
+        loss_fn: A function from a batch to its mean loss.
+        data: A loader or a list of batches, which covers the training set once. It is read in the
+            middle of an epoch, so it cannot be an iterator or have persistent workers.
+        refresh_every: The number of calls between two moves of the anchor.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        x = torch.randn(200, 1)
+        y = 2 * x + torch.randn(200, 1)
+        model = torch.nn.Linear(1, 1)
+        batches = list(zip(x.split(20), y.split(20)))
+
+
+        def loss_fn(batch):
+            return 0.5 * (model(batch[0]) - batch[1]).square().mean()
+
+
+        reduced = bdl.optim.SVRG(model, loss_fn, batches, refresh_every=len(batches))
+        sampler = bdl.optim.SGLD(model.parameters(), lr=0.1, num_data=len(x), prior_std=10.0)
+        for batch in batches * 5:
+            sampler.zero_grad()
+            reduced(batch).backward()
+            sampler.step()
+        assert abs(model.weight.item() - 2) < 0.5  # one sample of the slope
+        ```
     """
 
     def __init__(

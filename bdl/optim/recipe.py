@@ -20,13 +20,37 @@ MAX_DIMENSION = 256
 
 
 class Recipe:
-    """The diffusion dz = (Γ - (D + Q)·∇H) dt + √(2D) dB, with Γᵢ = Σⱼ ∂ⱼ(Dᵢⱼ + Qᵢⱼ).
+    """A sampler for small problems, built from dynamics of your own (Ma, Chen and Fox 2015).
 
-    It leaves exp(-H) invariant for every positive semi-definite D and skew-symmetric Q (Ma, Chen
-    and Fox 2015). `energy` is H, a function from one state [d] to a scalar. `diffusion` is D and
-    `curl` is Q; each is a matrix [d, d] or a function from a state to one. The functions must work
-    under `torch.func`. One that draws random numbers is called for each chain. A step costs d³,
-    and d is limited to 256.
+    You choose an energy H, a diffusion D, which sets the noise and the friction, and a curl Q,
+    which moves the state along the energy's contours. The state z then follows:
+
+        dz = (Γ - (D + Q)·∇H) dt + √(2D) dB,   with Γᵢ = Σⱼ ∂ⱼ(Dᵢⱼ + Qᵢⱼ)
+
+    This samples exp(-H) for every positive semi-definite D and every skew-symmetric Q. A step costs
+    about d³ operations for a state of d numbers, and d is limited to 256.
+
+    Your functions must work under `torch.func`. One that draws random numbers is called separately
+    for each chain.
+
+    Args:
+        energy: H, a function from one state with the shape `[d]` to a scalar.
+        diffusion: D, a matrix with the shape `[d, d]` or a function from a state to one.
+        curl: Q, in the same form. With `None`, it is zero.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        recipe = bdl.optim.Recipe(
+            energy=lambda z: z.square().sum() / 2,  # a standard normal
+            diffusion=torch.eye(2),
+            curl=torch.tensor([[0.0, -1.0], [1.0, 0.0]]),
+        )
+        draws = recipe.sample(torch.zeros(100, 2), 0.05, num_draws=50, warmup=50, seed=0)
+        assert draws.shape == (100, 50, 2) and 0.8 < draws.std() < 1.2
+        ```
     """
 
     def __init__(
@@ -107,7 +131,11 @@ class Recipe:
 
     @torch.no_grad()
     def drift(self, states: Any) -> Tensor:
-        """Γ - (D + Q)·∇H at a state [d] or at several, [chain, d]."""
+        """The drift Γ - (D + Q)·∇H, in the shape of `states`.
+
+        Args:
+            states: One state with the shape `[d]`, or several with the shape `[chain, d]`.
+        """
         return self._terms(self._states(states))[0].reshape(torch.as_tensor(states).shape)
 
     @torch.no_grad()
@@ -122,9 +150,18 @@ class Recipe:
         seed: int | None = None,
         progress: bool = True,
     ) -> Tensor:
-        """Draws [chain, draw, d] from one chain per row of `init`, by Euler-Maruyama steps.
+        """Run the chains by Euler-Maruyama steps, and return draws of shape `[chain, draw, d]`.
 
-        Nothing is rejected, so the draws have a bias in proportion to `step_size`.
+        No step is ever rejected, so the draws have a bias in proportion to `step_size`.
+
+        Args:
+            init: The starting states, with the shape `[chain, d]`, or `[d]` for one chain.
+            step_size: The length dt of a step.
+            num_draws: The number of draws to keep from each chain.
+            warmup: The number of steps to take before any is kept.
+            thin: The number of steps between two draws.
+            seed: Fixes the noise. The default is drawn from torch's global generator.
+            progress: Whether to show a progress bar on a terminal.
         """
         states, step_size = self._states(init), _checks.positive("step_size", step_size)
         warmup, thin = _checks.integer("warmup", warmup, 0), _checks.integer("thin", thin, 1)

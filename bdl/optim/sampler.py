@@ -36,29 +36,39 @@ from bdl.optim._scheduling import ScheduleRecord
 
 
 class Sampler(Optimizer):
-    """Base class of the stochastic-gradient MCMC samplers.
+    """The base class of the stochastic-gradient MCMC samplers, such as `SGHMC`.
 
-    The loss is the mean negative log-likelihood of the batch. With U = num_data · loss - log prior,
-    the chain targets exp(-U / temperature). Every sampler takes these options, and each may differ
-    by parameter group:
+    A sampler takes an optimizer's place in a training loop. The loss must be the mean negative
+    log-likelihood of the batch. With U = num_data · loss - log prior, the chain then samples a
+    density proportional to exp(-U / temperature).
 
-    - `lr`: the step size, as in `torch.optim.SGD`. With `"auto"`, the sampler sets a step for each
-      tensor during burn-in, and the group's `lr` becomes a factor on those steps that starts at 1.
-    - `tune_steps`: how many steps `lr="auto"` takes for that. By default it is the `burn_in` of
-      the ensemble that follows the sampler, or else 1,000.
-    - `num_data`: how many terms the loss is the mean of, over the whole training set. Required.
-      With one term per example, it is the number of examples. Torch's and Hugging Face's losses
-      also average over tokens, pixels or labels: count all of those, or use `likelihood.loss` from
-      `bdl.likelihoods`, which sums within an example and averages over examples.
-    - `temperature`: 1 samples the posterior, 0 optimises.
-    - `prior_std` or `weight_decay`: a Gaussian prior; `weight_decay = 1 / (num_data · prior_std²)`.
-      A group's own prior, in either form, replaces the constructor's.
-    - `prior_mean`: `"initial"` centres that prior on the weights that the chain starts from, not on
-      zero. Each tensor is copied when it first moves, and the copy is saved with the state.
-    - `seed`: fixes the noise. `None` draws one from torch's global generator.
-    - `fused`: `True` uses the compiled kernels, which are numba's on the CPU and Triton's on CUDA,
-      and torch's operations where they cannot run. `False` always uses those operations, and
-      `"cpu"` uses them on every GPU. `"triton"` raises an error where Triton's kernel cannot run.
+    Every sampler takes the following options, and each may differ between parameter groups.
+
+    - `lr` is the step size, as in `torch.optim.SGD`. With `"auto"`, the sampler sets a step for
+      each tensor during burn-in. The group's `lr` then becomes a factor on those steps, which
+      starts at 1.
+    - `tune_steps` is the number of steps that `lr="auto"` tunes for, at least 200. By default it is
+      the `burn_in` of the ensemble that follows the sampler, or else 1,000.
+    - `num_data` is required. It is the number of terms that the loss would average over the whole
+      training set. With one term for each example, that is the number of examples. Torch's and
+      Hugging Face's losses also average over tokens, pixels or labels, and then you must count all
+      of those. Alternatively, use `likelihood.loss` from `bdl.likelihoods`, which sums within an
+      example and averages over examples.
+    - `temperature` is 1 to sample the posterior, and 0 to optimise.
+    - `prior_std` and `weight_decay` are two ways to give a Gaussian prior, related by
+      `weight_decay = 1 / (num_data · prior_std²)`. With neither, the prior is flat. A group's own
+      prior, in either form, replaces the constructor's.
+    - `prior_mean="initial"` centres that prior on the weights that the chain starts from, and not
+      on zero. Each tensor is copied when it first moves, and the copy is saved with the state.
+    - `fused=True` uses the compiled kernels, which are numba's on the CPU and Triton's on CUDA, and
+      falls back to torch's operations where they cannot run. `False` always uses those operations,
+      and `"cpu"` uses them on every GPU. `"triton"` raises an error where Triton's kernel cannot
+      run.
+
+    Args:
+        params: The parameters to sample, or groups of them, as for any optimizer.
+        seed: Fixes the noise. With `None`, a seed is drawn from torch's global generator.
+        **options: The options above, and those of the subclass.
     """
 
     _agreement: SeedAgreement | None = None
@@ -121,12 +131,12 @@ class Sampler(Optimizer):
 
     @property
     def num_steps(self) -> int:
-        """Steps taken. Steps that a `GradScaler` skipped do not count."""
+        """The number of steps taken. Steps that a `GradScaler` skipped do not count."""
         return self.param_groups[0]["num_steps"]
 
     @property
     def exploring(self) -> bool:
-        """Whether the current steps are unfit for sampling: `tuning`, or a schedule says so."""
+        """Whether the tuning or a schedule makes the current steps unfit to be samples."""
         return self.tuning or any(group["exploring"] for group in self.param_groups)
 
     @property
@@ -136,22 +146,26 @@ class Sampler(Optimizer):
 
     @property
     def adapts_until(self) -> int:
-        """The step until which the sampler tunes itself, and so does not target the posterior."""
+        """The last step at which the sampler tunes itself. Only later steps can be samples."""
         return _tuning.end(self.param_groups)
 
     def tune_during(self, burn_in: int) -> int:
-        """Let `lr="auto"` take the first `burn_in` steps. Return the last step that is no sample.
+        """Let `lr="auto"` tune during the burn-in, and return the last step that is not a sample.
 
-        `Ensemble.follow` and the callbacks call this. The tuning keeps its length if `tune_steps`
-        was given, if it is over, or if `burn_in` leaves it fewer than 200 more steps.
+        `Ensemble.follow` and the callbacks call this for you. The tuning keeps its length if
+        `tune_steps` was given, if it is over, or if `burn_in` leaves it fewer than 200 more steps.
+
+        Args:
+            burn_in: The number of steps, from the start of the chain, that are not kept.
         """
         _tuning.fit_into(self.param_groups, _checks.integer("burn_in", burn_in, 0))
         return max(burn_in, _tuning.end(self.param_groups))
 
     def step_sizes(self) -> dict[str, float]:
-        """Each parameter's step size by name, as a numeric `lr` would give it, schedule included.
+        """The step size of each parameter, by name, in the units of a numeric `lr`.
 
-        With `lr="auto"` it is 0 until the parameter has moved. This may wait for the device.
+        It includes the factor of any schedule. With `lr="auto"`, it is 0 until the parameter has
+        moved. This call may wait for the device.
         """
         return {
             name: _tuning.step_size(group, self.state.get(param, {}))
@@ -160,9 +174,13 @@ class Sampler(Optimizer):
         }
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take one step, after calling `closure` if there is one, and return its loss.
+        """Take one step, and return the loss of `closure` if there is one.
 
-        Raises `DivergenceError` if a CPU parameter stops being finite.
+        It raises `DivergenceError` if a parameter on the CPU stops being finite.
+
+        Args:
+            closure: A function that computes the gradients and returns the loss. It is called
+                before the step.
         """
         loss = None
         if closure is not None:
@@ -277,10 +295,14 @@ class Sampler(Optimizer):
         return _streams.zero_redundancy_rank(self) << 32
 
     def attach(self, model: nn.Module) -> None:
-        """Learn from `model` what its parameters are called and what its layers keep fixed.
+        """Tell the sampler what the parameters are called, and which of their rows are padding.
 
-        From then on the padding rows of its embeddings stay where they are. `Ensemble.follow`,
-        `Thermometer` and the callbacks call this. Calling it again is harmless.
+        From then on, the padding rows of the model's embeddings stay where they are.
+        `Ensemble.follow`, `Thermometer` and the callbacks call this for you, and calling it again
+        is harmless.
+
+        Args:
+            model: The module that holds the sampler's parameters.
         """
         names = _names.names_in(model)
         self._names |= names
@@ -289,10 +311,34 @@ class Sampler(Optimizer):
         self._distortions.note_layers(model, self.param_groups)
 
     def watch(self, watcher: Callable[[int], None]) -> RemovableHandle:
-        """Call `watcher(step)` in each step, once gradients are ready and before anything moves.
+        """Call a function in each step, once the gradients are ready and before anything moves.
 
-        Torch's step pre-hooks run before a closure, so they may see no gradient. `step` counts from
-        1. Like hooks, watchers are left out of a pickle or a copy.
+        Torch's own step pre-hooks run before a closure does, so they may see no gradient. Like
+        hooks, watchers are left out of a pickle or a copy. To stop watching, call `remove()` on the
+        returned handle, or use the handle in a `with` statement.
+
+        Args:
+            watcher: A function of the step's number, which counts from 1.
+
+        Example:
+            ```python
+            import torch
+            import bdl
+
+            model = torch.nn.Linear(3, 1)
+            sampler = bdl.optim.SGLD(model.named_parameters(), lr=0.01, num_data=100)
+            norms = {}
+
+
+            def record(step):
+                norms[step] = {probe.name: probe.gradient.norm() for probe in sampler.probes()}
+
+
+            with sampler.watch(record):
+                model(torch.randn(5, 3)).square().mean().backward()
+                sampler.step()
+            assert list(norms[1]) == ["weight", "bias"]
+            ```
         """
         handle = RemovableHandle(self._watchers)
         self._watchers[handle.id] = watcher
@@ -307,16 +353,16 @@ class Sampler(Optimizer):
                     yield found
 
     def distortions(self) -> dict[str, str]:
-        """What the sampler has noticed that makes it target something other than the posterior.
+        """What the sampler has noticed that makes it sample something other than the posterior.
 
-        Each value is a sentence with the cause and the fix. A new finding also gives one warning.
-        This may wait for the device.
+        Each key names a finding, such as `"clipped"`, and its value gives the cause and the fix. A
+        new finding also gives one warning. This call may wait for the device.
         """
         outgrown = _tuning.findings(self.param_groups, self.state, self._name)
         return self._distortions.current(self.param_groups, self.defaults, outgrown)
 
     def backends(self) -> dict[str, str]:
-        """Which back end has each parameter by name, as of the last step.
+        """The back end that updated each parameter in the last step, by the parameter's name.
 
         `"numba"` is the CPU kernel, `"triton"` the CUDA kernel, and `"generic"` torch's operations.
         """
@@ -393,7 +439,12 @@ class Sampler(Optimizer):
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Continue the saved chain bit for bit. A state that does not fit changes nothing."""
+        """Continue a saved chain bit for bit. A state that does not fit changes nothing.
+
+        Args:
+            state_dict: What `state_dict()` returned, for a sampler of the same kind over parameters
+                of the same shapes.
+        """
         saved_groups = state_dict["param_groups"]
         groups = _state.unpack_groups(saved_groups, self.param_groups)
         indices = (index for group in saved_groups for index in group["params"])

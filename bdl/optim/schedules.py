@@ -135,10 +135,34 @@ class _Schedule(LRScheduler):
 
 
 class PolynomialDecayLR(_Schedule):
-    """The decay a·(b + t)^-γ of Welling and Teh (2011), starting from the sampler's own `lr`.
+    """A step size that decays as in Welling and Teh (2011), from the sampler's own `lr`.
 
-    Step t, counted from the schedule's start, uses lr·(1 + t / delay)^-gamma. The bias vanishes in
-    the long run for `gamma` in (0.5, 1]. `start_step` is as in `CyclicalLR`.
+    Step t, counted from the schedule's start, uses lr·(1 + t / delay)^-gamma. Call `step()` after
+    every step of the sampler. An earlier schedule is continued as in `CyclicalLR`.
+
+    Args:
+        optimizer: The sampler.
+        gamma: The exponent. If it is above 0.5 and at most 1, the bias that a finite step causes
+            vanishes in the long run.
+        delay: The number of steps after which the step size has fallen by a factor of 2^gamma.
+        start_step: The value of `sampler.num_steps` at which the schedule begins. By default it
+            begins when it is built, or when a `SequentialLR` turns to it.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        model = torch.nn.Linear(3, 1)
+        sampler = bdl.optim.SGLD(model.parameters(), lr=0.1, num_data=100)
+        schedule = bdl.optim.PolynomialDecayLR(sampler, gamma=1.0, delay=10)
+        for step in range(10):
+            sampler.zero_grad()
+            model(torch.randn(5, 3)).square().mean().backward()
+            sampler.step()
+            schedule.step()
+        assert schedule.get_last_lr() == [0.05]
+        ```
     """
 
     def __init__(
@@ -161,16 +185,42 @@ class PolynomialDecayLR(_Schedule):
 
 
 class CyclicalLR(_Schedule):
-    """Cyclical SG-MCMC (Zhang et al. 2020).
+    """A step size that falls and restarts in cycles, to visit several modes (Zhang et al. 2020).
 
-    In each cycle of `cycle_steps` steps the step size falls along a cosine from `lr` towards zero.
-    The first `explore` fraction of a cycle runs at temperature 0, and `Ensemble.follow` takes no
-    samples there. The rest runs at the sampler's temperature, which also comes back when the
-    schedule is no longer stepped.
+    In each cycle the step size falls along a cosine from `lr` towards zero. The first part of a
+    cycle explores: it runs at temperature 0, and `Ensemble.follow` takes no samples there. The rest
+    runs at the sampler's temperature. That temperature also comes back when the schedule is no
+    longer stepped. Call `step()` after every step of the sampler.
 
-    The schedule begins once the sampler has taken `start_step` steps. By default it begins when it
-    is built, or when a `SequentialLR` turns to it. If the sampler, or the state loaded into it,
-    already followed a schedule with the same arguments, the new one continues that.
+    If the sampler, or the state loaded into it, already followed a schedule with the same
+    arguments, the new schedule continues from there.
+
+    Args:
+        optimizer: The sampler.
+        cycle_steps: The length of a cycle, in steps of the sampler.
+        explore: The fraction of each cycle that explores. With 0, the noise is always on.
+        start_step: The value of `sampler.num_steps` at which the schedule begins. By default it
+            begins when it is built, or when a `SequentialLR` turns to it.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        x = torch.randn(200, 1)
+        y = 2 * x + torch.randn(200, 1)
+        model = torch.nn.Linear(1, 1)
+        sampler = bdl.optim.SGHMC(model.parameters(), lr=0.05, num_data=len(x), prior_std=10.0)
+        schedule = bdl.optim.CyclicalLR(sampler, cycle_steps=50, explore=0)
+        ensemble = bdl.Ensemble(model)
+        ensemble.follow(sampler, burn_in=50, thin=50)  # the end of each cycle but the first
+        for step in range(200):
+            sampler.zero_grad()
+            (0.5 * (model(x) - y).square().mean()).backward()
+            sampler.step()
+            schedule.step()
+        assert len(ensemble) == 3
+        ```
     """
 
     _longest_gap = 0  # in sampler steps, between two steps of the schedule

@@ -49,14 +49,48 @@ def _set_frictions(bundle: Bundle, vector: Tensor) -> None:
 class SGNHT(Sampler):
     """Stochastic-gradient Nosé-Hoover thermostat (Ding et al. 2014).
 
-    The `"baoab"` update of `SGHMC`, in which each tensor's momentum is damped by β·exp(-η) and not
-    by β. The extra friction η starts at zero and follows the tensor's kinetic temperature K:
+    This is `SGHMC` with a thermostat, which adds friction when minibatch noise heats the chain. Use
+    it when the chain runs hot and the batch cannot grow. `Sampler` explains the loss that it
+    expects, and the options that all samplers share.
+
+    It takes the `"baoab"` step, but damps each tensor's momentum by β·exp(-η) in place of β, the
+    `momentum`. The extra friction η starts at zero, and follows the tensor's kinetic temperature K:
 
         η ← η + 0.1·(1 - β)²·(K / temperature - 1)
 
-    The injected noise stays fixed, so η settles where it absorbs the minibatch noise, as long as
-    that noise is of similar size throughout the tensor. At `temperature=0` the thermostat rests,
-    as it does while `lr="auto"` runs the chain hot. `Sampler` describes the target and the options.
+    The injected noise stays fixed, so η settles where it absorbs the minibatch noise. That works as
+    long as the minibatch noise is of similar size throughout the tensor. The thermostat rests at
+    `temperature=0`, and also while the tuning of `lr="auto"` runs the chain hot on purpose.
+
+    Args:
+        params: The parameters to sample, or groups of them, as for any optimizer.
+        lr: The step size, as in `torch.optim.SGD`, or `"auto"` to have it tuned during burn-in.
+        momentum: The share of the velocity that survives a step. It must be below 1.
+        tune_steps: How many steps `lr="auto"` tunes for. The default is the burn-in, or else 1,000.
+        num_data: The number of training examples, if the loss has one term for each. Required.
+        temperature: 1 samples the posterior, and 0 optimises.
+        weight_decay: A Gaussian prior in SGD's terms. Give either this or `prior_std`.
+        prior_std: The standard deviation of a Gaussian prior on every weight.
+        prior_mean: `"initial"` centres the prior on the starting weights, and not on zero.
+        seed: Fixes the noise. The default is drawn from torch's global generator.
+        fused: Whether to use the compiled kernels. `Sampler` describes the other values.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        x = torch.randn(200, 1)
+        y = 2 * x + torch.randn(200, 1)
+        model = torch.nn.Linear(1, 1)
+        sampler = bdl.optim.SGNHT(model.parameters(), lr=0.002, num_data=len(x), prior_std=10.0)
+        for step in range(200):
+            rows = torch.randint(len(x), (20,))
+            sampler.zero_grad()
+            (0.5 * (model(x[rows]) - y[rows]).square().mean()).backward()
+            sampler.step()
+        assert abs(model.weight.item() - 2) < 0.5  # one sample of the slope
+        ```
     """
 
     def __init__(

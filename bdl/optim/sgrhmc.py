@@ -16,12 +16,48 @@ _LEARNED_METRIC = Rule(fixed_metric_baoab, momentum=True)
 class SGRHMC(RiemannianSampler):
     """Stochastic-gradient Riemannian Hamiltonian Monte Carlo (Ma, Chen and Fox 2015).
 
-    With m the diagonal of the inverse metric and C the friction that `momentum` implies:
+    This is `SGHMC` with the metric of `SGRLD`, which gives each weight a step of its own size.
+    `Sampler` explains the loss and the options that all samplers share.
+
+    Let m be the diagonal of the inverse metric, ρ the momentum, T the temperature, and C the
+    friction that `momentum` implies. The chain follows these equations:
 
         dθ = √m·ρ dt;   dρ = (-√m·∇U + T·∂√m/∂θ - C·m·ρ) dt + √(2·T·C·m) dB
 
-    The integrator is BAOAB, and at m = 1 the update is that of `SGHMC`. `metric` and `adapt_steps`
-    are as in `SGRLD`. `Sampler` describes the target and the other options.
+    The integrator is BAOAB, and at m = 1 the update is that of `SGHMC`.
+
+    Args:
+        params: The parameters to sample, or groups of them, as for any optimizer.
+        lr: The step size, as in `torch.optim.SGD`, or `"auto"` to have it tuned during burn-in.
+        momentum: The share of the velocity that survives a step. It must be below 1.
+        metric: An elementwise function from a parameter to m, which must be positive. With `None`,
+            m is learned from the gradients.
+        adapt_steps: For how many steps m is learned before it freezes. Take samples only after
+            that.
+        tune_steps: How many steps `lr="auto"` tunes for. The default is the burn-in, or else 1,000.
+        num_data: The number of training examples, if the loss has one term for each. Required.
+        temperature: 1 samples the posterior, and 0 optimises.
+        weight_decay: A Gaussian prior in SGD's terms. Give either this or `prior_std`.
+        prior_std: The standard deviation of a Gaussian prior on every weight.
+        prior_mean: `"initial"` centres the prior on the starting weights, and not on zero.
+        seed: Fixes the noise. The default is drawn from torch's global generator.
+        fused: Whether to use the compiled kernels. `Sampler` describes the other values.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        x = torch.randn(200, 1)
+        y = 2 * x + torch.randn(200, 1)
+        model = torch.nn.Linear(1, 1)
+        sampler = bdl.optim.SGRHMC(model.parameters(), lr=0.02, num_data=len(x), adapt_steps=50)
+        for step in range(150):
+            sampler.zero_grad()
+            (0.5 * (model(x) - y).square().mean()).backward()
+            sampler.step()
+        assert abs(model.weight.item() - 2) < 0.5  # one sample of the slope
+        ```
     """
 
     def __init__(
