@@ -2,14 +2,26 @@
 
 import contextlib
 import platform
+import re
 from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 
 import torch
 
 Hardware = dict[str, str]
 
 
-def _name_of(device: torch.device) -> str:
+def from_linux(file: str, key: str) -> str | None:
+    """The value of a key in a file under /proc, or `None` where there is none."""
+    try:
+        text = Path("/proc", file).read_text("utf-8", "replace")
+    except OSError:
+        return None
+    found = re.search(rf"^{key}\s*: *(.+)", text, re.MULTILINE)
+    return found[1] if found else None
+
+
+def name_of(device: torch.device) -> str:
     # Not every build of torch can tell, and a run must not fail for want of a name.
     with contextlib.suppress(AttributeError, AssertionError, KeyError, RuntimeError):
         if device.type == "cpu":
@@ -17,13 +29,15 @@ def _name_of(device: torch.device) -> str:
         if device.type == "mps":
             return torch.backends.mps.get_name()
         return torch.get_device_module(device).get_device_name(device)
-    return platform.machine() if device.type == "cpu" else "unknown"
+    if device.type == "cpu":
+        return from_linux("cpuinfo", "model name") or platform.processor() or platform.machine()
+    return "unknown"
 
 
 def describe(device: torch.device, precision: str) -> Hardware:
     return {
         "device": str(device),
-        "device_name": _name_of(device),
+        "device_name": name_of(device),
         "precision": precision,
         "torch_version": str(torch.__version__),
     }

@@ -38,9 +38,10 @@ def test_an_apple_gpu_passes_without_float64(monkeypatch, capsys):
     monkeypatch.setattr(_cases, "REPEATED", [_cases.SGRHMC, _cases.GIVEN, _cases.BFLOAT16])
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     monkeypatch.setattr(torch.mps, "recommended_max_memory", lambda: 2**33)
+    monkeypatch.setattr(torch.backends.mps, "get_name", lambda: "Apple M2", raising=False)
     with standin.device(), standin.watching() as activity:
         device, skipped = verdicts(capsys, "--device", "mps")
-    assert device == "mps (Apple GPU, 8 GiB)"
+    assert device == "mps (Apple M2, 8 GiB)"
     assert skipped == ["SGHMC, float64"] * 2
     assert not standin.missing_on_mps(activity.operations)
 

@@ -1,11 +1,11 @@
 """Finds the device that was asked for, and what it can do."""
 
 import math
-import platform
 import re
-from pathlib import Path
 
 import torch
+
+from bdl import _hardware
 
 
 def resolve(name: str) -> torch.device:
@@ -41,22 +41,14 @@ def _cuda(index: int) -> torch.device:
     return torch.device("cuda", index)
 
 
-def _from_linux(file: str, key: str) -> str | None:
-    try:
-        text = Path("/proc", file).read_text("utf-8", "replace")
-    except OSError:
-        return None
-    found = re.search(rf"^{key}\s*: *(.+)", text, re.MULTILINE)
-    return found[1] if found else None
-
-
 def describe(device: torch.device) -> str:
+    """The device's name, and the facts about it that a bug report needs."""
+    name = _hardware.name_of(device)
     if device.type == "cuda":
         gpu = torch.cuda.get_device_properties(device)
-        return f"{gpu.name}, capability {gpu.major}.{gpu.minor}, {gpu.total_memory / 2**30:.0f} GiB"
+        return f"{name}, capability {gpu.major}.{gpu.minor}, {gpu.total_memory / 2**30:.0f} GiB"
     if device.type == "mps":
-        return f"Apple GPU, {torch.mps.recommended_max_memory() / 2**30:.0f} GiB"
-    name = _from_linux("cpuinfo", "model name") or platform.processor() or platform.machine()
+        return f"{name}, {torch.mps.recommended_max_memory() / 2**30:.0f} GiB"
     return f"{name}, {torch.backends.cpu.get_cpu_capability()}"
 
 
@@ -66,7 +58,7 @@ def free_bytes(device: torch.device) -> float:
         return torch.cuda.mem_get_info(device)[0]
     if device.type == "mps":
         return torch.mps.recommended_max_memory() - torch.mps.driver_allocated_memory()
-    available = _from_linux("meminfo", "MemAvailable")
+    available = _hardware.from_linux("meminfo", "MemAvailable")
     return int(available.split()[0]) * 1024 if available else math.inf
 
 
