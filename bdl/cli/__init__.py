@@ -42,7 +42,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _format_warning(message: Any, *args: Any, **kwargs: Any) -> str:
+def _format_warning(message: Warning | str, *args: Any, **kwargs: Any) -> str:
     return f"bdl: warning: {message}\n"
 
 

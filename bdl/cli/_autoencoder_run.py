@@ -23,12 +23,12 @@ class AutoencoderRun(Run):
     model: Autoencoder
     _section = "autoencoder"
 
-    def _build(self, recipes: dict[str, Any], checkpoint: dict[str, Any]) -> list[Callback]:
+    def _build(self, factories: dict[str, Any], checkpoint: dict[str, Any]) -> list[Callback]:
         if self.config.trainer.barebones:
             raise ValueError("an autoencoder is scored by what it logs: turn trainer.barebones off")
         options = self.config.autoencoder.as_dict()
         self._draws = options.pop("importance_draws")
-        self.model = Autoencoder(**options, **recipes)
+        self.model = Autoencoder(**options, **factories)
         return []
 
     def _images(self, split: str) -> Tensor:

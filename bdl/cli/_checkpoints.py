@@ -16,7 +16,7 @@ from bdl._files import atomic_path
 SAMPLE_SEED = "bdl.sample.seed"  # the entry that marks the checkpoint of a run of bdl.sample
 
 
-def read_checkpoint(path: Any) -> dict[str, Any]:
+def read_checkpoint(path: str | Path) -> dict[str, Any]:
     if not Path(path).is_file():
         raise FileNotFoundError(
             f"there is no checkpoint {path}; a run keeps its own in checkpoints/last.ckpt"
@@ -33,7 +33,7 @@ def read_checkpoint(path: Any) -> dict[str, Any]:
     return checkpoint
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: object) -> bool:
     if type(value) in (list, tuple):
         return all(map(_is_plain, value))
     if type(value) is dict:
@@ -50,7 +50,9 @@ def plain_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
 class SafeCheckpoints(TorchCheckpointIO):
     # Lightning's own save goes through the system's temporary folder, and the move from there is a
     # copy when that is another file system.
-    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
+    ) -> None:
         for key in {"hyper_parameters", "datamodule_hyper_parameters"} & checkpoint.keys():
             checkpoint[key] = plain_settings(checkpoint[key])
         with atomic_path(path) as temporary:
@@ -63,7 +65,7 @@ class SafeCheckpoints(TorchCheckpointIO):
                 stacklevel=1,
             )
 
-    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+    def load_checkpoint(self, path: str | Path, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return read_checkpoint(path)
 
 
@@ -103,9 +105,9 @@ class LastCheckpoint(Checkpoint):
             batches.update(current=dict.fromkeys(batches["current"], 0), is_last_batch=False)
 
 
-def warn_of_ignored_options(checkpoint: dict[str, Any], recipe: dict[str, Any] | None) -> None:
+def warn_of_ignored_options(checkpoint: dict[str, Any], factory: dict[str, Any] | None) -> None:
     """A resumed optimizer takes its options from the checkpoint, whatever the config says."""
-    if not (recipe and checkpoint.get("optimizer_states")):
+    if not (factory and checkpoint.get("optimizer_states")):
         return
     group = checkpoint["optimizer_states"][0]["param_groups"][0]
     # What a scheduler has rewritten is not what the run was given.
@@ -119,7 +121,7 @@ def warn_of_ignored_options(checkpoint: dict[str, Any], recipe: dict[str, Any] |
         saved["prior_mean"] = group["prior_mean"]
     if group.get("auto_lr"):
         saved["lr"] = "auto"
-    for name, given in recipe.get("init_args", {}).items():
+    for name, given in factory.get("init_args", {}).items():
         if name in saved and given is not None and given != saved[name]:
             warnings.warn(
                 f"optimizer.{name} is {given}, but the run goes on with its checkpoint's "

@@ -14,8 +14,8 @@ _IMAGES_JUDGED = 200
 class ClassifierRun(EnsembleRun):
     model: Classifier
 
-    def _build_model(self, recipes: dict[str, Any]) -> Classifier:
-        options = self.config.model.as_dict() | recipes
+    def _build_model(self, factories: dict[str, Any]) -> Classifier:
+        options = self.config.model.as_dict() | factories
         if self.config.variational is None:
             return Classifier(**options)
         return VariationalClassifier(**options, **self.config.variational.as_dict())

@@ -1,7 +1,5 @@
 """`bdl fit` and `bdl test`."""
 
-from typing import Any
-
 from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
@@ -10,9 +8,12 @@ from bdl.cli import _config, _devices, _folder, _report
 from bdl.cli._autoencoder_run import AutoencoderRun
 from bdl.cli._chains import Chains
 from bdl.cli._classifier_run import ClassifierRun
+from bdl.cli._ensemble_run import EnsembleRun
 from bdl.cli._module_run import ModuleRun
 from bdl.cli._quiet import quieten
 from bdl.cli._sample_run import ClassifierSampleRun, ModuleSampleRun
+
+_Job = EnsembleRun | AutoencoderRun | Chains
 
 
 def configure(command: str, args: list[str]) -> tuple[LightningArgumentParser, Namespace]:
@@ -23,7 +24,7 @@ def configure(command: str, args: list[str]) -> tuple[LightningArgumentParser, N
     return parser, config
 
 
-def _build_job(parser: LightningArgumentParser, config: Namespace) -> Any:
+def _build_job(parser: LightningArgumentParser, config: Namespace) -> _Job:
     is_own = _config.is_own(config.model)
     if config.sample is not None:
         return (ModuleSampleRun if is_own else ClassifierSampleRun)(parser, config)
@@ -42,7 +43,7 @@ def fit_or_test(command: str, args: list[str]) -> None:
         raise ValueError(" ".join(str(error).split())) from error
 
 
-def _run(command: str, job: Any) -> None:
+def _run(command: str, job: _Job) -> None:
     if _folder.is_first_rank():
         print(f"Writing to {job.folder}", flush=True)
         _report.print_hardware(job.hardware)

@@ -103,7 +103,7 @@ class Splits:
     def __init__(self, model: LightningModule, data: LightningDataModule | None) -> None:
         self._model, self._data = model, data
 
-    def _owner(self, split: str) -> Any:
+    def _owner(self, split: str) -> LightningDataModule | LightningModule | None:
         owners = (owner for owner in (self._data, self._model) if owner is not None)
         return next((o for o in owners if is_overridden(f"{split}_dataloader", o)), None)
 

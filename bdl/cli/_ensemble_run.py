@@ -54,7 +54,7 @@ def _add_findings(merged: dict[str, Any], verdicts: Sequence[Mapping[str, Any]])
 class EnsembleRun(Run):
     _section = "model"
 
-    def _build_model(self, recipes: dict[str, Any]) -> LightningModule:
+    def _build_model(self, factories: dict[str, Any]) -> LightningModule:
         raise NotImplementedError
 
     def _find_likelihood(self) -> likelihoods.Likelihood | None:
@@ -68,9 +68,9 @@ class EnsembleRun(Run):
         """What the module itself logged on the held-out data."""
         return {name: value for name, value in logged.items() if not name.startswith("ensemble/")}
 
-    def _build(self, recipes: dict[str, Any], checkpoint: dict[str, Any]) -> list[Callback]:
+    def _build(self, factories: dict[str, Any], checkpoint: dict[str, Any]) -> list[Callback]:
         config = self.config
-        self.model = self._build_model(recipes)
+        self.model = self._build_model(factories)
         self.likelihood = self._find_likelihood()
         self._reading: dict[str, Any] = {"likelihood": self.likelihood, "forward": config.forward}
         self.evaluate = None

@@ -5,12 +5,15 @@ import itertools
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 from lightning.pytorch.utilities import rank_zero_only
 
 from bdl._files import atomic_path, write_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 CHECKPOINT = Path("checkpoints", "last.ckpt")
 ENSEMBLE = "ensemble.safetensors"
@@ -39,7 +42,9 @@ def write_config(folder: Path, parser: ArgumentParser, config: Namespace) -> Non
         write_text(folder / "config.yaml", parser.dump(config, skip_unset=False))
 
 
-def write_results(folder: Path, metrics: Mapping[str, Any], figures: Mapping[str, Any]) -> None:
+def write_results(
+    folder: Path, metrics: Mapping[str, Any], figures: Mapping[str, "Figure"]
+) -> None:
     for name, figure in figures.items():
         with atomic_path(folder / f"{name}.png") as temporary:
             figure.savefig(temporary, format="png")

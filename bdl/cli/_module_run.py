@@ -28,15 +28,15 @@ def _pass_batch(*args: Any, **kwargs: Any) -> None:
 
 
 class ModuleRun(EnsembleRun):
-    def _build(self, recipes: dict[str, Any], checkpoint: dict[str, Any]) -> list[Callback]:
+    def _build(self, factories: dict[str, Any], checkpoint: dict[str, Any]) -> list[Callback]:
         trial = LambdaCallback(on_train_start=self._try_a_batch)
-        return [trial, *super()._build(recipes, checkpoint)]
+        return [trial, *super()._build(factories, checkpoint)]
 
-    def _build_model(self, recipes: dict[str, Any]) -> LightningModule:
+    def _build_model(self, factories: dict[str, Any]) -> LightningModule:
         model = self.parser.instantiate(Namespace(model=self.config.model), False).model
-        if recipes["optimizer"]:
+        if factories["optimizer"]:
             model.configure_optimizers = functools.partial(
-                configure_optimizers, model, **recipes, interval=self._scheduler_interval()
+                configure_optimizers, model, **factories, interval=self._scheduler_interval()
             )
         return model
 

@@ -46,7 +46,7 @@ class SeedEpochs(Callback):
         self._step = checkpoint.get("global_step", 0)
         self._past_first_epoch = False
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, int]:
         return {"seed": self.seed, "data_seed": self.data_seed}
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:

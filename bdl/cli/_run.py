@@ -55,13 +55,13 @@ class Run:
         seed = seed_everything(config.seed_everything, verbose=False)
         self.seeds = SeedEpochs(seed, seed if data_seed is None else data_seed, checkpoint)
 
-        recipes = {
+        factories = {
             key: config[key] and config[key].as_dict() for key in ("optimizer", "lr_scheduler")
         }
-        callbacks = self._build(recipes, checkpoint)
+        callbacks = self._build(factories, checkpoint)
         if checkpoint:
             self._check_fits(checkpoint)
-            warn_of_ignored_options(checkpoint, recipes["optimizer"])
+            warn_of_ignored_options(checkpoint, factories["optimizer"])
         self.data = _data.build(parser, config, self.model, self.seeds.data_seed)
         self.splits = _data.Splits(self.model, self.data)
         self._adapt_to_data()
@@ -77,7 +77,7 @@ class Run:
         )
         self.hardware = _devices.hardware_of(self.trainer)
 
-    def _build(self, recipes: dict[str, Any], checkpoint: dict[str, Any]) -> list[Callback]:
+    def _build(self, factories: dict[str, Any], checkpoint: dict[str, Any]) -> list[Callback]:
         """Set `model`, and return its callbacks."""
         raise NotImplementedError
 

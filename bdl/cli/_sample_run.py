@@ -35,8 +35,8 @@ def _without_repeats() -> Iterator[None]:
 
 
 class _SampleRun(EnsembleRun):
-    def _build(self, recipes: dict[str, Any], checkpoint: dict[str, Any]) -> list[Callback]:
-        callbacks = super()._build(recipes, checkpoint)
+    def _build(self, factories: dict[str, Any], checkpoint: dict[str, Any]) -> list[Callback]:
+        callbacks = super()._build(factories, checkpoint)
         if self.likelihood is None:
             raise ValueError(
                 f"sample needs a likelihood: give {type(self.model).__name__} that attribute, or "

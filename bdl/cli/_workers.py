@@ -7,11 +7,13 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from multiprocessing import connection
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
 from bdl.cli._quiet import quieten
+
+Result = TypeVar("Result")
 
 
 def _start_worker(workers: int) -> None:
@@ -33,8 +35,8 @@ def _process(workers: int) -> ProcessPoolExecutor:
 
 
 def share_out(
-    job_for: Callable[[int, int], Callable[[], Any]], jobs: int, workers: int
-) -> Iterator[tuple[int, Any]]:
+    job_for: Callable[[int, int], Callable[[], Result]], jobs: int, workers: int
+) -> Iterator[tuple[int, Result]]:
     """Run `job_for(number, worker)()` for each number, and yield (number, result) as they end.
 
     Nothing is queued ahead, so no job starts after a failure or Ctrl-C. One worker is this process.
@@ -45,7 +47,7 @@ def share_out(
     with contextlib.ExitStack() as stack:
         processes = [stack.enter_context(_process(workers)) for _ in range(workers)]
         waiting, idle = list(range(jobs)), list(range(workers))
-        running: dict[Future[Any], tuple[int, int]] = {}
+        running: dict[Future[Result], tuple[int, int]] = {}
         while waiting or running:
             while waiting and idle:
                 number, worker = waiting.pop(0), idle.pop(0)

@@ -45,7 +45,7 @@ class MeanOverWindow:
         are_given = all(isinstance(kwargs.get(key), Tensor) for key in (_ITEMS, "labels"))
         return are_given and module.training and torch.is_grad_enabled()
 
-    def _mark_items(self, module: nn.Module, args: Any, kwargs: dict[str, Any]) -> Any:
+    def _mark_items(self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if self._expects_items and module.training:
             self._expects_items = False
             if not self._applies(module, kwargs):
@@ -61,7 +61,9 @@ class MeanOverWindow:
             return args, kwargs | {_ITEMS: kwargs[_ITEMS].float().requires_grad_()}
         return None
 
-    def _scale_loss(self, module: nn.Module, args: Any, kwargs: dict[str, Any], output: Any) -> Any:
+    def _scale_loss(
+        self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any], output: Any
+    ) -> Any:
         if self._ignores_items is False or not self._applies(module, kwargs):
             return None
         loss, items = output["loss"] if isinstance(output, Mapping) else output[0], kwargs[_ITEMS]

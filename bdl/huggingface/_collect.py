@@ -8,7 +8,8 @@ from typing import Any
 
 import torch.distributed as dist
 from torch import nn
-from transformers import TrainerCallback
+from torch.utils.hooks import RemovableHandle
+from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 from bdl import _checks, _collectives, _monitoring, likelihoods
 from bdl._batches import Forward
@@ -97,7 +98,7 @@ class CollectSamples(TrainerCallback):
         }
         self.thermometer: Thermometer | None = None
         self._ensemble: Ensemble | None = None
-        self._hooks: list[Any] = []
+        self._hooks: list[RemovableHandle | Thermometer | MeanOverWindow] = []
         self._writer: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -110,7 +111,9 @@ class CollectSamples(TrainerCallback):
             raise AttributeError("there is no ensemble until a Trainer has run with this callback")
         return self._ensemble
 
-    def on_train_begin(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
+    def on_train_begin(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **parts: Any
+    ) -> None:
         self._stop()  # an interrupted run gets no on_train_end
         model, sampler = parts["model"], _settings.checked_sampler(parts["optimizer"], args)
         if state.global_step and not sampler.num_steps:
@@ -135,7 +138,9 @@ class CollectSamples(TrainerCallback):
             self._writer = SummaryWriter(str(Path(args.output_dir, "runs", "sampler")))
             self._hooks.append(sampler.register_step_post_hook(self._write_scalars))
 
-    def _locate(self, model: nn.Module, output_dir: Path, saved: Any) -> tuple[Path, Any]:
+    def _locate(
+        self, model: nn.Module, output_dir: Path, saved: dict[str, Any] | None
+    ) -> tuple[Path, dict[str, Any] | None]:
         """The folder to write to, and the saved state with the folder where its samples are now."""
         folder = Path(self.directory or _unused_folder(output_dir))
         if saved is None:
@@ -150,7 +155,7 @@ class CollectSamples(TrainerCallback):
             folder = beside
         return folder, saved | {"directory": str(recorded)}
 
-    def _open(self, model: nn.Module, args: Any, state: Any) -> Ensemble:
+    def _open(self, model: nn.Module, args: TrainingArguments, state: TrainerState) -> Ensemble:
         output_dir = Path(args.output_dir)
         folder, saved = self._locate(model, output_dir, state.stateful_callbacks.get(_STATE_KEY))
         if saved is None and state.global_step >= self.burn_in + self.thin:
@@ -177,16 +182,27 @@ class CollectSamples(TrainerCallback):
             ).items():
                 self._writer.add_scalar(tag, value, sampler.num_steps)
 
-    def on_step_end(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
+    def on_step_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **parts: Any
+    ) -> None:
         # Any checkpoint of this step is written after this, and so holds it.
         state.stateful_callbacks[_STATE_KEY] = self.ensemble.state_dict()
 
-    def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **parts: Any) -> None:
+    def on_log(
+        self,
+        args: TrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        logs: dict[str, float] | None = None,
+        **parts: Any,
+    ) -> None:
         if self._hooks and logs is not None and "loss" in logs:
             for entry in (logs, *state.log_history[-1:]):
                 entry["ensemble/samples"] = len(self.ensemble)
 
-    def on_train_end(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
+    def on_train_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **parts: Any
+    ) -> None:
         self._stop()
         if not len(self.ensemble):
             message = _monitoring.no_sample_collected(state.global_step, self.burn_in + self.thin)

@@ -6,14 +6,16 @@ import warnings
 from typing import Any
 
 from torch import Tensor, nn
+from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
+from transformers import TrainingArguments
 
 from bdl._optimizers import unwrap_optimizer
 from bdl._outputs import IGNORED_LABEL
 from bdl.optim import Sampler
 
 
-def checked_sampler(optimizer: Any, args: Any) -> Sampler:
+def checked_sampler(optimizer: Optimizer, args: TrainingArguments) -> Sampler:
     if not isinstance(sampler := unwrap_optimizer(optimizer), Sampler):
         raise TypeError(
             "CollectSamples needs a bdl.optim sampler, and the Trainer has "
@@ -39,7 +41,7 @@ def watch_num_data(model: nn.Module, sampler: Sampler, loader: Any) -> Removable
     The model gets the labels only if its own loss is used.
     """
 
-    def look(module: nn.Module, args: Any, kwargs: dict[str, Any]) -> None:
+    def look(module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         if not module.training:
             return
         handle.remove()

@@ -50,7 +50,7 @@ def count_examples(trainer: Trainer) -> int | None:
     return None
 
 
-def _count_loaded(loader: Any, trainer: Trainer) -> int | None:
+def _count_loaded(loader: object, trainer: Trainer) -> int | None:
     # With no batch_size, the data set or a sampler of the user's makes the batches.
     if not isinstance(loader, DataLoader) or loader.batch_size is None:
         return None
@@ -93,7 +93,7 @@ def configure_optimizers(
     *,
     interval: str = "step",
     monitor: str | None = None,
-) -> Any:
+) -> Optimizer | dict[str, Any]:
     """Build what a module's `configure_optimizers` returns, and fill in a sampler's `num_data`.
 
     That number is the data module's `num_data` attribute. If there is none, it is counted from

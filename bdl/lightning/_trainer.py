@@ -83,7 +83,7 @@ def log_scalars(trainer: Trainer, scalars: Mapping[str, float]) -> None:
         logger.log_metrics(dict(scalars), current_step(trainer))
 
 
-def from_all_ranks(trainer: Trainer, value: Any) -> list[Any]:
+def from_all_ranks(trainer: Trainer, value: Kind) -> list[Kind]:
     if trainer.world_size == 1:
         return [value]
     return _collectives.from_all_ranks(value, [trainer.strategy.root_device])

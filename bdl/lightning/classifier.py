@@ -66,7 +66,7 @@ class Classifier(ImageModule):
             "input_std": input_std,
         }
         self.save_hyperparameters(architecture, logger=False)
-        build: Any = getattr(models, _checks.choice("network", network, ("mlp", "lenet")))
+        build = getattr(models, _checks.choice("network", network, ("mlp", "lenet")))
         if channels is not None and network != "lenet":
             raise ValueError("only lenet has channels: set network to lenet, or leave them out")
         widths = {"hidden": hidden, "channels": channels}

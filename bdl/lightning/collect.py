@@ -160,7 +160,7 @@ class CollectSamples(Callback):
     on_test_start = on_validation_start = on_predict_start = _choose_samples
 
     def on_save_checkpoint(
-        self, trainer: Trainer, pl_module: LightningModule, checkpoint: Any
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         if trainer.state.fn == "fit":
             self._glimpses.add(_glimpse(pl_module))

@@ -1,7 +1,6 @@
 """The data module for MNIST and Fashion-MNIST."""
 
 from pathlib import Path
-from typing import Any
 
 import torch
 from lightning.pytorch import LightningDataModule
@@ -123,7 +122,7 @@ class ImageData(LightningDataModule):
         trainer = self.trainer
         return (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)
 
-    def train_dataloader(self) -> Any:
+    def train_dataloader(self) -> ShuffledBatches | OrderedBatches:
         if getattr(self.trainer, "overfit_batches", 0):  # the same ones every epoch
             return OrderedBatches(self._tensors("train"), self.batch_size, *self._ranks())
         batches = ShuffledBatches(self._tensors("train"), self.batch_size, 0, *self._ranks())
@@ -133,10 +132,10 @@ class ImageData(LightningDataModule):
         self._batches = batches
         return batches
 
-    def val_dataloader(self) -> Any:
+    def val_dataloader(self) -> OrderedBatches | list[tuple[Tensor, ...]]:
         if self.val_size == 0:
             return []
         return OrderedBatches(self._tensors("val"), self.eval_batch_size, *self._ranks())
 
-    def test_dataloader(self) -> Any:
+    def test_dataloader(self) -> OrderedBatches:
         return OrderedBatches(self._tensors("test"), self.eval_batch_size, *self._ranks())

@@ -145,7 +145,11 @@ class Evaluate(Callback):
     def _predict(
         self, trainer: Trainer, ensemble: Ensemble, batch: Any, cache: dict[Any, Any] | None = None
     ) -> Predictive:
-        options: Any = {"likelihood": self._likelihood, "forward": self._forward, "cache": cache}
+        options: dict[str, Any] = {
+            "likelihood": self._likelihood,
+            "forward": self._forward,
+            "cache": cache,
+        }
         with trainer.precision_plugin.forward_context():
             return ensemble.predictive(iter([batch]), progress=False, **options)
 

@@ -35,7 +35,8 @@ class Bundle:
     metrics: list[Tensor] = field(default_factory=list)
     metric_slopes: list[Tensor] = field(default_factory=list)
     previous_grads: list[Tensor] = field(default_factory=list)  # the prior's included
-    rounding_errors: list[Any] = field(default_factory=list)  # None beside a full-precision weight
+    # A full-precision weight has None here.
+    rounding_errors: list[Tensor | None] = field(default_factory=list)
     states: list[dict[str, Any]] = field(default_factory=list)
     # Contiguous vectors with one value for each tensor.
     scales: Any = None  # of a scaled rule

@@ -6,9 +6,9 @@ looks for the scheduler that wrote it.
 """
 
 import weakref
-from typing import Any
 
 from torch.optim import lr_scheduler as schedulers
+from torch.optim.lr_scheduler import LRScheduler
 
 from bdl._optimizers import unwrap_optimizer
 from bdl.optim._live import instances_of
@@ -37,16 +37,16 @@ class Peers:
 
     def __init__(self, own_kind: type) -> None:
         self._own_kind = own_kind
-        self._known: list[weakref.ref[Any]] = []
+        self._known: list[weakref.ref[LRScheduler]] = []
         self._misses = 0
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[type]]:
         return Peers, (self._own_kind,)
 
-    def _alive(self) -> list[Any]:
+    def _alive(self) -> list[LRScheduler]:
         return [peer for reference in self._known if (peer := reference()) is not None]
 
-    def _known_writer(self, number: int, lr: float) -> Any:
+    def _known_writer(self, number: int, lr: float) -> LRScheduler | None:
         for peer in self._alive():
             written = getattr(peer, "_last_lr", [])[number : number + 1]
             understood = isinstance(peer, (*_MULTIPLYING, *_OVERWRITING, self._own_kind))
@@ -54,7 +54,7 @@ class Peers:
                 return peer
         return None
 
-    def writer(self, schedule: Any, number: int, lr: float) -> Any:
+    def writer(self, schedule: LRScheduler, number: int, lr: float) -> LRScheduler | None:
         """The scheduler that gave group `number` the step size `lr`, or `None`."""
         if (peer := self._known_writer(number, lr)) is not None:
             return peer
@@ -64,7 +64,7 @@ class Peers:
         optimizer = unwrap_optimizer(schedule.optimizer)
         self._known = [
             weakref.ref(other)
-            for other in instances_of(schedulers.LRScheduler)
+            for other in instances_of(LRScheduler)
             if other is not schedule
             and unwrap_optimizer(getattr(other, "optimizer", None)) is optimizer
         ]
@@ -72,7 +72,7 @@ class Peers:
             self._misses = 0
         return peer
 
-    def overwrote(self, writer: Any) -> bool:
+    def overwrote(self, writer: LRScheduler) -> bool:
         """Whether `writer` started from the initial step size, and not from the one it found."""
         sequences = (peer for peer in self._alive() if isinstance(peer, schedulers.SequentialLR))
         taking_over = writer.last_epoch == 0 and any(writer in s._schedulers for s in sequences)

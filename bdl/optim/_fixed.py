@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,7 +29,7 @@ def free_part(tensor: Tensor, param: Tensor, row: Row | None) -> Tensor:
 @contextlib.contextmanager
 def _holding_row(bundle: Bundle, index: int, whole_row: Row) -> Iterator[None]:
     param, k = bundle.params[index], bundle.coefficients
-    kinetic: Any = 0.0
+    kinetic: Tensor | float = 0.0
     if (row := _local_row(param, whole_row)) is None:
         yield
     else:

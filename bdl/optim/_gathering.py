@@ -22,7 +22,7 @@ _UNSET = Coefficients(0.0, 0.0)
 _get_last = operator.itemgetter("last_lr", "last_momentum", "last_tau")
 
 
-class Terms(NamedTuple):
+class Conditions(NamedTuple):
     """All that a plan depends on, besides the tensors."""
 
     rule: Rule
@@ -52,7 +52,7 @@ class Lot(NamedTuple):
                 state["last_lr"], state["last_momentum"], state["last_tau"] = now
 
 
-def are_same(first: Collection[Any], second: Collection[Any]) -> bool:
+def are_same(first: Collection[object], second: Collection[object]) -> bool:
     return len(first) == len(second) and all(map(operator.is_, first, second))
 
 
@@ -77,22 +77,26 @@ class Plan:
     """The bundles of one group. Between steps it holds no gradient and no state."""
 
     def __init__(
-        self, params: list[Tensor], state_of: Callable[[Tensor], State], terms: Terms, lr: float
+        self,
+        params: list[Tensor],
+        state_of: Callable[[Tensor], State],
+        conditions: Conditions,
+        lr: float,
     ) -> None:
-        self._terms, self._params = terms, list(params)
+        self._conditions, self._params = conditions, list(params)
         self._resting: list[Tensor] = []
         self._empty: list[Tensor] = []
         self._halves: list[tuple[Lot, int]] = []  # where the half-precision weights are
         self._is_direct = True  # whether the bundles hold the parameters and gradients themselves
-        lots: dict[tuple[Any, ...], Lot] = {}
-        for stream, param in enumerate(params, terms.first_stream):
+        lots: dict[tuple[torch.device, torch.dtype, tuple[float, ...]], Lot] = {}
+        for stream, param in enumerate(params, conditions.first_stream):
             if not is_moving(param):
                 self._resting.append(param)
                 continue
             state = state_of(param)
             kind = _layout.local(param).device, _layout.state_dtype(param), _get_last(state)
             if kind not in lots:
-                lots[kind] = Lot(Bundle(terms.rule, _UNSET, 0), [], [])
+                lots[kind] = Lot(Bundle(conditions.rule, _UNSET, 0), [], [])
             self._add(lots[kind], param, state, stream, lr)
         self.lots = list(lots.values())
         # Tensors that last moved under different settings join one bundle after this step.
@@ -102,9 +106,9 @@ class Plan:
 
     def _add(self, lot: Lot, param: Tensor, state: State, stream: int, lr: float) -> None:
         weight, grad, error = _layout.working_tensors(param, state)
-        if self._terms.rule.centred:
+        if self._conditions.rule.centred:
             _prior.centre(param, state, weight, error, lr)
-        names = self._terms.buffers.items()
+        names = self._conditions.buffers.items()
         buffers = {name: _layout.state_buffer(state, key, param, weight) for name, key in names}
         lot.params.append(param)
         lot.states.append(state)
@@ -134,7 +138,7 @@ class Plan:
             grads: list[Any] = [param.grad for param in bundle.params]
             bundle.weights, bundle.grads = bundle.params, grads
             found += bundle.params + grads
-            for name, key in self._terms.buffers.items():
+            for name, key in self._conditions.buffers.items():
                 setattr(bundle, name, buffers := [state.get(key) for state in bundle.states])
                 found += buffers
         for (bundle, _, _), index in self._halves:
@@ -151,13 +155,16 @@ class Plan:
         lot.states[:] = lot.bundle.states = found
         if self._empty:
             lot.bundle.states = [states[param] for param in lot.bundle.params]
-        return not self._terms.rule.centred or all(state.get("prior_mean_fixed") for state in found)
+        is_centred = self._conditions.rule.centred
+        return not is_centred or all(state.get("prior_mean_fixed") for state in found)
 
-    def refill(self, params: list[Tensor], states: Mapping[Tensor, State], terms: Terms) -> bool:
+    def refill(
+        self, params: list[Tensor], states: Mapping[Tensor, State], conditions: Conditions
+    ) -> bool:
         """Make the bundles ready for another step. Return whether the plan still holds."""
         return (
             self._guard is not None
-            and terms == self._terms
+            and conditions == self._conditions
             and are_same(params, self._params)
             and not any(map(is_moving, self._resting))
             and all(self._find_states(lot, states) for lot in self.lots)

@@ -11,7 +11,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils.hooks import unserializable_hook
+from torch.utils.hooks import RemovableHandle, unserializable_hook
 
 from bdl._collectives import from_all_ranks
 from bdl._seeds import derive_seed
@@ -32,9 +32,9 @@ class _Report(NamedTuple):
     is_idle: bool  # whether this step moves nothing
 
 
-def _collectives() -> dict[Any, int | None]:
+def _collectives() -> dict[dist.ProcessGroup, int | None]:
     """How many collectives each of this rank's process groups has run, if its backend tells."""
-    counts: dict[Any, int | None] = {}
+    counts: dict[dist.ProcessGroup, int | None] = {}
     group: Any
     for group in dist.distributed_c10d._world.pg_map:
         try:
@@ -49,7 +49,7 @@ def _checksum(tensor: Tensor | None) -> int | None:
     return None if tensor is None else int(tensor.detach().float().view(torch.int32).sum())
 
 
-def _ddp_groups(params: list[Tensor]) -> list[Any]:
+def _ddp_groups(params: list[Tensor]) -> list[dist.ProcessGroup]:
     own, wrappers = set(params), instances_of(DistributedDataParallel)
     complete = (ddp for ddp in wrappers if hasattr(ddp, "reducer"))
     return [ddp.process_group for ddp in complete if not own.isdisjoint(ddp.parameters())]
@@ -89,8 +89,8 @@ class SeedAgreement:
 
     def __init__(self, params: list[Tensor]) -> None:
         self._rounds, self._leader, self._counting = 0, 0, False
-        self._before: dict[Any, int | None] = {}
-        self._hooks: list[Any] = []
+        self._before: dict[dist.ProcessGroup, int | None] = {}
+        self._hooks: list[RemovableHandle] = []
         if not has_other_ranks():
             return
         if all(param.grad is None for param in params):  # or else the exchange may be over

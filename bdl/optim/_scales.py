@@ -48,7 +48,7 @@ def set_scales(moves: list[Move], states: States, step: int) -> None:
         _revise(_step_control.fix, tuned, states)
     for bundle in (bundle for move in moves for bundle in move.bundles):
         # The step is the first entry of the stored memory.
-        rows: list[Any] = [state["tuning"] for state in bundle.states]
+        rows: list[Tensor] = [state["tuning"] for state in bundle.states]
         if taken:
             rows = [taken.get(param, row) for param, row in zip(bundle.params, rows, strict=True)]
         bundle.scales = _side_by_side(rows)[0].to(bundle.weights[0].device, bundle.dtype).sqrt()

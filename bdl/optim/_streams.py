@@ -5,6 +5,7 @@ from typing import Any
 
 import torch.distributed as dist
 from torch import Tensor
+from torch.optim import Optimizer
 
 from bdl._seeds import derive_seed
 from bdl.optim._live import instances_of
@@ -21,7 +22,7 @@ def seed_for_pyro(seed: int, params: list[Tensor]) -> int:
     return seed if name is None else derive_seed(seed, name)
 
 
-def zero_redundancy_rank(sampler: Any) -> int:
+def zero_redundancy_rank(sampler: Optimizer) -> int:
     """Which share of the parameters a `ZeroRedundancyOptimizer` has given to `sampler`, or 0."""
     module: Any = sys.modules.get("torch.distributed.optim")
     if module is None or not has_other_ranks():

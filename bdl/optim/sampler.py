@@ -27,7 +27,7 @@ from bdl.optim import (
 )
 from bdl.optim._bundle import Bundle, Move
 from bdl.optim._distortions import Distortions
-from bdl.optim._gathering import Plan, Terms, is_moving
+from bdl.optim._gathering import Conditions, Plan, is_moving
 from bdl.optim._options import Group, Settings
 from bdl.optim._probe import Probe, probe
 from bdl.optim._replicas import SeedAgreement
@@ -238,8 +238,8 @@ class Sampler(Optimizer):
         """A plan for each group, with this step's tensors in its bundles."""
         first_stream, stale = self._first_stream, {}
         for number, group in enumerate(self.param_groups):
-            plan, terms = self._plans.get(number), self._terms(group, first_stream)
-            if plan is None or not plan.refill(group["params"], self.state, terms):
+            plan, conditions = self._plans.get(number), self._conditions(group, first_stream)
+            if plan is None or not plan.refill(group["params"], self.state, conditions):
                 stale[number] = first_stream
             first_stream += len(group["params"])
         if stale:
@@ -252,13 +252,13 @@ class Sampler(Optimizer):
     def _plan(self, number: int, first_stream: int, lr: float) -> Plan:
         group = self.param_groups[number]
         state_of = functools.partial(self._state_of, group)
-        plan = Plan(group["params"], state_of, self._terms(group, first_stream), lr)
+        plan = Plan(group["params"], state_of, self._conditions(group, first_stream), lr)
         for lot in plan.lots:
             if lot.bundle.params:
                 _backends.assign(group, lot.bundle)
         return plan
 
-    def _terms(self, group: Group, first_stream: int) -> Terms:
+    def _conditions(self, group: Group, first_stream: int) -> Conditions:
         rule = self._rule(group)
         if _options.is_auto(group):
             rule = rule._replace(scaled=True)
@@ -266,7 +266,7 @@ class Sampler(Optimizer):
             rule = rule._replace(centred=True)
             _state.set_version(group)  # the option may have been written into the group later
         buffers = self._bundle_buffers(group, rule)
-        return Terms(rule, buffers, first_stream, group["fused"], group["format_version"])
+        return Conditions(rule, buffers, first_stream, group["fused"], group["format_version"])
 
     def _state_of(self, group: Group, param: Tensor) -> dict[str, Any]:
         state = self.state[param]

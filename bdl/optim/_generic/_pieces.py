@@ -114,8 +114,8 @@ class _Draw:
 
     def __init__(self, bundle: Bundle, tensors: range, size: int) -> None:
         self._bundle, self._tensors, self._size = bundle, tensors, size
-        self._source: Any = None
-        self._rest: Any = None
+        self._source: Callable[[int], Tensor] | None = None
+        self._rest: Tensor | None = None
 
     def take(self, size: int) -> Tensor:
         self._source = self._source or normal_source(self._bundle, self._tensors)
