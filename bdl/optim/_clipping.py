@@ -21,6 +21,8 @@ from bdl.optim import _layout
 from bdl.optim._gradient_sizes import ORDERS, PEAK, measure
 from bdl.optim._options import Group
 
+Array = Any  # of NumPy, whose stubs take `any(axis)` for a possible scalar
+
 _LONGEST_PAUSE = 499  # steps between two looks; a prime, so that they fall on different batches
 _WINDOW, _FEWEST_TIES = 32, 4  # looks
 _RECENT = 12  # looks. Clipping that ended before them belongs to the first descent.
@@ -32,7 +34,7 @@ class _Look(NamedTuple):
     shrunk: list[bool | Tensor]  # whether it became smaller after the backward pass
 
 
-def _ties(series: np.ndarray, rounding: float) -> np.ndarray:
+def _ties(series: Array, rounding: float) -> Array:
     """Which looks, along the first axis, are at the series' ceiling."""
     ceiling = series.max(0)
     # `clip_grad_norm_` adds 1e-6 to the norm that it divides by.
@@ -40,7 +42,7 @@ def _ties(series: np.ndarray, rounding: float) -> np.ndarray:
     return (series >= ceiling - slack) & (ceiling > 0) & np.isfinite(ceiling)
 
 
-def _varies_in_shape(tied: np.ndarray, other: np.ndarray, rounding: float) -> bool:
+def _varies_in_shape(tied: Array, other: Array, rounding: float) -> bool:
     """Whether another norm varies so much more than the tied one that chance is ruled out."""
     tie = max(np.ptp(tied) / tied.max(), rounding)
     # From look to look, since in a slow drift one norm may well stand still while another moves.
@@ -53,7 +55,7 @@ def _varies_in_shape(tied: np.ndarray, other: np.ndarray, rounding: float) -> bo
     )
 
 
-def _is_off_grid(shares: np.ndarray, rounding: float) -> bool:
+def _is_off_grid(shares: Array, rounding: float) -> bool:
     """Whether the values are not all multiples of some 1/n, as a mean of n signs is."""
     counts = np.arange(1, 4097)[:, None]
     misses = np.abs(counts * shares - (counts * shares).round()) / counts
@@ -63,16 +65,16 @@ def _is_off_grid(shares: np.ndarray, rounding: float) -> bool:
 class _Window:
     """The last looks at the gradients of `groups`, on the host."""
 
-    def __init__(self, groups: list[Group], sizes: np.ndarray, shrunk: np.ndarray) -> None:
+    def __init__(self, groups: list[Group], sizes: Array, shrunk: Array) -> None:
         self._sizes, self._shrunk = sizes, shrunk  # [look, parameter, column], [parameter]
         self._params = [param for group in groups for param in group["params"]]
-        self._moving: np.ndarray = sizes[:, :, PEAK].any(0)
+        self._moving: Array = sizes[:, :, PEAK].any(0)
         dtypes = {param.dtype for param in itertools.compress(self._params, self._moving)}
         self._rounding = max(torch.finfo(dtype).eps for dtype in {torch.float32, *dtypes})
         ends = itertools.accumulate((len(group["params"]) for group in groups), initial=0)
         self._groups = [slice(*span) for span in itertools.pairwise(ends) if span[0] < span[1]]
 
-    def ceilings(self) -> Iterator[tuple[str, np.ndarray]]:
+    def ceilings(self) -> Iterator[tuple[str, Array]]:
         """Each ceiling that clipping explains best, in words, and the looks that touch it."""
         whole = slice(0, len(self._params))
         for scope in [whole, *(group for group in self._groups if group != whole)]:
@@ -84,13 +86,13 @@ class _Window:
                 yield from self._norm_ceilings(scope, largest, norms, "largest tensor's norm")
             yield from self._value_ceiling(scope, norms)
 
-    def _lasting_ties(self, series: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    def _lasting_ties(self, series: Array) -> Iterator[tuple[int, Array]]:
         ties = _ties(series, self._rounding)
         recent = ties[-min(_RECENT, len(ties) // 2) :].any(0)
         for column in np.flatnonzero((ties.sum(0) >= _FEWEST_TIES) & recent):
             yield int(column), ties[:, column]
 
-    def _is_imposed(self, scope: slice, involved: np.ndarray) -> bool:
+    def _is_imposed(self, scope: slice, involved: Array) -> bool:
         """Whether a ceiling on the `involved` tensors comes from outside the loss."""
         within = np.zeros_like(involved)
         within[scope] = involved[scope]
@@ -99,8 +101,8 @@ class _Window:
         return shared >= _MANY_TENSORS or bool(self._shrunk[within].any())
 
     def _norm_ceilings(
-        self, scope: slice, series: np.ndarray, norms: np.ndarray, name: str
-    ) -> Iterator[tuple[str, np.ndarray]]:
+        self, scope: slice, series: Array, norms: Array, name: str
+    ) -> Iterator[tuple[str, Array]]:
         for column, ties in self._lasting_ties(series):
             # Both must vary, or else one constant element may be all that holds the norm still.
             tied, peaks = series[ties, column], self._sizes[ties, scope, PEAK].max(1)
@@ -109,7 +111,7 @@ class _Window:
             if varies and self._is_imposed(scope, self._moving):
                 yield f"{name} (p={ORDERS[column]:g}) stops at {tied.max():.3g}", ties
 
-    def _value_ceiling(self, scope: slice, norms: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    def _value_ceiling(self, scope: slice, norms: Array) -> Iterator[tuple[str, Array]]:
         peaks = np.zeros_like(self._sizes[:, :, PEAK])
         peaks[:, scope] = self._sizes[:, scope, PEAK]
         for _, ties in self._lasting_ties(peaks.max(1, keepdims=True)):
@@ -131,7 +133,7 @@ class _Window:
                 yield f"largest element stops at {ceiling:.3g}", ties
 
 
-def _explain(groups: list[Group], looks: list[tuple[np.ndarray, list[bool]]]) -> str | None:
+def _explain(groups: list[Group], looks: list[tuple[Array, list[bool]]]) -> str | None:
     sizes, shrunk = map(np.array, zip(*looks, strict=True))
     with np.errstate(all="ignore"):  # a diverging chain has its own error
         found = next(_Window(groups, sizes, shrunk.any(0)).ceilings(), None)
@@ -162,7 +164,7 @@ class ClippingDetector:
         self._hooks: list[RemovableHandle] = []
         self._peaks: dict[Tensor, Tensor] = {}  # of the gradients, as autograd left them
         self._unread: deque[_Look] = deque(maxlen=_WINDOW)
-        self._read: deque[tuple[np.ndarray, list[bool]]] = deque(maxlen=_WINDOW)
+        self._read: deque[tuple[Array, list[bool]]] = deque(maxlen=_WINDOW)
         self._finding: str | None = None
         weakref.finalize(self, _remove, self._hooks)
 

@@ -45,7 +45,7 @@ def _on_host(grad: Tensor) -> Tensor:
 
 def measure(params: list[Tensor]) -> list[Tensor | None]:
     """The sizes of each parameter's gradient, on its device, or `None` where it has none."""
-    rows: list[Tensor | None] = [None] * len(params)
+    rows: list[Any] = [None] * len(params)
     kinds: defaultdict[tuple[torch.device, torch.dtype], dict[int, Tensor]] = defaultdict(dict)
     for index, param in enumerate(params):
         if param.grad is None:
