@@ -2,6 +2,7 @@
 
 import sys
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 import torch
