@@ -35,7 +35,8 @@ class SGHMC(Sampler):
         momentum: The share of the velocity that survives a step. It must be below 1.
         integrator: `"baoab"` or `"euler"`.
         tune_steps: How many steps `lr="auto"` tunes for. The default is the burn-in, or else 1,000.
-        num_data: The number of training examples, if the loss has one term for each. Required.
+        num_data: The number of training examples, if the loss has one term for each. It is
+            required, but `bdl fit` fills it in.
         temperature: 1 samples the posterior, and 0 optimises.
         weight_decay: A Gaussian prior in SGD's terms. Give either this or `prior_std`.
         prior_std: The standard deviation of a Gaussian prior on every weight.
