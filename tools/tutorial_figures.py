@@ -1,6 +1,6 @@
-"""Run the tutorials as they are written, and keep their figures in docs/figures.
+"""Run the tutorials and the README as they are written, and keep their figures in docs/figures.
 
-    python -m tools.tutorial_figures --data ROOT [first-posterior lightning ...]
+    python -m tools.tutorial_figures --data ROOT [readme first-posterior lightning ...]
 
 The Hugging Face tutorial needs ROOT/clinc150/data_full.json, and the screenshot of TensorBoard
 needs chromium on the PATH. What the tutorials print is what their pages quote.
@@ -15,13 +15,17 @@ import shutil
 import subprocess
 import tempfile
 from pathlib import Path
+from typing import Any
 from urllib.parse import urlencode
 
+import torch
+from matplotlib.figure import Figure
 from tensorboard.program import TensorBoard
 
 from tests.helpers import ROOT
 from tests.test_docs import TUTORIALS, run_python
 
+README = ROOT / "README.md"
 SCREENSHOT = "tensorboard.png"
 CURVES = [
     "val_nll",
@@ -46,21 +50,44 @@ def photograph_tensorboard(logs: str, picture: str) -> None:
         subprocess.run(["chromium", *flags, f"{board.launch()}?{query}#timeseries"], check=True)
 
 
+def compare_with_one_network(readme: dict[str, Any], picture: str) -> None:
+    """Draw the posterior of the README's first example, beside its model trained by Adam."""
+    model, x, y = readme["model"], readme["x"], readme["y"]
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.02)
+    for _ in range(500):
+        optimizer.zero_grad()
+        torch.nn.functional.mse_loss(model(x), y).backward()
+        optimizer.step()
+
+    grid = torch.linspace(-4, 4, 200)
+    low, high = readme["ensemble"].predictive(grid[:, None]).interval(0.9)
+    figure = Figure(figsize=(8, 3), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(x, y, "k.", label="data", zorder=3)
+    axes.plot(grid, model(grid[:, None]).detach(), color="C1", label="one trained network")
+    axes.fill_between(grid, low[:, 0], high[:, 0], alpha=0.3, label="the posterior's 90% interval")
+    axes.set(xlabel="x", ylabel="y", xlim=(-4, 4))
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    figure.savefig(picture)
+
+
 def figures_of(page: Path) -> set[str]:
     return set(re.findall(r"figures/(\w+\.png)\)", page.read_text("utf-8")))
 
 
 def draw(page: Path) -> None:
-    run_python(page)
+    variables = run_python(page)
     for name in figures_of(page):
         if name == SCREENSHOT:
             photograph_tensorboard("logs", name)
+        elif page == README:
+            compare_with_one_network(variables, name)
         shutil.move(name, ROOT / "docs" / "figures" / name)
         print(f"wrote docs/figures/{name}")
 
 
 def main() -> None:
-    pages = {page.stem: page for page in TUTORIALS}
+    pages = {page.stem.lower(): page for page in (README, *TUTORIALS)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default="data")
     parser.add_argument("names", nargs="*", default=pages, help=f"of {', '.join(pages)}")
