@@ -19,16 +19,16 @@ class _BernoulliLogProb(torch.autograd.Function):
     """Sums over the last dimension. On a CPU, torch's own costs more than the whole decoder."""
 
     @staticmethod
-    def forward(ctx: Any, logits: Tensor, x: Tensor) -> Tensor:
-        ctx.save_for_backward(logits, x)
+    def forward(context: Any, logits: Tensor, x: Tensor) -> Tensor:
+        context.save_for_backward(logits, x)
         size = logits.abs()
         terms = size.sigmoid().log_().sub_(size, alpha=0.5)
         return terms.addcmul_(logits, x - 0.5).sum(-1)
 
     @staticmethod
-    def backward(ctx: Any, outer: Any) -> Any:
-        logits, x = ctx.saved_tensors
-        return outer[..., None] * (x - logits.sigmoid()), None
+    def backward(context: Any, incoming: Tensor) -> tuple[Tensor, None]:
+        logits, x = context.saved_tensors
+        return incoming[..., None] * (x - logits.sigmoid()), None
 
 
 def _diagonal(loc: Tensor, scale: Tensor) -> Distribution:

@@ -1,10 +1,8 @@
 """Black-box variational inference, which needs no gradient of the density."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
-from torch.distributions import Categorical, Normal, Poisson, constraints
+from torch.distributions import Categorical, Distribution, Normal, Poisson, constraints
 
 from bdl import _checks
 from bdl._inference.targets import device_of
@@ -26,9 +24,11 @@ class _Continuous:
         self.params = torch.stack([torch.zeros_like(loc), scale.log()])  # shift and log scale
         self.params.requires_grad_()
 
-    def distribution(self) -> Any:
-        loc = self._loc + self._unit * self.params[0]
-        return Normal(loc, self.params[1].exp(), validate_args=False)
+    def _mean(self) -> Tensor:
+        return self._loc + self._unit * self.params[0]
+
+    def distribution(self) -> Distribution:
+        return Normal(self._mean(), self.params[1].exp(), validate_args=False)
 
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
         values = (q := self.distribution()).sample((count,))
@@ -36,7 +36,7 @@ class _Continuous:
 
     def rescale(self) -> None:
         """Measure further shifts in current standard deviations, so one step size suits all."""
-        self._loc, self._unit = self.distribution().loc, self.params[1].exp()
+        self._loc, self._unit = self._mean(), self.params[1].exp()
         self.params[0] = 0
 
 
@@ -44,7 +44,7 @@ class _Finite(_Continuous):
     def __init__(self, start: Tensor, low: int, high: int) -> None:
         self._low, self.params = low, start.new_zeros(len(start), high - low + 1).requires_grad_()
 
-    def distribution(self) -> Any:
+    def distribution(self) -> Distribution:
         return Categorical(logits=self.params, validate_args=False)
 
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
@@ -59,11 +59,13 @@ class _Count(_Finite):
     def __init__(self, start: Tensor, low: int) -> None:
         self._low, self.params = low, (start - low).clamp(min=1).log().requires_grad_()
 
-    def distribution(self) -> Any:
+    def distribution(self) -> Distribution:
         return Poisson(self.params.exp(), validate_args=False)
 
 
-def _factor(name: str, constraint: Any, start: Tensor, scale: Tensor) -> _Continuous:
+def _factor(
+    name: str, constraint: constraints.Constraint | None, start: Tensor, scale: Tensor
+) -> _Continuous:
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
     if not getattr(constraint, "is_discrete", False):

@@ -214,11 +214,11 @@ class LocalNoise:
         log_variance = self._gaussians[id(param)].log_variance.detach()
         return param, (_bias_variance if param.ndim == 1 else variance_of)(log_variance)
 
-    def _new_outputs(self, weight: Tensor, bias: Any) -> _Outputs:
+    def _new_outputs(self, weight: Tensor, bias: Tensor | None) -> _Outputs:
         mean, variance = self._mean_and_variance(weight)
         noise = variance.new_empty(self._batch, size := variance.size(0))
         noise.normal_(generator=self._generator(noise.device))
-        if id(bias) in self._gaussians:
+        if bias is not None and id(bias) in self._gaussians:
             return _Outputs(noise, mean, variance, *self._mean_and_variance(bias))
         return _Outputs(noise, mean, variance, bias, variance.new_full((size,), _LEAST_VARIANCE))
 
@@ -246,7 +246,9 @@ class LocalNoise:
             self._rows.follow(output)
         return output
 
-    def _combining(self, module: nn.Module, forward: Any, /, *inputs: Any, **keywords: Any) -> Any:
+    def _combining(
+        self, module: nn.Module, forward: Callable[..., Any], /, *inputs: Any, **keywords: Any
+    ) -> Any:
         """Rows must share weights if they give batch statistics, or are one sequence's steps."""
         x = next(iter((*inputs, *keywords.values())), None)
         if isinstance(module, _BatchNorm) or (isinstance(x, Tensor) and x.ndim == 2):

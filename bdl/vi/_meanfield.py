@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Self
@@ -11,120 +10,24 @@ import torch
 from torch import Tensor, nn
 
 from bdl import _checks, likelihoods
-from bdl._batches import Forward, Reader, check_forward
+from bdl._batches import Forward, check_forward
 from bdl._files import StrPath
-from bdl._loaders import batches_in
 from bdl._modules import substituted, tensor_slots, unwrap
-from bdl._nested import map_tensors, tensors_in, to_device
 from bdl._outputs import LikelihoodLike
 from bdl._seeds import seeded
 from bdl.ensemble import Ensemble, Predictive
-from bdl.vi import _local, _passes, _trainers
-from bdl.vi._call import Call, Change, eval_undone, with_own_eval
-from bdl.vi._kl import Shortcut, summed_kl
+from bdl.vi import _passes, _trainers
+from bdl.vi._batch_statistics import update_batch_statistics
+from bdl.vi._call import eval_undone, with_own_eval
+from bdl.vi._caller import Aliases, Arguments, Caller, Parts
+from bdl.vi._choice import chosen_names, find_parameter, refuse_scripts
+from bdl.vi._kl import summed_kl
 from bdl.vi._passes import is_transformed
 from bdl.vi._prior_means import PriorMeans
-from bdl.vi._references import Redirection, attributes, copy_model
+from bdl.vi._references import copy_model
 from bdl.vi._weights import Gaussian, random_entries
 
-Modules = dict[str, nn.Module]
-
-_NOT_GIVEN: Any = object()
-_TRANSIENT = (
-    "_holders",
-    "_held",
-    "_signed_forward",
-    "_shortcut",
-    "_drew_weights",
-    "_call",
-    "_reminder",
-    "_watched",
-)
-
-
-def _refuse_scripts(model: nn.Module) -> None:
-    for part in model.modules():
-        is_script = isinstance(part, torch.jit.ScriptModule)
-        if is_script and (part is model or any(p.requires_grad for p in part.parameters())):
-            raise TypeError(
-                "MeanField cannot draw the weights of a TorchScript module: pass the model as it "
-                "was before torch.jit.script or torch.jit.trace"
-            )
-
-
-def _chosen(model: nn.Module, layers: Any) -> list[str]:
-    """The names of the parameters that `layers` picks."""
-    named = dict(model.named_parameters())
-    if not named:
-        raise ValueError(f"{type(model).__name__} has no parameters, so there is nothing to infer")
-    if any(map(nn.parameter.is_lazy, named.values())):
-        raise ValueError("the model has lazy parameters: run it on one batch first")
-    picked: set[int] = set()
-    known = dict(model.named_modules(remove_duplicate=False)) | dict(
-        model.named_parameters(remove_duplicate=False)
-    )
-    single = layers is None or isinstance(layers, str | type | nn.Module)
-    for layer in [layers] if single else layers:
-        found = [
-            part
-            for name, part in known.items()
-            if layer is None
-            or layer is part
-            or (isinstance(part, layer) if isinstance(layer, type) else layer == name)
-        ]
-        if not found:
-            raise ValueError(f"layers holds {layer!r}, which matches nothing in the model")
-        for part in found:
-            picked.update(map(id, part.parameters() if isinstance(part, nn.Module) else [part]))
-    names = [name for name, param in named.items() if id(param) in picked and param.requires_grad]
-    if not names:
-        raise ValueError("the chosen layers have no parameters that require a gradient")
-    if unreal := [name for name in names if named[name].is_complex()]:
-        raise TypeError(f"{unreal[0]} is complex: choose real parameters with layers=")
-    return names
-
-
-def _parameter(model: nn.Module, name: str) -> Tensor:
-    """Also finds what `functional_call` put there, and what later pruning has renamed."""
-    *path, key = name.split(".")
-    owner: Any = model
-    for part in path:  # several times as fast as get_submodule, and this runs at every step
-        owner = owner._modules[part]
-    for known in (key, f"{key}_orig", key.removesuffix("_orig")):
-        if (param := owner._parameters.get(known)) is not None:
-            return param
-    raise ValueError(f"the model no longer has the parameter {name}: make a new MeanField of it")
-
-
-def _cloned_buffers(model: nn.Module) -> dict[int, Tensor]:
-    return {id(buffer): buffer.clone() for buffer in model.buffers()}
-
-
-def _versions(inputs: list[Tensor]) -> list[int]:
-    return [x._version for x in inputs if not x.is_inference()]
-
-
-def _update_batch_statistics(
-    model: nn.Module, forward: Forward | None, loader: Any, device: torch.device
-) -> None:
-    reader = Reader(model, forward)
-    takes_one = forward is None and len(reader.positional) == len(reader.required) == 1
-
-    def run(batch: Any) -> Any:
-        if takes_one and isinstance(batch, tuple | list) and isinstance(batch[0], Tensor):
-            batch = batch[0]  # no targets are needed, so anything may follow the input
-        return reader(to_device(batch, device))[0]
-
-    # Torch gives a module the first item of each batch, so wrap both the model and the batches.
-    runner = nn.ModuleList([model])
-    vars(runner)["forward"] = run
-    batches = ([batch] for batch in batches_in(loader, reader, any_iterable=True))
-    if (first := next(batches, None)) is None:
-        raise ValueError("loader has no batches, so it gives no BatchNorm statistics")
-    flags = {module: module.training for module in runner.modules()}
-    torch.optim.swa_utils.update_bn(itertools.chain([first], batches), runner)
-    for module, flag in flags.items():
-        module.training = flag
+_NOT_GIVEN = object()
 
 
 class MeanField(nn.Module):
@@ -150,11 +53,6 @@ class MeanField(nn.Module):
     # A Trainer then averages the whole loss over accumulated batches, the KL term included.
     accepts_loss_kwargs = False
 
-    _call: Call | None
-    _watched: bool
-    _shortcut: Shortcut | None
-    _drew_weights: set[nn.Module]
-
     def __init__(
         self,
         model: nn.Module,
@@ -172,8 +70,8 @@ class MeanField(nn.Module):
         self.prior_mean = _checks.prior_mean("prior_mean", prior_mean)
         start = 2 * math.log(_checks.positive("init_std", init_std))
         check_forward(forward)
-        _refuse_scripts(model)
-        self.names = _chosen(model := unwrap(model), layers)
+        refuse_scripts(model)
+        self.names = chosen_names(model := unwrap(model), layers)
         self.model = copy_model(model, copies := dict[int, Any]())
         self.log_variances = nn.ParameterList(
             torch.full_like(mean, start) for mean in self._means()
@@ -188,58 +86,36 @@ class MeanField(nn.Module):
         self._run_batch = forward
         self.training = model.training
         self._may_draw_outputs = local_reparameterization
-        self._local: list[str] | None = None  # the layers that drew outputs in the last call
-        self._barred: set[nn.Module] = set()  # the layers that once needed their weights after all
-        vars(self).update(self._transient_state())
+        self._make_helpers(drew_outputs=None, barred=set())
 
-    def _transient_state(self) -> dict[str, Any]:
-        """What is neither pickled nor copied."""
-        means = {id(mean): mean.detach() for mean in self._means()}
-        redirect = Redirection(self.model, means)
-        holders = [
-            (module, key)
-            for module, key in attributes(self.model)
-            if redirect(value := vars(module)[key]) is not value
-        ]
-        return {
-            "_holders": holders,  # plain attributes that also hold a random parameter
-            "_held": {
-                i: mean for i, mean in enumerate(self._means()) if id(mean) in redirect.found
-            },
-            "_signed_forward": _trainers.with_signature_of(self.model, MeanField.forward),
-            "_shortcut": None,  # left by the last call, for the gradient of `kl`
-            "_drew_weights": set(),  # the linear layers that did so in the last call
-            "_call": None,
-            "_watched": False,  # whether a call has been watched for rows that are combined
-            "_reminder": _trainers.KLReminder(),
-        }
+    def _make_helpers(self, drew_outputs: list[str] | None, barred: set[nn.Module]) -> None:
+        """These are never pickled or copied, but made anew for each copy."""
+        self._caller = Caller(Aliases(self.model, self._means()), drew_outputs, barred)
+        self._reminder = _trainers.KLReminder()
+        self._signed_forward = _trainers.with_signature_of(self.model, MeanField.forward)
 
     def __getstate__(self) -> dict[str, Any]:
-        if self._call is not None:  # a hook is saving the model, which holds a draw
+        if self._caller.call is not None:  # a hook is saving the model, which holds a draw
             return copy.deepcopy(self).__getstate__()
-        return {
-            key: value for key, value in super().__getstate__().items() if key not in _TRANSIENT
-        }
+        state = super().__getstate__()
+        del state["_caller"], state["_reminder"], state["_signed_forward"]
+        return state | {"_local": self._caller.drew_outputs, "_barred": self._caller.barred}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_barred" not in state:  # pickled by version 0.1
-            state = state | {"_barred": set(), "_may_draw_outputs": state["_local"] != []}
-            state |= {"likelihood": None, "_run_batch": None}
-            state.pop("_recent", None)  # its cache of variances
-        if "prior_mean" not in state:
-            state = state | {"prior_mean": None, "prior_means": None}
+        state = _upgraded(state)
+        drew_outputs, barred = state.pop("_local"), state.pop("_barred")
         super().__setstate__(state)
-        vars(self).update(self._transient_state())
+        self._make_helpers(drew_outputs, barred)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = memo[id(self)] = object.__new__(type(self))
-        call, self._call = self._call, None
+        call, self._caller.call = self._caller.call, None
         try:
             with call.paused() if call else contextlib.nullcontext():
                 copy_model(self.model, memo)  # the next line finds the copy in the memo
                 twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
         finally:
-            self._call = call
+            self._caller.call = call
         return twin
 
     def __getattr__(self, name: str) -> Any:
@@ -248,7 +124,7 @@ class MeanField(nn.Module):
         return super().__getattr__(name)
 
     def _apply(self, *args: Any, **kwargs: Any) -> Any:
-        self._shortcut = None  # the model is changing its device or dtype
+        self._caller.shortcut = None  # the model is changing its device or dtype
         return super()._apply(*args, **kwargs)
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
@@ -262,12 +138,12 @@ class MeanField(nn.Module):
 
     def _means(self) -> list[Tensor]:
         model = self.model
-        return [_parameter(model, name) for name in self.names]
+        return [find_parameter(model, name) for name in self.names]
 
-    def _gaussians(self, modules: Modules | None = None) -> dict[int, Gaussian]:
+    def _gaussians(self, modules: Iterable[nn.Module] | None = None) -> dict[int, Gaussian]:
         """By the `id` of their means."""
         means = self._means()
-        masks = random_entries(self.model.modules() if modules is None else modules.values())
+        masks = random_entries(self.model.modules() if modules is None else modules)
         log_variances: Any = self.log_variances._parameters.values()
         centres = [None] * len(means) if self.prior_means is None else self.prior_means
         prior_std, may_fuse = self.prior_std, _passes.are_worthwhile(means)
@@ -288,114 +164,21 @@ class MeanField(nn.Module):
             drawn = {key: gaussian.draw() for key, gaussian in self._gaussians().items()}
             with substituted(tensor_slots(self.model), drawn):
                 return self.model(*inputs, **keyword_inputs)
-        return self._forward(inputs, keyword_inputs)
+        return self._forward((inputs, keyword_inputs))
 
     def _is_traceable(self) -> bool:
         is_local = self.training and self._may_draw_outputs
-        return not (is_local or self._holders or self._with_own_eval())
+        return not (is_local or self._caller.aliases.attributes or self._with_own_eval())
 
     @torch._disable_dynamo
-    def _forward(self, inputs: Any, keywords: Any) -> Any:
-        modules = dict(self.model.named_modules())  # walking them is slow, so it is done once
-        gaussians = self._gaussians(modules)
-        tensors = tensors_in((inputs, keywords))
-        if self.training and not is_transformed():
-            self._reminder.look(gaussians.values())
-            if self._may_draw_outputs and tensors and tensors[0].ndim and not tensors[0].is_nested:
-                return self._forward_locally(modules, gaussians, tensors, inputs, keywords)
-        with self._running(modules, gaussians):
-            return self.model(*inputs, **keywords)
-
-    def _forward_locally(
-        self,
-        modules: Modules,
-        gaussians: dict[int, Gaussian],
-        tensors: list[Tensor],
-        inputs: Any,
-        keywords: Any,
-    ) -> Any:
-        """A call in which layers draw their outputs. If one should not have, it is run again."""
-        is_first = self._local is None
-        rewind = _local.rewinder(next(iter(gaussians.values())).mean.device)
-        spare = map_tensors(Tensor.clone, (inputs, keywords)) if is_first else None
-        if spare and torch._C._autograd._top_saved_tensors_default_hooks(True):
-            self._rehearse(*spare)
-            rewind()
-        means, versions, buffers = list(gaussians), _versions(tensors), dict[int, Tensor]()
-        layers = _local.candidates(modules, gaussians, {means[i] for i in self._held})
-        batch = len(tensors[0])
-        watches = batch > 1 and not self._watched
-        while True:
-            noise = _local.LocalNoise(
-                gaussians, layers.values(), self._barred, batch, self._drew_weights
-            )
-            rows = noise.watching_rows() if watches else contextlib.nullcontext()
-            with self._running(modules, gaussians, noise, buffers), rows:
-                output = self.model(*inputs, **keywords)
-            if not noise.conflicts:
-                vars(self).update(  # a module's own __setattr__ is slow
-                    _local=[name for name, layer in layers.items() if layer in noise.outputs],
-                    _drew_weights=set(noise.drawn),
-                    _shortcut=noise.shortcut,
-                    _watched=self._watched or watches,
-                )
-                return output
-            del output
-            rewind()
-            self._barred |= noise.conflicts
-            buffers = _cloned_buffers(self.model)  # running statistics have seen this batch already
-            if _versions(tensors) != versions:
-                if spare is None:
-                    raise RuntimeError(
-                        "the model changed its input in place, and shares a linear layer that it "
-                        "did not share before: pass local_reparameterization=False"
-                    )
-                inputs, keywords = map_tensors(Tensor.clone, spare)
-
-    def _rehearse(self, inputs: Any, keywords: Any) -> None:
-        """Find the shared layers unseen by a checkpoint, whose recomputation will be one pass."""
-        self._local = []
-        with (
-            torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach),
-            substituted(tensor_slots(self.model), _cloned_buffers(self.model)),
-        ):
-            self._forward(*map_tensors(Tensor.clone, (inputs, keywords)))
-
-    @contextlib.contextmanager
-    def _running(
-        self,
-        modules: Modules,
-        gaussians: dict[int, Gaussian],
-        noise: _local.LocalNoise | None = None,
-        buffers: dict[int, Tensor] | None = None,
-    ) -> Iterator[None]:
-        """Put a draw of all that `noise` does not cover into the model."""
-        later = {
-            id(p) for layer in (noise.layers if noise else ()) for p in layer._parameters.values()
-        }
-        drawn = {key: gaussian.draw() for key, gaussian in gaussians.items() if key not in later}
-        changes: list[Change] = []
-        if self._holders:
-            means = list(gaussians)
-            redirect = Redirection(
-                self.model, {id(p): drawn[means[i]] for i, p in self._held.items()}
-            )
-            changes = [(vars(m), key, redirect(vars(m).get(key))) for m, key in self._holders]
-        if noise:
-            changes += noise.changes(modules.values())
-        call = Call(
-            modules.values(),
-            drawn | (buffers or {}),
-            changes,
-            [noise.while_recomputing()] if noise else [],
-            gaussians,
-        )
-        outer, self._call = self._call, call
-        try:
-            with call.running():
-                yield
-        finally:
-            self._call = outer
+    def _forward(self, arguments: Arguments) -> Any:
+        model = self.model
+        modules = dict(model.named_modules())
+        parts = Parts(model, modules, self._gaussians(modules.values()))
+        is_plain_training = self.training and not is_transformed()
+        if is_plain_training:
+            self._reminder.look(parts.gaussians.values())
+        return self._caller.run(parts, arguments, is_plain_training and self._may_draw_outputs)
 
     def kl(self) -> Tensor:
         """The KL divergence from the Gaussian prior, summed over all random weights."""
@@ -403,7 +186,7 @@ class MeanField(nn.Module):
         gaussians = list(self._gaussians().values())
         if self.prior_means is not None:
             self.prior_means.warn_if_replaced(gaussians)
-        shortcut, self._shortcut = self._shortcut, None
+        shortcut, self._caller.shortcut = self._caller.shortcut, None
         return summed_kl(gaussians, shortcut)
 
     @torch.no_grad()
@@ -437,7 +220,7 @@ class MeanField(nn.Module):
         if isinstance(loader, Iterator):
             raise ValueError("loader is read once for each draw, so it cannot be an iterator")
         plain = copy_model(self.model, copies := dict[int, Any]())
-        random = {id(_parameter(plain, name)) for name in self.names}
+        random = {id(find_parameter(plain, name)) for name in self.names}
         for module in with_own_eval(plain.modules(), random):
             module.train()
         likelihood = copy.deepcopy(self.likelihood, copies)
@@ -450,7 +233,7 @@ class MeanField(nn.Module):
             for _ in range(n):
                 plain.load_state_dict(self._drawn_state())
                 if loader is not None:
-                    _update_batch_statistics(plain, self._run_batch, loader, device)
+                    update_batch_statistics(plain, self._run_batch, loader, device)
                 ensemble.add()
         return ensemble
 
@@ -472,3 +255,13 @@ class MeanField(nn.Module):
         """
         ensemble = self.ensemble(_checks.integer("samples", samples, 1), loader=loader, seed=seed)
         return ensemble.predictive(data, likelihood=likelihood, forward=forward, progress=progress)
+
+
+def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """A copy of a pickle's state, with the entries that older versions did not write."""
+    state = {"prior_mean": None, "prior_means": None} | state
+    if "_barred" not in state:  # pickled by version 0.1
+        state |= {"_barred": set(), "_may_draw_outputs": state["_local"] != []}
+        state |= {"likelihood": None, "_run_batch": None}
+        state.pop("_recent", None)  # its cache of variances
+    return state

@@ -59,7 +59,7 @@ class _Moments(torch.autograd.Function):
         return None, *gradients
 
 
-def _has_hooks(param: Any) -> bool:
+def _has_hooks(param: Tensor) -> bool:
     """One node for all layers would call them, with no gradient, in layers that a pass misses."""
     return bool(param._backward_hooks or param._post_accumulate_grad_hooks)
 

@@ -1,5 +1,6 @@
 """The refined guide of variationally inferred sampling."""
 
+import enum
 import math
 from collections.abc import Callable
 from typing import NamedTuple, Self
@@ -30,6 +31,20 @@ class Refined(NamedTuple):
     def objective(self) -> Tensor:
         """The mean of log p - log q over the particles."""
         return (self.log_p - self.log_q).mean(0)
+
+
+class _Gradients(enum.Enum):
+    """Where the objective's gradient goes."""
+
+    # Nowhere, since gradients are turned off.
+    NONE = enum.auto()
+    # Back through every step, to the guide, the model and the step size.
+    THROUGH_STEPS = enum.auto()
+    # To the model, and to the guide as if the steps were a fixed shift of its draw.
+    AROUND_STEPS = enum.auto()
+    # To the model at the refined draw, and to the guide from its plain ELBO. Under "reverse", a
+    # guide that is judged by the refined draw alone would widen until the steps diverged.
+    SEPARATE = enum.auto()
 
 
 def _checked_dynamics(entropy: str, dynamics: str | None) -> str:
@@ -162,24 +177,41 @@ class Refinement(nn.Module):
             log_p = _evaluate(log_joint, z := start(first))
             self._watch(log_p, log_p)
             return Refined(z, log_p, start.log_prob(first))
+        return self._refine(log_joint, start, first, steps)
 
-        through = self._full and torch.is_grad_enabled()
-        score = _Score(log_joint, start, through)
-        with torch.set_grad_enabled(through):
-            last, log_q = self._move(first, score, start, steps)
-        z = start(last) if through else start(first) + start.spread(last - first).detach()
+    def _gradients(self) -> _Gradients:
+        if not torch.is_grad_enabled():
+            return _Gradients.NONE
+        if self._full:
+            return _Gradients.THROUGH_STEPS
+        return _Gradients.SEPARATE if self.entropy == "reverse" else _Gradients.AROUND_STEPS
+
+    def _refine(
+        self, log_joint: Callable[[Tensor], Tensor], start: Whitening, first: Tensor, steps: int
+    ) -> Refined:
+        """Take the steps from `first`, a draw in the guide's standard coordinates."""
+        gradients = self._gradients()
+        records_steps = gradients is _Gradients.THROUGH_STEPS
+        score = _Score(log_joint, start, records_steps)
+        with torch.set_grad_enabled(records_steps):
+            last, log_q_of_steps = self._move(first, score, start, steps)
+        z = start(last) if records_steps else start(first) + start.spread(last - first).detach()
+
+        noise = first  # the standard normal draw whose density goes into log q
         if self.entropy == "gaussian":
-            z = z + start.spread(first := torch.randn_like(first))
-        if self.entropy != "reverse":
-            log_p = _evaluate(log_joint, z)
-        elif through or not torch.is_grad_enabled():  # the last score was taken at this very point
-            log_p = score.latest_value if through else score.latest_value.detach()
-        else:
-            # Judged by the refined draw alone, the guide would widen until the steps diverged.
+            noise = torch.randn_like(first)
+            z = z + start.spread(noise)
+
+        if gradients is _Gradients.SEPARATE:
+            # This term is zero, but gives the guide the gradient of log p at its own draw.
             pull = (start(first) * score.first_gradient).sum(-1)
             log_p = _evaluate(log_joint, z.detach()) + (pull - pull.detach())
+        elif self.entropy == "reverse":  # its last step has evaluated the model at z already
+            log_p = score.latest_value if records_steps else score.latest_value.detach()
+        else:
+            log_p = _evaluate(log_joint, z)
         self._watch(score.first_value, log_p)
-        return Refined(z, log_p, start.log_prob(first) + log_q)
+        return Refined(z, log_p, start.log_prob(noise) + log_q_of_steps)
 
     def _move(
         self, white: Tensor, score: _moves.Score, start: Whitening, steps: int
@@ -204,6 +236,7 @@ class Refinement(nn.Module):
         return white, log_path - steps * start.log_det if self.entropy == "mc" else 0
 
     def _watch(self, before: Tensor, after: Tensor) -> None:
+        """Raise if log p is not finite, or fell too far in the steps. A GPU checks in batches."""
         before, after = before.detach().mean(), after.detach().mean()
         fine = after.isfinite() & (before - after < _MAX_LOSS + 10 * len(self.step_change))
         self._failures.append(torch.stack([~before.isfinite(), ~fine]))
@@ -231,7 +264,15 @@ def _evaluate(log_joint: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
 
 
 class _Score:
-    """The gradient of log p in the guide's standard coordinates."""
+    """The gradient of log p in the guide's standard coordinates.
+
+    It keeps what the objective would otherwise have to compute again.
+
+    Attributes:
+        first_value: log p at the guide's own draw.
+        first_gradient: The gradient there, with respect to z.
+        latest_value: log p at the point of the latest call.
+    """
 
     def __init__(
         self, log_joint: Callable[[Tensor], Tensor], start: Whitening, differentiable: bool
@@ -242,6 +283,7 @@ class _Score:
                 "or Trainer(inference_mode=False)"
             )
         self._log_joint, self._start, self._differentiable = log_joint, start, differentiable
+        self._is_first_call = True
 
     def __call__(self, white: Tensor) -> Tensor:
         with torch.enable_grad():
@@ -251,7 +293,8 @@ class _Score:
             gradient, slope = torch.autograd.grad(
                 values.sum(), (white, z), create_graph=self._differentiable, retain_graph=True
             )
-        if not hasattr(self, "latest_value"):
+        if self._is_first_call:
+            self._is_first_call = False
             self.first_value, self.first_gradient = values.detach(), slope
         self.latest_value = values
         return gradient

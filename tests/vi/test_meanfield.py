@@ -83,7 +83,7 @@ def test_shared_weights_are_drawn_once_and_every_weight_is_random():
     for _ in range(2):
         net.zero_grad()
         net(torch.randn(30, 4)).square().sum().backward()
-    assert net._local == ["layers.plain", "layers.no_bias"]
+    assert net._caller.drew_outputs == ["layers.plain", "layers.no_bias"]
     assert len(net.log_variances) == len(list(model.parameters()))
     assert all(param.grad.isfinite().all() and param.grad.any() for param in net.parameters())
     assert net.ensemble(2).predict(torch.randn(3, 4)).shape == (2, 3, 4)
@@ -106,7 +106,7 @@ def test_written_out_gradients_match_finite_differences():
         return net(x), net.kl()
 
     assert torch.autograd.gradcheck(outputs, (x, *net.parameters()))
-    assert net._local == ["0", "2"]
+    assert net._caller.drew_outputs == ["0", "2"]
     net(x)
     nn.init.constant_(net.log_variances[0], -1.0)
     assert net.kl() == net.kl()  # the first must not use the call's stale variances

@@ -20,6 +20,8 @@ from bdl.draws import Draws
 from bdl.models.mixture._centres import find_centres, sample_size
 from bdl.models.mixture._factors import Factors, GibbsSweep
 
+Columns = tuple[Any, ...] | None  # the labels of a data frame's columns
+
 _CHUNK = 2**14
 
 
@@ -27,14 +29,14 @@ _CHUNK = 2**14
 class MixtureFit:
     """q(μₖ) = N(means[k], variances[k]·I). `history` is the ELBO: exact for CAVI, noisy for SVI."""
 
-    means: Tensor  # [K], or [K, d]
-    variances: Tensor  # [K]
+    means: Tensor
+    variances: Tensor
     history: list[float]
     converged: bool
-    columns: tuple[Any, ...] | None = None  # of `means`, if x was a data frame
+    columns: tuple[Any, ...] | None = None
 
 
-def _checked(x: Any, columns: tuple[Any, ...] | None = None) -> Tensor:
+def _checked(x: Any, columns: Columns = None) -> Tensor:
     x = _reading.select_columns("x", x, columns)
     data = _tensors.as_tensor("x", x, None if hasattr(x, "dtype") else torch.float64)
     if data.ndim not in (1, 2):
@@ -61,7 +63,7 @@ def _random_batches(data: Tensor, size: int) -> Iterator[Tensor]:
         yield from _points(data[rows]).split(size)
 
 
-def _streamed(batches: Iterable[Any], like: Tensor, columns: Any) -> Iterator[Tensor]:
+def _streamed(batches: Iterable[Any], like: Tensor, columns: Columns) -> Iterator[Tensor]:
     for batch in (_checked(x, columns) for x in batches):
         if batch.shape[1:] != like.shape[1:]:
             raise ValueError(f"x has batches of shapes {list(like.shape)} and {list(batch.shape)}")
@@ -69,7 +71,7 @@ def _streamed(batches: Iterable[Any], like: Tensor, columns: Any) -> Iterator[Te
 
 
 def _result(
-    natural: Tensor, like: Tensor, history: list[float], converged: bool, columns: Any
+    natural: Tensor, like: Tensor, history: list[float], converged: bool, columns: Columns
 ) -> MixtureFit:
     means = (natural[:, :-1] / natural[:, -1:]).reshape(-1, *like.shape[1:])
     return MixtureFit(means.to(like), (1 / natural[:, -1]).to(like), history, converged, columns)
