@@ -1,7 +1,7 @@
-"""Estimators of log p(x) for each example under a latent-variable model.
+"""Estimators of log p(x), the log evidence of each example under a latent-variable model.
 
-The model is `log_joint(z, x)`, which maps latents [draws, n, d] and examples [n, ...] to
-log p(x, z) as [draws, n]. It is given at most `max_points` latents at a time.
+The model is a function `log_joint(z, x)`. It maps latents `[draws, n, d]` and examples `[n, ...]`
+to log p(x, z), with the shape `[draws, n]`. Start with `importance`, and use `ais` to check it.
 """
 
 from bdl.evidence._annealing import ais, ais_upper_bound

@@ -125,10 +125,47 @@ def ais(
     seed: int | None = None,
     progress: bool = True,
 ) -> Estimate:
-    """Annealed importance sampling with HMC moves: a lower bound in expectation.
+    """Estimate log p(x) for each example by annealed importance sampling (Neal 2001).
 
-    `start` is a Gaussian, such as the prior, or a function from examples to a batch of Gaussians.
-    Step sizes are tuned for each example and temperature, on a separate chain.
+    Chains start from a Gaussian, and move by HMC through a series of distributions that ends at the
+    posterior. That costs more than `importance`, but needs no good proposal. In expectation the
+    estimate is a lower bound. The step sizes are tuned for each example and temperature, on a
+    separate chain.
+
+    Args:
+        log_joint: The model. It maps latents `[draws, n, d]` and examples `[n, ...]` to log
+            p(x, z), with the shape `[draws, n]`.
+        x: The examples, one in each row.
+        start: A Gaussian, such as the prior, or a function from examples to a batch of Gaussians.
+        temperatures: The number of distributions on the way. More of them tighten the bound.
+        chains: The number of chains for each example, at least 2.
+        leapfrog_steps: The number of leapfrog steps in each HMC move.
+        max_points: The most latent vectors that `log_joint` gets in one call. Lower it to save
+            memory.
+        seed: Makes the result repeatable. Without one, torch's global generator gives the seed.
+        progress: Whether to show a progress bar on a terminal.
+
+    Returns:
+        A value and a Monte Carlo error for each example.
+
+    Example:
+        ```python
+        import torch
+        from torch.distributions import Normal
+        import bdl
+
+        prior = Normal(torch.zeros(1), 1.0)
+
+
+        def log_joint(z, x):  # x ~ N(z, 1)
+            return (prior.log_prob(z) + Normal(z, 1.0).log_prob(x)).sum(-1)
+
+
+        x = torch.randn(5, 1)
+        estimate = bdl.evidence.ais(log_joint, x, prior, temperatures=50, seed=0)
+        exact = Normal(0.0, 2**0.5).log_prob(x).mean()
+        assert abs(estimate.mean - exact) < 0.2
+        ```
     """
     effort = temperatures, chains, leapfrog_steps, max_points, seed, progress
     estimate, cause = _anneal(log_joint, checked_examples(x), None, start, *effort)
@@ -148,9 +185,28 @@ def ais_upper_bound(
     seed: int | None = None,
     progress: bool = True,
 ) -> Estimate:
-    """AIS in reverse: an upper bound in expectation, if `x` was simulated from the latents `z`.
+    """Bound log p(x) from above on simulated data, by running `ais` backward (Grosse et al. 2015).
 
-    The distance to `ais` on the same simulated data limits the bias of both.
+    The estimate is an upper bound in expectation, provided that `z` was drawn from the model's
+    prior and `x` was simulated from it. On the same data `ais` gives a lower bound, so the gap
+    between the two limits the bias of both.
+
+    Args:
+        log_joint: The model. It maps latents `[draws, n, d]` and examples `[n, ...]` to log
+            p(x, z), with the shape `[draws, n]`.
+        x: The simulated examples, one in each row.
+        z: The latents from which they were simulated, with the shape `[n, d]`.
+        start: The Gaussian from which `ais` would start. Here the chains end at it.
+        temperatures: The number of distributions on the way. More of them tighten the bound.
+        chains: The number of chains for each example, at least 2.
+        leapfrog_steps: The number of leapfrog steps in each HMC move.
+        max_points: The most latent vectors that `log_joint` gets in one call. Lower it to save
+            memory.
+        seed: Makes the result repeatable. Without one, torch's global generator gives the seed.
+        progress: Whether to show a progress bar on a terminal.
+
+    Returns:
+        A value and a Monte Carlo error for each example.
     """
     effort = temperatures, chains, leapfrog_steps, max_points, seed, progress
     x = checked_examples(x)

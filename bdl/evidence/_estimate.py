@@ -19,7 +19,12 @@ _MOST_TAILS = 50
 
 
 class Difference(NamedTuple):
-    """A mean difference over the same examples, and its standard error over examples."""
+    """The result of `Estimate.minus`.
+
+    Attributes:
+        mean: The difference between two estimates, averaged over their examples.
+        error: Its standard error over the examples. With one example, it is the Monte Carlo error.
+    """
 
     mean: float
     error: float
@@ -27,12 +32,15 @@ class Difference(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Estimate:
-    """Estimates of log p(x), one for each example.
+    """Estimates of log p(x), one for each of n examples.
 
-    - `values` [n]: the log of a mean of weights.
-    - `errors` [n]: their Monte Carlo standard errors. They are too small if `effective_draws` [n]
-      is near 1, and do not include the bias.
-    - `bound`: `"lower"` or `"upper"` if the values are such a bound in expectation, else `None`.
+    Attributes:
+        values: The estimates, with the shape `[n]`. Each comes from a mean of importance weights.
+        errors: Their Monte Carlo standard errors. These leave out the bias, and are too small where
+            `effective_draws` is near 1.
+        effective_draws: For each example, how many exact draws its weighted draws are worth.
+        bound: `"lower"` or `"upper"` if the values are such a bound in expectation, and otherwise
+            `None`.
     """
 
     values: Tensor
@@ -47,11 +55,18 @@ class Estimate:
 
     @property
     def error(self) -> float:
-        """The Monte Carlo standard error of `mean`, for these very examples."""
+        """The Monte Carlo standard error of `mean`. It leaves out the choice of the examples."""
         return precise(self.errors).norm().item() / len(self.errors)
 
     def minus(self, other: "Estimate") -> Difference:
-        """The paired difference from another estimate on the same examples."""
+        """Subtract another estimate, example by example.
+
+        Examples usually differ far more than estimates do, so this paired difference has a much
+        smaller error than a difference of means over separate examples.
+
+        Args:
+            other: An estimate on the same examples, in the same order.
+        """
         if self.values.shape != other.values.shape:
             raise ValueError(
                 f"a paired difference needs the same examples, but one estimate has "

@@ -27,11 +27,45 @@ def importance(
     seed: int | None = None,
     progress: bool = True,
 ) -> Estimate:
-    """The log of the mean of p(x, z)/q(z) over draws from q: a lower bound in expectation.
+    """Estimate log p(x) for each example by importance sampling.
 
-    `proposal` is one distribution for all examples, or a function from examples to a batch of
-    distributions, such as an encoder or `fit_proposal`. It warns if a typical example has under ten
-    effective draws, or under a tenth of `num_draws` and a Pareto k above 0.7.
+    The estimate is the log of the mean of p(x, z)/q(z), over draws z from a proposal q. In
+    expectation it is a lower bound, which is tight if q is close to the posterior.
+
+    It warns when a few draws carry most of the weight. For example, a typical example may have
+    under ten effective draws, or under a tenth of `num_draws` with a Pareto k above 0.7.
+
+    Args:
+        log_joint: The model. It maps latents `[draws, n, d]` and examples `[n, ...]` to log
+            p(x, z), with the shape `[draws, n]`.
+        x: The examples, one in each row.
+        proposal: One distribution over latent vectors for all examples, or a function from examples
+            to a batch of distributions. The function may be an encoder, or may call `fit_proposal`.
+        num_draws: The number of draws for each example.
+        max_points: The most latent vectors that `log_joint` gets in one call. Lower it to save
+            memory.
+        seed: Makes the result repeatable. Without one, torch's global generator gives the seed.
+        progress: Whether to show a progress bar on a terminal.
+
+    Returns:
+        A value and a Monte Carlo error for each example.
+
+    Example:
+        ```python
+        import torch
+        from torch.distributions import Normal
+        import bdl
+
+
+        def log_joint(z, x):  # z ~ N(0, 1) and x ~ N(z, 1)
+            return (Normal(0.0, 1.0).log_prob(z) + Normal(z, 1.0).log_prob(x)).sum(-1)
+
+
+        x = torch.randn(5, 1)
+        estimate = bdl.evidence.importance(log_joint, x, lambda x: Normal(x / 2, 1.0), seed=0)
+        exact = Normal(0.0, 2**0.5).log_prob(x).mean()
+        assert abs(estimate.mean - exact) < 0.05
+        ```
     """
     x, num_draws = checked_examples(x), _checks.integer("num_draws", num_draws, 2)
     sums, tails = WeightSums(num_draws), Tails(num_draws, len(x))
@@ -63,11 +97,27 @@ def published_not_a_bound(
     seed: int | None = None,
     progress: bool = True,
 ) -> Estimate:
-    """The score behind the published VIS figures. It can exceed log p(x) by any amount.
+    """The score behind the published VIS figures, which can exceed log p(x) by any amount.
 
-    It averages p(x, z)/N(z; z, σ²) over refined draws z, with the guide's σ. That denominator is
-    not the density of z, and a wider guide raises the score. `steps` defaults to the refinement's
-    `test_steps`.
+    Use it only to reproduce those figures. It averages p(x, z)/N(z; z, σ²) over refined draws z,
+    where σ is the guide's standard deviation. That denominator is not the density of z, so a wider
+    guide raises the score.
+
+    Args:
+        log_joint: The model. It maps latents `[draws, n, d]` and examples `[n, ...]` to log
+            p(x, z), with the shape `[draws, n]`.
+        x: The examples, one in each row.
+        guide: A Gaussian, or a function from examples to a batch of Gaussians.
+        refinement: The steps that move the guide's draws.
+        num_draws: The number of draws for each example.
+        steps: The number of steps. Without it, that is the refinement's `test_steps`.
+        max_points: The most latent vectors that `log_joint` gets in one call. Lower it to save
+            memory.
+        seed: Makes the result repeatable. Without one, torch's global generator gives the seed.
+        progress: Whether to show a progress bar on a terminal.
+
+    Returns:
+        The score of each example, as an `Estimate` whose `bound` is `None`.
     """
     x, num_draws = checked_examples(x), _checks.integer("num_draws", num_draws, 2)
     steps = refinement.test_steps if steps is None else steps

@@ -60,10 +60,43 @@ def _fit_gaussian(block: Block, loc: Tensor) -> tuple[Tensor, Tensor]:
 def fit_proposal(
     log_joint: LogJoint, x: Any, starts: Any, *, max_points: int = 512, seed: int | None = None
 ) -> Distribution:
-    """A heavy-tailed, correlated proposal for each example, with batch shape [n].
+    """Fit a proposal for `importance` to each example's posterior.
 
-    It climbs from `starts`, [n, d] or [k, n, d], and fits a Gaussian at the highest point found. It
-    covers one mode, expects a prior of about unit scale, and takes up to 200 dimensions.
+    It climbs the log density from `starts`, and fits a Gaussian with correlations at the highest
+    point that it finds. The proposal mixes three widths of that Gaussian, which gives it heavy
+    tails. It covers one mode, expects a prior of about unit scale, and takes up to 200 dimensions.
+
+    Args:
+        log_joint: The model. It maps latents `[draws, n, d]` and examples `[n, ...]` to log
+            p(x, z), with the shape `[draws, n]`.
+        x: The examples, one in each row.
+        starts: The latents to climb from. The shape is `[n, d]`, or `[k, n, d]` to give each
+            example k starts.
+        max_points: The most latent vectors that `log_joint` gets in one call. Lower it to save
+            memory.
+        seed: Makes the result repeatable. Without one, torch's global generator gives the seed.
+
+    Returns:
+        A distribution over latent vectors, with the batch shape `[n]`.
+
+    Example:
+        ```python
+        import torch
+        from torch.distributions import Normal
+        import bdl
+
+
+        def log_joint(z, x):  # z ~ N(0, 1) and x ~ N(z, 0.1²), so the posterior is narrow
+            return (Normal(0.0, 1.0).log_prob(z) + Normal(z, 0.1).log_prob(x)).sum(-1)
+
+
+        def proposal(x):
+            return bdl.evidence.fit_proposal(log_joint, x, starts=torch.zeros(len(x), 2))
+
+
+        estimate = bdl.evidence.importance(log_joint, torch.randn(5, 2), proposal, 200, seed=0)
+        assert estimate.effective_draws.min() > 100
+        ```
     """
     x = checked_examples(x)
     starts = checked_latents("starts", starts, x)

@@ -1,4 +1,8 @@
-"""Ready models."""
+"""Ready models.
+
+`LinearRegression`, `GaussianMixture` and `ShallowNet` are Bayesian models with their own methods of
+inference. `mlp`, `lenet` and `BernoulliVAE` are the networks of the image experiments.
+"""
 
 from bdl.models.autoencoder import BernoulliVAE
 from bdl.models.linear import LinearRegression

@@ -10,7 +10,11 @@ class StudentT(torch.distributions.StudentT):
     """`torch.distributions.StudentT` with one number of degrees of freedom, and `interval`."""
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The ends of the central interval that holds this much probability."""
+        """The lower and upper ends of a central interval.
+
+        Args:
+            level: The probability that the interval holds.
+        """
         from scipy import special
 
         degrees = self.df.flatten()[0].item() if self.df.numel() else 1.0

@@ -37,10 +37,41 @@ def _diagonal(loc: Tensor, scale: Tensor) -> Distribution:
 
 
 class BernoulliVAE(nn.Module):
-    """z ~ N(0, I), pixels ~ Bernoulli(decoder(z)), and a diagonal Gaussian guide.
+    """A variational autoencoder for binary images.
 
-    The decoder and the two encoders, of the mean and (through a softplus) of the variance, are ReLU
-    networks. Images `x` are [n, ...] with `pixels` values each, in [0, 1].
+    The latents z have the prior N(0, I), and a decoder turns them into the logits of the pixels.
+    The guide is a diagonal Gaussian. One encoder gives its mean, and another gives its variance
+    through a softplus. All three are ReLU networks.
+
+    The methods take images `x` with the shape `[n, ...]`. Each image has `pixels` values, all
+    between 0 and 1.
+
+    Args:
+        latent: The number of latent dimensions.
+        hidden: The widths of the encoders' hidden layers. The decoder has them in reverse order.
+        pixels: The number of pixels in an image.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        images = (torch.rand(64, 4, 4) < 0.2).float()
+        vae = bdl.models.BernoulliVAE(latent=2, hidden=[16], pixels=16)
+        vae.initialize(images, seed=0)
+
+        optimizer = torch.optim.Adam(vae.parameters(), lr=0.01)
+        for step in range(20):
+            optimizer.zero_grad()
+            guide = vae.guide(images)
+            z = guide.rsample((1,))
+            elbo = (vae.log_joint(z, images) - guide.log_prob(z)).mean()
+            (-elbo).backward()
+            optimizer.step()
+
+        latents, new_images = vae.sample(5, seed=0)
+        assert new_images.shape == (5, 16)
+        ```
     """
 
     def __init__(
@@ -57,10 +88,15 @@ class BernoulliVAE(nn.Module):
 
     @torch.no_grad()
     def initialize(self, x: Tensor, *, seed: int | None = None) -> None:
-        """Start from the mean of these images, with He-scaled hidden layers.
+        """Set starting weights that suit the data.
 
-        The encoders then see centred pixels. From torch's default start, training is slower and
-        tends to switch latent dimensions off for good.
+        The decoder's last bias starts at the mean image, the encoders see pixels with that mean
+        subtracted, and the hidden layers get He's scaling. From torch's default start, training is
+        slower and tends to switch latent dimensions off for good.
+
+        Args:
+            x: Training images.
+            seed: Makes the result repeatable. Without one, torch's global generator gives the seed.
         """
         x = widened(self._flat(x))
         self.centre.copy_(mean := (x.sum(0) + 0.5) / (len(x) + 1))
@@ -73,15 +109,18 @@ class BernoulliVAE(nn.Module):
 
     @property
     def prior(self) -> Distribution:
-        """N(0, I), on the model's device."""
+        """The prior of the latents, N(0, I), on the model's device."""
         zeros = next(self.parameters()).new_zeros(self.latent)
         return _diagonal(zeros, zeros + 1)
 
     def check_pixels(self, x: Tensor) -> None:
-        """Refuse pixels outside [0, 1].
+        """Raise a `ValueError` if any pixel is below 0 or above 1.
 
-        On a CPU every method does so itself. On a GPU that would stall training, so call this on
-        the first batch.
+        On a CPU, every method that takes images does so itself. On a GPU the check would stall
+        training, so call this on the first batch.
+
+        Args:
+            x: The images.
         """
         low, high = (value.item() for value in x.aminmax())
         if not 0 <= low <= high <= 1:
@@ -98,7 +137,11 @@ class BernoulliVAE(nn.Module):
         return x.flatten(1).to(next(self.parameters()).dtype)
 
     def guide(self, x: Tensor) -> Distribution:
-        """q(z | x), with batch shape [n]."""
+        """The encoders' Gaussian q(z | x) for each image, with the batch shape `[n]`.
+
+        Args:
+            x: The images.
+        """
         x = self._flat(x)
         if not (x.is_cpu or self.training):
             self.check_pixels(x)
@@ -107,22 +150,40 @@ class BernoulliVAE(nn.Module):
         return _diagonal(widened(self.mean_encoder(x)), scale)
 
     def proposal(self, x: Tensor) -> Distribution:
-        """An importance proposal for each image, by `bdl.evidence.fit_proposal`.
+        """A proposal for each image, for use in `bdl.evidence.importance`.
 
-        The encoder gives only the start of the search, so a guide of the wrong width does no harm.
+        It comes from `bdl.evidence.fit_proposal`. The encoder gives only the start of that search,
+        so a guide of the wrong width does no harm.
+
+        Args:
+            x: The images.
         """
         with torch.no_grad():
             return fit_proposal(self.log_joint, x, self.guide(x).mean)
 
     def log_joint(self, z: Tensor, x: Tensor) -> Tensor:
-        """log p(x, z) as [draws, n], for z [draws, n, latent]."""
+        """The joint log density log p(x, z), with the shape `[draws, n]`.
+
+        Args:
+            z: Latents with the shape `[draws, n, latent]`.
+            x: The n images.
+        """
         x = self._flat(x)
         logits = widened(self.decoder(z.to(x.dtype)))
         return _BernoulliLogProb.apply(logits, widened(x)) + standard_log_prob(z)
 
     @torch.no_grad()
     def sample(self, n: int, *, seed: int | None = None) -> tuple[Tensor, Tensor]:
-        """Latents [n, latent] from the prior, and binary images [n, pixels] drawn from them."""
+        """Generate new images.
+
+        Args:
+            n: The number of images.
+            seed: Makes the result repeatable. Without one, torch's global generator gives the seed.
+
+        Returns:
+            Latents `[n, latent]` from the prior, and the binary images `[n, pixels]` that were
+            drawn from them.
+        """
         prior = self.prior
         with seeded(seed, prior.mean.device):
             z = prior.sample((_checks.integer("n", n, 1),))

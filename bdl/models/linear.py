@@ -91,15 +91,41 @@ def _whitened(rows: Tensor, noise_cov: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class LinearRegression:
-    """y ~ N(Xβ, σ²·V_y), with β ~ N(mean, σ²·precision⁻¹) and σ² ~ InvGamma(a, b).
+    """Bayesian linear regression, with the conjugate prior that makes its posterior exact.
 
-    `precision` is a number, a diagonal [p] or a matrix [p, p]; zeros make the prior flat. The
-    object is a Normal-Inverse-Gamma distribution, and `update` returns the posterior as a new one.
-    It adds no intercept. It computes in float64, and answers in float32 only if all arrays given
-    were, or if their device has no float64.
+        y ~ N(Xβ, σ²·I),   β ~ N(mean, σ²·precision⁻¹),   σ² ~ InvGamma(a, b)
+
+    An object is one distribution over β and σ², of the Normal-Inverse-Gamma family. You make the
+    prior, and `update` returns the posterior as a new object. No intercept is added, so give `X` a
+    column of ones if you want one.
 
     `X` may be a data frame. Its text and categories become indicator columns, and later frames are
-    read by the names and levels of the first. A `mean` that is a named series is matched by name.
+    read by the names and levels of the first.
+
+    The work is done in float64. The answers are float32 if you gave float32 arrays and no float64
+    ones, or if the data's device has no float64.
+
+    Args:
+        mean: The prior mean of β, with one entry for each of the p columns of `X`. A pandas series
+            with names is matched to the columns by name.
+        precision: The prior precision of β at σ² = 1. It is a number, a diagonal `[p]` or a matrix
+            `[p, p]`. Zeros make the prior flat.
+        a: The shape of the inverse gamma prior on σ².
+        b: The scale of that prior.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        X = torch.randn(100, 2)
+        y = X @ torch.tensor([2.0, -1.0]) + torch.randn(100) / 2
+
+        prior = bdl.models.LinearRegression(mean=[0, 0], precision=0.1, a=1, b=1)
+        posterior = prior.update(X, y)
+        assert abs(posterior.mean[0] - 2) < 0.2
+        lower, upper = posterior.predict(X[:5]).interval(0.9)
+        ```
     """
 
     # Defaults, also for older pickles.
@@ -128,17 +154,29 @@ class LinearRegression:
 
     @classmethod
     def flat(cls, num_features: int) -> Self:
-        """The prior p(β, σ²) ∝ 1/σ², which reproduces least squares and its intervals."""
+        """The flat prior p(β, σ²) ∝ 1/σ², which reproduces least squares and its intervals.
+
+        Args:
+            num_features: The number of columns of `X`.
+        """
         size = _checks.integer("num_features", num_features, 1)
         return cls([0.0] * size, 0.0, -size / 2, 0.0)
 
     def update(
         self, X: Any, y: Any, *, noise_cov: Any = None, allow_singular: bool = False
     ) -> Self:
-        """The posterior after also seeing `X` [n, p] and `y` [n]; memory does not grow with calls.
+        """The posterior after these rows too, as a new object.
 
-        `noise_cov` is V_y for these rows: a matrix, or its diagonal. Under a flat prior a singular
-        design is an error, unless `allow_singular` says that more rows will follow.
+        Updating in parts gives the same result as updating once, and the memory that it needs does
+        not grow with the number of calls.
+
+        Args:
+            X: The inputs, with the shape `[n, p]`, or a data frame.
+            y: The responses, with the shape `[n]`.
+            noise_cov: The covariance of these rows' noise, as a multiple of σ². It is a matrix
+                `[n, n]`, or its diagonal. The noise of separate updates is independent.
+            allow_singular: Under a flat prior, it is an error if the rows so far do not determine
+                β. Pass `True` if more rows will follow.
         """
         X, y, noise_cov = _reading.align({"X": X, "y": y, "noise_cov": noise_cov}).values()
         new = copy.copy(self)
@@ -214,29 +252,29 @@ class LinearRegression:
 
     @property
     def mean(self) -> Tensor:
-        """The mean of β, [p]."""
+        """The mean of β, with the shape `[p]`."""
         return self._out(self._mean)
 
     @property
     def precision(self) -> Tensor:
-        """The precision of β at σ² = 1, [p, p]."""
+        """The precision of β at σ² = 1, with the shape `[p, p]`."""
         root = self._root
         prior = torch.diag(root.square()) if root.ndim == 1 else root.T @ root
         return self._out(prior + self._data[:, :-1].T @ self._data[:, :-1])
 
     @property
     def a(self) -> Tensor:
-        """The shape of σ²'s inverse gamma."""
+        """The shape of the inverse gamma distribution of σ²."""
         return self._out(self._a)
 
     @property
     def b(self) -> Tensor:
-        """The scale of σ²'s inverse gamma."""
+        """The scale of the inverse gamma distribution of σ²."""
         return self._out(self._b)
 
     @property
     def log_evidence(self) -> Tensor:
-        """log p(y | X) of all the rows seen since the prior."""
+        """The log evidence, log p(y | X), of all the rows seen so far. It needs a proper prior."""
         a, b = self._prior_a, self._prior_b
         if a <= 0 or b == 0 or self._prior_log_det == -math.inf:
             raise ValueError(
@@ -280,9 +318,13 @@ class LinearRegression:
         return precise(self._inputs("X_new", X)).to(self._data.device)
 
     def coefficients(self, name: str | None = None) -> StudentT:
-        """Each coefficient's marginal, or that of the one with this `name`.
+        """The distribution of each coefficient on its own.
 
-        It is a torch Student-t that also has `interval(level)`.
+        Args:
+            name: One of `names`, to get that coefficient alone.
+
+        Returns:
+            A Student's t distribution of torch, which also has `interval(level)`.
         """
         if name is None:
             return self._student(self._mean, self._solution.variances())
@@ -293,13 +335,27 @@ class LinearRegression:
         return self._student(self._mean[index], self._solution.variances()[index])
 
     def predict(self, X_new: Any, *, noise: bool = True) -> StudentT:
-        """The marginal of a new y at each row, or of Xβ if not `noise`, as in `coefficients`."""
+        """The distribution of a new response at each row.
+
+        Args:
+            X_new: The inputs, with the same columns as `X`.
+            noise: `False` leaves the noise out, and gives the distribution of the mean Xβ.
+
+        Returns:
+            A Student's t distribution of torch, which also has `interval(level)`.
+        """
         inputs = self._new_inputs(X_new)
         variance = self._solution.times_root(inputs).square().sum(1) + bool(noise)
         return self._student(inputs @ self._mean, variance)
 
     def sample(self, n: int, X_new: Any = None, *, seed: int | None = None) -> Draws:
-        """`n` independent draws of `"sigma2"`, then `"beta"`, then a new `"y"` if given `X_new`."""
+        """Independent draws of the coefficients `"beta"` and the noise variance `"sigma2"`.
+
+        Args:
+            n: The number of draws.
+            X_new: Inputs at which to draw new responses too, which are named `"y"`.
+            seed: Makes the result repeatable. Without one, torch's global generator gives the seed.
+        """
         n = _checks.integer("n", n, 1)
         self._noise_scale()
         with seeded(seed, self._data.device):

@@ -12,7 +12,22 @@ from bdl import _checks
 def mlp(
     hidden: Sequence[int] = (400, 400), *, in_features: int = 784, num_classes: int = 10
 ) -> nn.Sequential:
-    """A ReLU network that flattens its input."""
+    """A fully connected ReLU network, which flattens each input and returns logits.
+
+    Args:
+        hidden: The width of each hidden layer.
+        in_features: The number of values in one input.
+        num_classes: The number of outputs.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        model = bdl.models.mlp(hidden=[100])
+        assert model(torch.rand(5, 1, 28, 28)).shape == (5, 10)
+        ```
+    """
     widths = [in_features, *(_checks.integer("a hidden width", width, 1) for width in hidden)]
     layers: list[nn.Module] = [nn.Flatten()]
     for inputs, outputs in itertools.pairwise(widths):
@@ -23,7 +38,22 @@ def mlp(
 def lenet(
     hidden: Sequence[int] = (120, 84), *, channels: Sequence[int] = (6, 16), num_classes: int = 10
 ) -> nn.Sequential:
-    """LeNet-5 with ReLU and max pooling, for images [n, 1, 28, 28]."""
+    """LeNet-5 with ReLU and max pooling, which maps images `[n, 1, 28, 28]` to logits.
+
+    Args:
+        hidden: The width of each fully connected hidden layer.
+        channels: The numbers of output channels of the two convolutions.
+        num_classes: The number of outputs.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        model = bdl.models.lenet()
+        assert model(torch.rand(5, 1, 28, 28)).shape == (5, 10)
+        ```
+    """
     if len(channels) != 2:
         raise ValueError(f"channels must give the widths of two convolutions, got {channels}")
     first, second = (_checks.integer("a channel count", count, 1) for count in channels)

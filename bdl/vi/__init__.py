@@ -1,4 +1,8 @@
-"""Variational inference."""
+"""Variational inference, which fits a simple distribution, the guide, to a posterior.
+
+For a `Target`, start with `advi`. Use `bbvi` if the density has no gradient, and `vis` to improve a
+Gaussian guide with gradient steps. For the weights of a network, use `MeanField`.
+"""
 
 from bdl.vi._advi import advi
 from bdl.vi._bbvi import bbvi

@@ -109,12 +109,46 @@ def advi(
     max_steps: int = 5000,
     progress: bool = True,
 ) -> Fit:
-    """Maximise the ELBO over a family in the unconstrained space (Kucukelbir et al. 2017).
+    """Fit a guide to a target by automatic differentiation (Kucukelbir et al. 2017).
 
-    `family` is `"meanfield"`, `"lowrank"` (diagonal plus `rank`), `"fullrank"` or `"flow"`; the
-    last two take up to 1,000 dimensions. There is no step size to choose, and it stops when
-    converged. `batch_size` defaults to all the data, or to a Pyro plate's own `subsample_size`.
-    A Pyro model's parameters are learned as point estimates, which the fit has as `params`.
+    It maximises the ELBO in the target's unconstrained space, and stops when it has converged.
+    There is no step size to choose. The fit is then checked on fresh draws, and a
+    `ConvergenceWarning` reports what is wrong with it.
+
+    A Pyro model's `pyro.param` sites are learned as point estimates, which the fit has as `params`.
+
+    Args:
+        target: The model. Its density must be differentiable.
+        family: The form of the guide. `"meanfield"` is a Gaussian with independent elements,
+            `"lowrank"` adds `rank` directions of correlation, and `"fullrank"` is any Gaussian.
+            `"flow"` is a normalizing flow, which can also be skewed or curved. The last two take up
+            to 1,000 dimensions.
+        seed: Makes the result repeatable. Without one, torch's global generator gives the seed.
+        rank: The number of directions of correlation under `"lowrank"`.
+        batch_size: The number of data rows in a minibatch. Without it, a step reads all the data,
+            or as many rows as a Pyro plate's own `subsample_size`.
+        max_steps: The most steps that the optimiser may take.
+        progress: Whether to show a progress bar on a terminal.
+
+    Returns:
+        The fitted guide, with its ELBO and the results of the check.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        y = torch.tensor([2.1, 1.7, 2.6, 1.6])
+
+
+        def log_prob(v):  # a N(0, 10²) prior on the mean, and noise with an sd of 1
+            return -(v["mean"] / 10).square() / 2 - (y - v["mean"]).square().sum() / 2
+
+
+        fit = bdl.vi.advi(bdl.Target(log_prob, {"mean": 0.0}), seed=0)
+        draws = fit.sample(1000)
+        assert fit.converged and abs(draws["mean"].mean() - 2) < 0.1
+        ```
     """
     family = _checks.choice("family", family, ("meanfield", "lowrank", "fullrank", "flow"))
     with seeded(seed, device_of(target)), torch.no_grad():

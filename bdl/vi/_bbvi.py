@@ -109,11 +109,37 @@ def bbvi(
     max_steps: int = 5000,
     progress: bool = True,
 ) -> Fit:
-    """Mean-field inference by score-function gradients (Ranganath et al. 2014).
+    """Fit a mean-field guide without gradients of the density (Ranganath et al. 2014).
 
-    Each element gets its own factor: categorical for a boolean or a bounded integer, Poisson for a
-    count, and otherwise Gaussian in the unconstrained space. Each particle's baseline is the mean
-    of the others. The noise grows with the dimension, so prefer `advi` where it applies.
+    This is black-box variational inference. It needs only the density's values, so it handles
+    discrete variables and densities written in NumPy. Its gradient estimates get noisier as the
+    dimension grows, so prefer `advi` where that applies.
+
+    Each element gets a distribution of its own. That is categorical for a boolean or a bounded
+    integer, Poisson for a count, and otherwise Gaussian in the unconstrained space.
+
+    Args:
+        target: The model. Every state that its constraints allow must have positive density.
+        seed: Makes the result repeatable. Without one, torch's global generator gives the seed.
+        num_particles: The number of draws from the guide in each step. Each is compared with the
+            mean of the others, which lowers the gradient's noise.
+        batch_size: The number of data rows in a minibatch, as in `advi`.
+        max_steps: The most steps that the optimiser may take.
+        progress: Whether to show a progress bar on a terminal.
+
+    Returns:
+        The fitted guide, with its ELBO and the results of the check.
+
+    Example:
+        ```python
+        from torch.distributions import constraints
+        import bdl
+
+        # A switch whose log odds of being on are 2, so that its probability is 0.88.
+        target = bdl.Target(lambda v: 2 * v["on"], {"on": 0.0}, {"on": constraints.boolean})
+        draws = bdl.vi.bbvi(target, seed=0).sample(1000)
+        assert abs(draws["on"].mean() - 0.88) < 0.05
+        ```
     """
     count = _checks.integer("num_particles", num_particles, 2)
     max_steps = _checks.integer("max_steps", max_steps, 1)

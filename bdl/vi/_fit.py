@@ -19,21 +19,26 @@ from bdl.vi._refinement import Refinement
 
 
 class Fit:
-    """A fitted approximation to a target.
+    """A guide that `advi`, `bbvi` or `vis` has fitted to a target.
 
-    - `elbo`: the evidence lower bound, from 4,096 fresh draws; `elbo_error` is its standard error.
-      It is minus infinity if the density is zero, or undefined, at any of them.
-    - `history`: the estimate of the ELBO at each step.
-    - `pareto_k`: the tail index of the ratios p/q. Above 0.7 the approximation is poor. It is 0
-      if they hardly vary, with an effective size above 95%.
-    - `effective_draws`: how many exact draws those 4,096 ratios are worth. Under a tenth of them,
-      the approximation is poor.
-    - `converged`: false if optimisation stalled or ran out of steps, or if the fresh draws do not
-      bear out the ELBO that it reached.
-    - `is_bound`: false if `elbo` is an objective of `vis` that can exceed the evidence. There are
-      then no importance ratios, and `pareto_k` and `effective_draws` are `None`.
-    - `refinement`: the trained steps of `vis`, or `None`.
-    - `params`: the values that `advi` learned for a Pyro model's parameters, by name.
+    The guide q is judged on 4,096 fresh draws and their importance weights p/q, where p is the
+    target's density.
+
+    Attributes:
+        elbo: The evidence lower bound, estimated from those draws. It is minus infinity if the
+            density is zero or undefined at any of them.
+        elbo_error: The standard error of `elbo`.
+        history: The estimate of the ELBO at each step of the optimiser.
+        pareto_k: How heavy the tail of the weights is. Above 0.7 the guide is poor. It is 0 if the
+            weights hardly vary, so that `effective_draws` is above 95% of the draws.
+        effective_draws: How many exact draws the weighted ones are worth. The guide is poor if this
+            is under a tenth of them.
+        converged: False if the optimiser stalled or ran out of steps, or if the fresh draws do not
+            confirm the ELBO that it reached.
+        is_bound: False if `elbo` is an objective of `vis` that can exceed the log evidence. There
+            are then no importance weights, and `pareto_k` and `effective_draws` are `None`.
+        refinement: The trained steps of `vis`, or `None` for the other methods.
+        params: The values that `advi` learned for a Pyro model's parameters, by name.
     """
 
     effective_draws: float | None = None  # older pickles lack it
@@ -80,7 +85,15 @@ class Fit:
         return f"Fit(elbo={self.elbo:.2f} ± {self.elbo_error:.2f}, {quality})"
 
     def sample(self, n: int, *, seed: int | None = None) -> Draws:
-        """`n` independent draws, as one chain."""
+        """Draw from the guide.
+
+        Args:
+            n: The number of draws.
+            seed: Makes the result repeatable. Without one, torch's global generator gives the seed.
+
+        Returns:
+            Independent draws of the target's variables, as one chain.
+        """
         n = _checks.integer("n", n, 1)
         with seeded(seed, device_of(self._target)), torch.no_grad():
             flat = self._target.flat(allow_discrete=self._discrete)

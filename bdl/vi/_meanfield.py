@@ -31,23 +31,50 @@ _NOT_GIVEN = object()
 
 
 class MeanField(nn.Module):
-    """A copy of `model` with an independent Gaussian on each weight (Blundell et al. 2015).
+    """A copy of a network with an independent Gaussian on each weight (Blundell et al. 2015).
 
-    Train it on `mean NLL + net.kl() / num_data`, with no weight decay. The means start at the
-    model's weights and the standard deviations at `init_std`. `layers` limits it to some names,
-    modules or module types; the other parameters train as usual. Frozen parameters, pruned entries
-    and padding rows stay fixed.
+    Train it as you would train the model, but add `net.kl() / num_data` to the mean negative
+    log-likelihood, and use no weight decay. Every call draws new weights. Frozen parameters, pruned
+    entries and an embedding's padding row stay fixed.
 
-    The prior is centred on zero. With `prior_mean="initial"` it is centred on the model's weights
-    as they are now, which are kept as the buffers `net.prior_means`.
+    Args:
+        model: Any module. It is left as it was, and its weights are the starting means.
+        prior_std: The standard deviation of each weight's Gaussian prior.
+        prior_mean: `None` centres the prior on zero. `"initial"` centres it on the model's weights
+            as they are now, which are kept as the buffers `net.prior_means`.
+        init_std: The standard deviation with which each weight starts. It should be small beside
+            the weights.
+        layers: The parts of the model that become random, given as names, modules or module types.
+            Without it, all do. The other parameters train as usual.
+        local_reparameterization: Whether, in training, a linear layer may draw its outputs in place
+            of its weights (Kingma et al. 2015). That gives each example its own weights, and lowers
+            the gradient's noise. A layer does so if the call uses it once, on one row for each
+            example. Pass `False` if the loss combines the rows of a batch, as a contrastive loss
+            does.
+        likelihood: The likelihood of the ensembles that it draws, as in `Ensemble`. It is kept as
+            `net.likelihood`. Its own parameters, such as a noise level, are among
+            `net.parameters()` and train as usual.
+        forward: How those ensembles run a batch, as in `Ensemble`.
 
-    Every call draws new weights. In training, a linear layer that the call uses once, on one row
-    per example, draws its outputs instead, which gives each example its own weights and lowers the
-    noise (Kingma et al. 2015). Pass `local_reparameterization=False` if the loss combines the rows
-    of a batch, as a contrastive loss does.
+    Example:
+        ```python
+        import torch
+        import bdl
 
-    `likelihood` and `forward` are those of the ensembles that it draws. The likelihood is kept as
-    `net.likelihood`; its parameters, such as a noise level, are among the net's and train as usual.
+        x = torch.randn(200, 4)
+        y = (x[:, 0] > 0).long()
+        net = bdl.vi.MeanField(torch.nn.Linear(4, 2), prior_std=1.0, likelihood="categorical")
+
+        optimizer = torch.optim.Adam(net.parameters(), lr=0.05)
+        for step in range(100):
+            optimizer.zero_grad()
+            loss = net.likelihood.loss(net(x), y) + net.kl() / len(x)
+            loss.backward()
+            optimizer.step()
+
+        probs = net.predictive(x, samples=10).probs
+        assert (probs.argmax(1) == y).float().mean() > 0.9
+        ```
     """
 
     # A Trainer then averages the whole loss over accumulated batches, the KL term included.
@@ -128,7 +155,10 @@ class MeanField(nn.Module):
         return super()._apply(*args, **kwargs)
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
-        """As in torch, but tied weights are copies: safetensors refuses shared memory."""
+        """The state dict, as in torch, except that tied weights are copies.
+
+        They are copied because safetensors refuses tensors that share memory.
+        """
         state, distinct = super().state_dict(*args, **kwargs), dict(self.named_parameters())
         for name, param in self.named_parameters(remove_duplicate=False):
             key = kwargs.get("prefix", "") + name
@@ -157,7 +187,14 @@ class MeanField(nn.Module):
 
     @_trainers.SignedMethod
     def forward(self, *inputs: Any, labels: Any = _NOT_GIVEN, **keyword_inputs: Any) -> Any:
-        """Run the model on a new draw. A Trainer reads the name `labels` from this signature."""
+        """Run the model on a new draw of the weights.
+
+        Args:
+            *inputs: The model's positional arguments.
+            labels: Passed on to the model, if given. It is named here because a Hugging Face
+                `Trainer` looks for it in this signature.
+            **keyword_inputs: The model's other keyword arguments.
+        """
         if labels is not _NOT_GIVEN:
             keyword_inputs["labels"] = labels
         if torch.compiler.is_compiling() and self._is_traceable():
@@ -181,7 +218,10 @@ class MeanField(nn.Module):
         return self._caller.run(parts, arguments, is_plain_training and self._may_draw_outputs)
 
     def kl(self) -> Tensor:
-        """The KL divergence from the Gaussian prior, summed over all random weights."""
+        """The KL divergence of the weights' Gaussians from the prior, summed over all of them.
+
+        Divide it by the number of training examples, and add it to the mean loss.
+        """
         self._reminder.is_needed = False
         gaussians = list(self._gaussians().values())
         if self.prior_means is not None:
@@ -198,7 +238,7 @@ class MeanField(nn.Module):
     def draw(self) -> dict[str, Any]:
         """One draw of the weights, as a state dict for the original model in training mode.
 
-        It uses the global generator, as a call does.
+        Like a call of the network, it uses torch's global generator.
         """
         with eval_undone(self._with_own_eval()):
             return copy.deepcopy(self._drawn_state())
@@ -211,10 +251,18 @@ class MeanField(nn.Module):
         directory: StrPath | None = None,
         seed: int | None = None,
     ) -> Ensemble:
-        """`n` draws of the weights, under the original model's names.
+        """Draw the weights several times, and keep the draws as an `Ensemble`.
 
-        With a `loader` of training batches, each draw gets BatchNorm statistics of its own.
-        Otherwise all share those of training.
+        Args:
+            n: The number of draws.
+            loader: Training batches, from which each draw gets BatchNorm statistics of its own.
+                Without it, all draws share the statistics of training. It is read once for each
+                draw, so it cannot be an iterator.
+            directory: A folder in which to keep the draws as files. It must hold no samples yet.
+            seed: Makes the result repeatable. Without one, torch's global generator gives the seed.
+
+        Returns:
+            An ensemble on a copy of the model, whose tensors have the original model's names.
         """
         n, device = _checks.integer("n", n, 1), self._means()[0].device
         if isinstance(loader, Iterator):
@@ -248,10 +296,19 @@ class MeanField(nn.Module):
         forward: Forward | None = None,
         progress: bool = True,
     ) -> Predictive:
-        """The distribution of the targets at `data`: a mixture over `samples` new draws.
+        """The distribution of the targets at `data`, averaged over new draws of the weights.
 
         It is `ensemble(samples, loader=loader, seed=seed).predictive(data, ...)`. To predict more
         than once, keep that ensemble.
+
+        Args:
+            data: One batch, or a loader of batches.
+            samples: The number of draws of the weights.
+            seed: Makes the result repeatable. Without one, torch's global generator gives the seed.
+            loader: Training batches for the BatchNorm statistics, as in `ensemble`.
+            likelihood: Replaces the network's likelihood for this call.
+            forward: Replaces the `forward` that the network was given, for this call.
+            progress: Whether to show a progress bar on a terminal.
         """
         ensemble = self.ensemble(_checks.integer("samples", samples, 1), loader=loader, seed=seed)
         return ensemble.predictive(data, likelihood=likelihood, forward=forward, progress=progress)
@@ -259,7 +316,9 @@ class MeanField(nn.Module):
 
 def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
     """A copy of a pickle's state, with the entries that older versions did not write."""
-    state = {"prior_mean": None, "prior_means": None} | state
+    state = dict(state)
+    if "prior_mean" not in state:
+        state |= {"prior_mean": None, "prior_means": None}
     if "_barred" not in state:  # pickled by version 0.1
         state |= {"_barred": set(), "_may_draw_outputs": state["_local"] != []}
         state |= {"likelihood": None, "_run_batch": None}

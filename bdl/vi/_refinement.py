@@ -21,7 +21,13 @@ _CHECK_INTERVAL = 50  # calls between checks, on a device where a check would st
 
 
 class Refined(NamedTuple):
-    """Draws `z` [particles, ..., d], with log p(x, z) and what stands in for log q(z)."""
+    """The draws that a call of `Refinement` returns.
+
+    Attributes:
+        z: The refined draws, with the shape `[particles, ..., d]`.
+        log_p: log p(x, z) at each draw, with the shape `[particles, ...]`.
+        log_q: What stands in for log q(z) at each draw, with the same shape.
+    """
 
     z: Tensor
     log_p: Tensor
@@ -63,26 +69,55 @@ def _checked_dynamics(entropy: str, dynamics: str | None) -> str:
 class Refinement(nn.Module):
     """Moves draws of a Gaussian guide toward the posterior (Gallego and Ríos Insua 2021).
 
-    A step is z ← z + η∇log p(x, z) + ξ, with ξ ~ N(0, 2η) for `"sgld"` and none for `"sgd"`. Call
-    the module with `log_joint` and a guide, and maximise the result's `objective` over the guide,
-    the model and this module. With no steps, that is the plain ELBO. It uses the global generator.
+    Each step follows the gradient of the log density: z ← z + η∇log p(x, z) + ξ. The noise ξ is
+    N(0, 2η) under `dynamics="sgld"`, and zero under `"sgd"`. Under the default `entropy`, the steps
+    also keep a momentum, and the density that they follow changes gradually from the guide to p.
+
+    Call the module with the model's log density and a guide. Then maximise the result's `objective`
+    over the parameters of the guide, the model and this module. With no steps, the objective is the
+    plain ELBO. The draws come from torch's global generator.
 
     Args:
         dim: The number of latent dimensions.
-        steps: Steps in training mode.
-        entropy: What stands in for the refined density: `reverse`, `particle`, `mc`, `gaussian`
-            or `fokker_planck`. Only `reverse` and `gaussian` give a lower bound on log p(x).
-        test_steps: Steps in eval mode. The default is `steps`.
-        dynamics: `sgld` or `sgd`. The default is `sgld`, except for `fokker_planck`.
-        differentiation: `full` goes through the steps; `fast` detaches the displacement. Under
-            `reverse`, `fast` trains the model at the refined draw and the guide on its plain ELBO.
-        step_size: η, or where it starts if it is learned.
-        learn_step_size: Learn η for each dimension, and the momentum. The default is to do so
-            under full differentiation.
-        momentum: The share of the velocity that `reverse` keeps between steps. The default is
-            0.8; at 0 it stays 0, and the steps are plain Langevin steps.
-        precondition: Step in coordinates where the guide is standard normal, so that η is a
-            fraction of its variance.
+        steps: The number of steps in training mode.
+        entropy: What stands in for the density of the refined draws, which is unknown. `"reverse"`
+            and `"gaussian"` give a lower bound on log p(x). `"particle"`, `"mc"` and
+            `"fokker_planck"` do not.
+        test_steps: The number of steps in evaluation mode. Without it, that is `steps`.
+        dynamics: `"sgld"` or `"sgd"`. Without it, the steps have noise unless `entropy` is
+            `"fokker_planck"`.
+        differentiation: `"full"` backpropagates through the steps. `"fast"` treats them as a fixed
+            shift of the draw, which is cheaper but cannot learn the step size. Under `"reverse"`,
+            `"fast"` trains the model at the refined draw, and the guide on its plain ELBO.
+        step_size: η, or its starting value if it is learned.
+        learn_step_size: Whether to learn the momentum, and one η for each dimension. Without it,
+            they are learned under full differentiation.
+        momentum: The share of the velocity that `"reverse"` keeps between steps. Without it, that
+            is 0.8. A momentum of 0 is not learned, and gives plain Langevin steps.
+        precondition: Whether to step in coordinates where the guide is standard normal, so that η
+            is a fraction of the guide's variance. `False` needs a diagonal guide.
+
+    Example:
+        ```python
+        import torch
+        from torch.distributions import Normal
+        import bdl
+
+
+        def log_joint(z):  # a posterior around 3, in two dimensions
+            return Normal(3.0, 1.0).log_prob(z).sum(-1)
+
+
+        mean = torch.zeros(2, requires_grad=True)
+        refinement = bdl.vi.Refinement(dim=2, steps=2)
+        optimizer = torch.optim.Adam([mean, *refinement.parameters()], lr=0.1)
+        for step in range(60):
+            optimizer.zero_grad()
+            refined = refinement(log_joint, Normal(mean, 1.0), particles=32)
+            (-refined.objective).backward()
+            optimizer.step()
+        assert abs(refined.z.mean() - 3) < 1
+        ```
     """
 
     def __init__(
@@ -134,7 +169,7 @@ class Refinement(nn.Module):
 
     @property
     def step_size(self) -> Tensor:
-        """η for each dimension."""
+        """The step size η of each dimension."""
         return self._first_step_size * self.step_change.exp()
 
     @property
@@ -159,9 +194,18 @@ class Refinement(nn.Module):
         *,
         steps: int | None = None,
     ) -> Refined:
-        """`log_joint` maps z [particles, ..., d] to [particles, ...]; the guide's mean is [..., d].
+        """Draw from the guide, and refine the draws.
 
-        `steps` overrides the mode's number of steps.
+        Args:
+            log_joint: Maps z with the shape `[particles, ..., d]` to log p(x, z), with the shape
+                `[particles, ...]`.
+            guide: A `Normal`, `MultivariateNormal` or `LowRankMultivariateNormal` whose mean has
+                the shape `[..., d]`. The `Normal` may be wrapped in `Independent`.
+            particles: The number of draws from each Gaussian in the guide's batch.
+            steps: The number of steps for this call, in place of the current mode's.
+
+        Returns:
+            The refined draws, and the objective to maximise.
         """
         start = whitening("the guide", guide)
         if start.loc.shape[-1] != len(self.step_change):

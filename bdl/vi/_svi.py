@@ -19,24 +19,51 @@ _FIRST_BLOCK = 8
 
 
 class ConjugateModel(Protocol):
-    """What `svi` needs of a model whose global variables have an exponential-family conditional."""
+    """What `svi` needs of a model.
+
+    The model has global variables, and local variables for each data point. Given the data and the
+    local variables, the global ones must follow an exponential family. Their guide is a member of
+    that family, and the methods get its natural parameter as `natural`.
+    """
 
     prior: Tensor
     """The prior's natural parameter."""
 
     def statistics(self, natural: Tensor, batch: Any) -> Tensor:
-        """Fit the batch's local factors; return its mean expected sufficient statistics."""
+        """The expected sufficient statistics, averaged over the batch.
+
+        Args:
+            natural: The guide's natural parameter. The batch's local variables are fitted to it.
+            batch: One item of the `batches` that `svi` was given.
+        """
 
     def estimates(self, natural: Tensor) -> Tensor:
-        """The quantities whose precision decides when to stop, such as posterior means."""
+        """The quantities whose precision decides when to stop, such as posterior means.
+
+        Args:
+            natural: The guide's natural parameter.
+        """
 
     def elbo(self, natural: Tensor, batch: Any, num_data: int) -> Tensor:
-        """The ELBO of all the data, estimated from the batch."""
+        """The ELBO of all the data, estimated from one batch.
+
+        Args:
+            natural: The guide's natural parameter.
+            batch: One item of the `batches` that `svi` was given.
+            num_data: The number of points in all the data.
+        """
 
 
 @dataclass(frozen=True)
 class NaturalFit:
-    """The result of `svi`. `history` holds estimates of the ELBO, made at the steps in `steps`."""
+    """The result of `svi`.
+
+    Attributes:
+        natural: The natural parameter of the fitted guide.
+        history: Estimates of the ELBO during the run.
+        steps: The step at which each of those estimates was made.
+        converged: Whether the model's estimates became as precise as `tolerance` asks.
+    """
 
     natural: Tensor
     history: list[float]
@@ -69,12 +96,56 @@ def svi(
     max_steps: int = 100_000,
     progress: bool = True,
 ) -> NaturalFit:
-    """Natural-gradient ascent of the ELBO, in constant memory (Hoffman et al. 2013).
+    """Fit a conditionally conjugate model from minibatches (Hoffman et al. 2013).
 
-    Step t moves the natural parameter λ ← (1 - ρ)·λ + ρ·(prior + num_data · statistics), with
-    ρ = (t + delay)^-forgetting. The result averages λ over the last three quarters of the run,
-    which stops once the standard error of the model's estimates is under `tolerance`. The batches
-    must come in random order, and are read again if they end, unless they are an iterator.
+    This is stochastic variational inference. It follows the natural gradient of the ELBO, and its
+    memory does not grow with the data. Step t moves the guide's natural parameter λ:
+
+        λ ← (1 - ρ)·λ + ρ·(prior + num_data · statistics),   ρ = (t + delay)^-forgetting
+
+    The result is the average of λ over the last three quarters of the run.
+
+    Args:
+        model: An object with the four members of `ConjugateModel`.
+        batches: The data, in random order. They are read again when they end, unless they are an
+            iterator.
+        num_data: The number of points in all the data.
+        init: The natural parameter to start from.
+        delay: A larger value makes the first steps shorter.
+        forgetting: How fast the steps shrink. It must be above 0.5 and at most 1.
+        tolerance: The run stops once the standard error of the model's estimates is under this.
+        max_steps: The most batches to read.
+        progress: Whether to show a progress bar on a terminal.
+
+    Returns:
+        The fitted natural parameter, and the course of the ELBO.
+
+    Example:
+        ```python
+        import torch
+        from torch.distributions import Beta, kl_divergence
+        import bdl
+
+
+        class Coin:  # the guide is a Beta distribution, given by its counts of heads and tails
+            prior = torch.ones(2)
+
+            def statistics(self, natural, flips):
+                return torch.stack([flips.mean(), 1 - flips.mean()])
+
+            def estimates(self, natural):
+                return natural / natural.sum()
+
+            def elbo(self, natural, flips, num_data):
+                log_chances = natural.digamma() - natural.sum().digamma()
+                fit = num_data * self.statistics(natural, flips) @ log_chances
+                return fit - kl_divergence(Beta(*natural), Beta(*self.prior))
+
+
+        flips = (torch.rand(10_000) < 0.3).float()
+        fit = bdl.vi.svi(Coin(), flips.split(500), num_data=10_000, init=torch.ones(2))
+        assert abs(fit.natural[0] / fit.natural.sum() - flips.mean()) < 0.01
+        ```
     """
     num_data, max_steps = (
         _checks.integer("num_data", num_data, 1),

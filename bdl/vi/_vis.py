@@ -62,12 +62,43 @@ def vis(
     progress: bool = True,
     **options: Any,
 ) -> Fit:
-    """Fit a Gaussian guide together with `refine_steps` gradient steps from its draws.
+    """Fit a Gaussian guide whose draws are then moved toward the posterior by gradient steps.
 
-    It starts from the result of `advi` for `family`: `"meanfield"`, `"lowrank"` or `"fullrank"`.
-    Each step of Adam then takes `particles` draws, on all the data. `entropy` and the other
-    `options` are those of `Refinement`. The result's `is_bound` says whether its `elbo` is a bound,
-    and its `refinement` holds the learned step size.
+    This is variationally inferred sampling (Gallego and Ríos Insua 2021). It starts from the
+    Gaussian that `advi` finds, and then trains that Gaussian and the step size together with Adam.
+    Every step reads all the data.
+
+    Args:
+        target: The model. Its density needs second derivatives, unless you pass
+            `differentiation="fast"`.
+        refine_steps: The number of gradient steps that each draw takes.
+        entropy: What stands in for the density of the refined draws, as in `Refinement`.
+        seed: Makes the result repeatable. Without one, torch's global generator gives the seed.
+        family: The form of the Gaussian: `"meanfield"`, `"lowrank"` or `"fullrank"`.
+        rank: The number of directions of correlation under `"lowrank"`.
+        particles: The number of draws in each step of Adam.
+        max_steps: The most steps of optimisation, counting those that fit the first Gaussian.
+        progress: Whether to show a progress bar on a terminal.
+        **options: Further arguments of `Refinement`, such as `step_size`.
+
+    Returns:
+        The fitted guide. Its `is_bound` says whether its `elbo` is a lower bound on the log
+        evidence, and its `refinement` holds the learned step size.
+
+    Example:
+        ```python
+        import torch
+        from torch.distributions import MultivariateNormal
+        import bdl
+
+        exact = MultivariateNormal(torch.zeros(2), torch.tensor([[1.0, 0.6], [0.6, 1.0]]))
+        target = bdl.Target(lambda v: exact.log_prob(v["x"]), {"x": [0.0, 0.0]})
+
+        # This run is kept short, and warns of that. Leave max_steps out to let it converge.
+        fit = bdl.vi.vis(target, refine_steps=1, max_steps=50, seed=0)
+        draws = fit.sample(1000)
+        assert fit.is_bound and fit.elbo < 0  # the log evidence is 0
+        ```
     """
     family = _checks.choice("family", family, ("meanfield", "lowrank", "fullrank"))
     particles = _checks.integer("particles", particles, 1)

@@ -27,7 +27,18 @@ _CHUNK = 2**14
 
 @dataclass(frozen=True)
 class MixtureFit:
-    """q(μₖ) = N(means[k], variances[k]·I). `history` is the ELBO: exact for CAVI, noisy for SVI."""
+    """A variational fit of a `GaussianMixture` with K components.
+
+    The guide for the mean of component k is `N(means[k], variances[k]·I)`.
+
+    Attributes:
+        means: The components' estimated means. The shape is `[K]`, or `[K, d]` if the points were
+            `[n, d]`.
+        variances: How uncertain each of those means is, with the shape `[K]`.
+        history: The ELBO during the run. It is exact for `cavi`, and a noisy estimate for `svi`.
+        converged: Whether the run met its tolerance.
+        columns: The names of the columns of `means`, if the points were a data frame.
+    """
 
     means: Tensor
     variances: Tensor
@@ -78,9 +89,25 @@ def _result(
 
 
 class GaussianMixture:
-    """xᵢ ~ N(μ_zᵢ, I), with zᵢ uniform over the components and μₖ ~ N(0, prior_std²·I).
+    """A mixture of Gaussians with unit variance and equal weights, whose means are unknown.
 
-    `x` is [n] or [n, d]. Components start in order of their first coordinate.
+    Each point comes from N(μₖ, I), for a component k that is chosen uniformly. Each mean μₖ has the
+    prior N(0, prior_std²·I). `cavi` and `svi` fit a guide to the means, and `gibbs` samples them.
+    All three start from k-means++, with the components in order of their first coordinate.
+
+    Args:
+        num_components: The number of Gaussians.
+        prior_std: The prior standard deviation of each coordinate of a mean.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        points = torch.cat([torch.randn(200) - 3, torch.randn(200) + 3])
+        fit = bdl.models.GaussianMixture(num_components=2, prior_std=10).cavi(points, seed=0)
+        assert (fit.means - torch.tensor([-3, 3])).abs().max() < 0.3
+        ```
     """
 
     def __init__(self, num_components: int, prior_std: float) -> None:
@@ -102,7 +129,12 @@ class GaussianMixture:
         return (sum(parts) - factors.kl(natural)).item()
 
     def elbo(self, x: Any, fit: MixtureFit) -> float:
-        """The exact ELBO of a fit on all of `x`."""
+        """The exact ELBO of a fit.
+
+        Args:
+            x: All the points.
+            fit: The result of `cavi` or `svi`.
+        """
         data = _checked(x, fit.columns)
         means, precision = _points(fit.means), 1 / _points(fit.variances)
         natural = torch.cat([means * precision, precision], 1)
@@ -117,7 +149,17 @@ class GaussianMixture:
         max_steps: int = 1000,
         progress: bool = True,
     ) -> MixtureFit:
-        """Coordinate ascent (Blei et al. 2017), until no mean moves by more than `tolerance`."""
+        """Fit the means by coordinate ascent, which reads all the data in each step.
+
+        The method is described by Blei et al. (2017).
+
+        Args:
+            x: The points, with the shape `[n]` or `[n, d]`, or a data frame.
+            seed: Makes the result repeatable. Without one, torch's global generator gives the seed.
+            tolerance: It stops when no mean moves by as much as this in a step.
+            max_steps: The most steps to take.
+            progress: Whether to show a progress bar on a terminal.
+        """
         given, tolerance = _checked(x), _checks.positive("tolerance", tolerance)
         data = _for_float64(given)
         with seeded(seed, data.device):
@@ -149,9 +191,15 @@ class GaussianMixture:
         num_data: int | None = None,
         **options: Any,
     ) -> MixtureFit:
-        """Stochastic variational inference; `options`, such as `tolerance`, go to `bdl.vi.svi`.
+        """Fit the means by stochastic variational inference, which reads one batch in each step.
 
-        If `num_data` is given, `x` is a stream of batches, in random order, from that many points.
+        Args:
+            x: The points, as in `cavi`. With `num_data`, it is instead any iterable of batches of
+                points, in random order.
+            batch_size: The number of points in a batch. A stream keeps its own batches.
+            seed: Makes the result repeatable. Without one, torch's global generator gives the seed.
+            num_data: The total number of points, if `x` is a stream of batches.
+            **options: Further arguments of `bdl.vi.svi`, such as `tolerance`.
         """
         batch_size = _checks.integer("batch_size", batch_size, 1)
         columns = _reading.column_names(x)
@@ -189,7 +237,21 @@ class GaussianMixture:
         thin: int = 1,
         progress: bool = True,
     ) -> Draws:
-        """Exact draws of `"means"`. In one dimension each draw is sorted, as labels can swap."""
+        """Sample the exact posterior of the means by Gibbs sampling.
+
+        Args:
+            x: The points, with the shape `[n]` or `[n, d]`, or a data frame.
+            num_draws: The number of draws to keep from each chain.
+            warmup: The number of steps that each chain takes before any draw is kept.
+            chains: The number of chains.
+            seed: Makes the result repeatable. Without one, torch's global generator gives the seed.
+            thin: Keep one step in every `thin`.
+            progress: Whether to show a progress bar on a terminal.
+
+        Returns:
+            Draws of `"means"`. The components can swap places, so in one dimension each draw is
+            sorted.
+        """
         plan, given = driver.Plan(num_draws, warmup, chains, thin, progress), _checked(x)
         data = _for_float64(given)
 

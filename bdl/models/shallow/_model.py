@@ -13,13 +13,29 @@ from bdl.target import Target
 
 @dataclass(frozen=True, kw_only=True)
 class ShallowPrior:
-    """The hyperpriors of `ShallowNet`. With p = in_features + 1:
+    """The priors on the parameters of a `ShallowNet`'s prior. The defaults suit standardised data.
+
+    The output weights are βⱼ ~ N(μ_β, σ_β²), the input weights are γⱼ ~ N(μ_γ, S_γ), and the noise
+    has the variance σ². With c = in_features + 1 + gamma_extra_df, these have the priors:
 
         μ_β ~ N(beta_mean, beta_mean_var)      σ_β⁻² ~ Gamma(beta_df / 2, beta_df · beta_var / 2)
         μ_γ ~ N(gamma_mean, gamma_mean_var·I)  S_γ⁻¹ ~ Wishart(c, (c · gamma_var·I)⁻¹)
-        c = p + gamma_extra_df                 σ⁻² ~ Gamma(noise_df / 2, noise_df · noise_var / 2)
+        σ⁻² ~ Gamma(noise_df / 2, noise_df · noise_var / 2)
 
-    The defaults suit standardised data.
+    So `beta_var`, `gamma_var` and `noise_var` are guesses at variances, and more degrees of freedom
+    hold a variance closer to its guess.
+
+    Args:
+        beta_mean: The prior mean of μ_β.
+        beta_mean_var: The prior variance of μ_β.
+        beta_df: The degrees of freedom for σ_β².
+        beta_var: The guess at σ_β².
+        gamma_mean: The prior mean of each element of μ_γ.
+        gamma_mean_var: The prior variance of each element of μ_γ.
+        gamma_extra_df: The degrees of freedom for S_γ, beyond its number of rows.
+        gamma_var: The guess at each diagonal element of S_γ.
+        noise_df: The degrees of freedom for σ².
+        noise_var: The guess at σ².
     """
 
     beta_mean: float = 0.0

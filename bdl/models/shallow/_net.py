@@ -69,16 +69,40 @@ class _Units:
 class ShallowNet:
     """One hidden layer of logistic units under a hierarchical prior (Müller and Ríos Insua 1998).
 
+    It is a regression model. With the logistic function ψ, each unit j has the input weights γⱼ,
+    which include its bias, and the output weight βⱼ:
+
         y = offset + Σⱼ βⱼ·ψ(γⱼ₀ + xᵀγⱼ) + N(0, σ²);   βⱼ ~ N(μ_β, σ_β²);   γⱼ ~ N(μ_γ, S_γ)
 
-    With `standardize`, the prior applies to standardised x and y, and `offset` is the mean of y;
-    otherwise it is 0. Draws are float64 and in the data's own units: `beta`, `gamma`, `sigma`,
-    `mu_beta`, `sigma_beta`, `mu_gamma`, `cov_gamma` and `offset`. Units can swap places, so the
-    convergence warning looks at the regression function and σ, not at the weights. On a device
-    with no float64, the CPU samples and the draws come back in float32.
+    `gibbs` and `hmc` return draws of `beta`, `gamma`, `sigma`, `mu_beta`, `sigma_beta`, `mu_gamma`,
+    `cov_gamma` and `offset`, in float64 and in the data's own units. For data on a device with no
+    float64, the CPU samples and the draws come back in float32. The hidden units can swap places,
+    so the convergence warning looks at the regression function and σ, and not at the weights.
 
     `x` may be a data frame, whose text and categories become indicator columns. The draws remember
     its names and levels for `predict`.
+
+    Args:
+        in_features: The number of input columns, counting a data frame's indicator columns.
+        hidden: The number of hidden units.
+        prior: The priors on μ_β, σ_β, μ_γ, S_γ and σ. Without it, they are `ShallowPrior()`.
+        standardize: Whether the prior applies to standardised x and y. If so, `offset` is the mean
+            of y, and otherwise it is 0.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        x = torch.linspace(-3, 3, 30)
+        y = x.tanh() + torch.randn(30) / 4
+
+        net = bdl.models.ShallowNet(in_features=1, hidden=3)
+        # This run is kept short, and warns of that. The defaults run for longer.
+        draws = net.gibbs(x, y, num_draws=100, warmup=100, seed=0)
+        curves = net.predict(draws, [-2.0, 2.0])
+        assert curves[..., 0].mean() < 0 < curves[..., 1].mean()
+        ```
     """
 
     def __init__(
@@ -118,7 +142,22 @@ class ShallowNet:
         thin: int = 1,
         progress: bool = True,
     ) -> Draws:
-        """Sample by sweeps: Metropolis on each γⱼ with β integrated out, then β, then the rest."""
+        """Sample the posterior by sweeps that update one group of variables at a time.
+
+        A sweep moves each unit's γⱼ by a Metropolis step, with β integrated out. It then draws β,
+        and then the noise level and the parameters of the prior.
+
+        Args:
+            x: The inputs, with the shape `[n, in_features]`, or a data frame. One input may be a
+                vector.
+            y: The responses, with the shape `[n]`.
+            num_draws: The number of draws to keep from each chain.
+            warmup: The number of steps that each chain takes before any draw is kept.
+            chains: The number of chains.
+            seed: Makes the result repeatable. Without one, torch's global generator gives the seed.
+            thin: Keep one step in every `thin`.
+            progress: Whether to show a progress bar on a terminal.
+        """
         plan = Plan(num_draws, warmup, chains, thin, progress)
         design, inputs, units = self._prepare(x, y)
         with seeded(seed, inputs.device):
@@ -141,10 +180,22 @@ class ShallowNet:
         max_steps: int = 64,
         progress: bool = True,
     ) -> Draws:
-        """Sample by HMC, as in `bdl.mcmc.hmc`.
+        """Sample the posterior by Hamiltonian Monte Carlo, as `bdl.mcmc.hmc` does.
 
-        `precisions`, the three numbers (τ_β, τ_γ, τ), replaces the hierarchy by zero-mean priors
-        and noise of these fixed precisions. The draws then hold `beta`, `gamma` and `offset`.
+        Args:
+            x: The inputs, as in `gibbs`.
+            y: The responses, with the shape `[n]`.
+            num_draws: The number of draws to keep from each chain.
+            warmup: The number of steps that each chain takes before any draw is kept.
+            chains: The number of chains.
+            seed: Makes the result repeatable. Without one, torch's global generator gives the seed.
+            thin: Keep one step in every `thin`.
+            precisions: Three fixed precisions, of β, γ and the noise. They replace the hierarchy by
+                Gaussian priors around zero, and the draws then hold only `beta`, `gamma` and
+                `offset`.
+            target_accept: The acceptance rate for which the warm-up tunes the step size.
+            max_steps: The most leapfrog steps in one move.
+            progress: Whether to show a progress bar on a terminal.
         """
         plan = Plan(num_draws, warmup, chains, thin, progress)
         design, inputs, units = self._prepare(x, y)
@@ -170,7 +221,15 @@ class ShallowNet:
         return _like_data(driver.checked(draws, self._watched(draws, inputs)), x, design)
 
     def predict(self, draws: Draws, x_new: Any) -> Tensor:
-        """The regression function of each draw, [chain, draw, point]."""
+        """Evaluate each draw's regression function, without the noise.
+
+        Args:
+            draws: The result of `gibbs` or `hmc`.
+            x_new: The inputs, with the same columns as `x`.
+
+        Returns:
+            The values, with the shape `[chain, draw, point]`.
+        """
         beta, gamma = draws["beta"], draws["gamma"]
         if gamma.shape[2:] != (self.hidden, self.in_features + 1):
             raise ValueError(
