@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from bdl._modules import Slot, substituted, tensor_slots
+from bdl._modules import substituted, tensor_slots
 from bdl.vi._recomputation import may_recompute, recomputing_in
 
 Change = tuple[dict[str, Any], str, Any]
@@ -90,7 +90,7 @@ class Call:
     @contextlib.contextmanager
     def _eval_redone(self) -> Iterator[None]:
         """Let modules derive from the draw what they derive in `eval`, in scratch parameters."""
-        slots: list[Slot] = [
+        slots: list[Any] = [
             (module._parameters, key, param)
             for module in self._evaluating
             for key, param in module._parameters.items()
