@@ -11,7 +11,7 @@ from bdl._inference import causes, compiling, driver
 from bdl._inference._graph import record
 from bdl._inference.batched import BatchedDensity
 from bdl._inference.driver import Kernel, Plan
-from bdl._inference.targets import check_gradient, constrained, left_support
+from bdl._inference.targets import check_gradient, left_support
 from bdl._tensors import Tensors
 from bdl._vmap import trying, validation
 from bdl.draws import Draws
@@ -51,10 +51,6 @@ def start(
     if calls is not None:
         compiling.compile_density(density, points, *rows, calls=calls)
     return density, points
-
-
-def constrain(flat: FlatTarget) -> Callable[[Tensors], Tensors]:
-    return lambda states: constrained(flat, states["position"])
 
 
 def _constrain_many(flat: FlatTarget, points: Tensor) -> Tensors:

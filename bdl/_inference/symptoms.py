@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from bdl._labels import Labels, elements
 from bdl.diagnostics import series
-from bdl.draws import Draws, Summary
+from bdl.draws import Draws
 
 _MAX_R_HAT = 1.01
 _MIN_ESS = 400
@@ -16,13 +17,13 @@ _MAX_ELEMENTS_CHECKED = 500
 _DRAWS_CHECKED, _LEAST_DRAWS_CHECKED = 10_000, 1000  # of all chains, and of each
 
 
-def _element_name(watched: Mapping[str, Tensor], labels: Mapping[str, Any], index: Tensor) -> str:
+def _element_name(watched: Mapping[str, Tensor], labels: Labels, index: Tensor) -> str:
     """The name that a summary gives to one of all the elements."""
-    table = {name: {"mean": values[0, 0], "sd": values[0, 0]} for name, values in watched.items()}
-    return str(Summary.from_columns(table, labels=labels).table()["name"][int(index)])
+    names = [e for name, v in watched.items() for e in elements(name, v.shape[2:], labels)]
+    return names[int(index)]
 
 
-def _mixing_problems(watched: Mapping[str, Tensor], labels: Mapping[str, Any]) -> list[str]:
+def _mixing_problems(watched: Mapping[str, Tensor], labels: Labels) -> list[str]:
     chains, count = next(iter(watched.values())).shape[:2]
     if count < series.MIN_DRAWS:
         return [f"{count} draws a chain are too few to judge"]

@@ -2,22 +2,20 @@
 
 import contextlib
 import math
-import random
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from bdl import _checks
+from bdl import _checks, _labels
 from bdl._devices import finest_dtype, moved
 from bdl._errors import ConvergenceError
 from bdl._inference import driver
 from bdl._reading import loses_precision
-from bdl._seeds import derive_seed, seeded
+from bdl._seeds import seeded, seeded_beyond_torch
 from bdl._tensors import as_tensor, device_of_distribution, widened
 from bdl.abc._calls import Call, Function
 from bdl.abc._failures import Failures
@@ -39,15 +37,9 @@ def simulating(prior: Any, seed: int | None) -> Iterator[None]:
     """Seed every global generator that a simulator might use, and put them back afterwards."""
     if not isinstance(prior, Distribution):
         raise ValueError(f"prior must be a torch distribution, got {type(prior).__name__}")
-    states = np.random.get_state(), random.getstate()  # noqa: NPY002
-    with seeded(seed, device_of_distribution(prior)) as seed, torch.no_grad():
-        try:
-            np.random.seed(derive_seed(seed, "numpy") % 2**32)  # noqa: NPY002
-            random.seed(derive_seed(seed, "python"))
-            yield
-        finally:
-            np.random.set_state(states[0])  # noqa: NPY002
-            random.setstate(states[1])
+    device = device_of_distribution(prior)
+    with seeded(seed, device) as seed, seeded_beyond_torch(seed), torch.no_grad():
+        yield
 
 
 def _spread(statistics: Tensor) -> Tensor:
@@ -60,12 +52,12 @@ def _spread(statistics: Tensor) -> Tensor:
     return spread.where(spread > 0, 1)
 
 
-def _labels_of(prior: Distribution) -> dict[str, Any]:
+def _labels_of(prior: Distribution) -> _labels.Labels:
     """The prior's `labels`, as Draws takes them, checked before any time is spent."""
     shape, labels = prior.batch_shape + prior.event_shape, getattr(prior, "labels", None)
     if labels is not None and not isinstance(labels, Mapping):
         labels = {"theta": [labels] if len(shape) == 1 else labels}
-    return Draws({"theta": torch.zeros(1, 1, *shape)}, labels=labels).labels
+    return _labels.checked(labels, {"theta": shape})
 
 
 class Problem:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from bdl import _checks
+from bdl._densities import elementwise
 from bdl._errors import ConvergenceWarning
 from bdl._inference.approximations import as_draws, find_causes, joined
 from bdl._inference.batched import BatchedDensity
@@ -65,9 +66,7 @@ def _bounded(target: Target, flat: FlatTarget) -> Tensor:
     """Which coordinates belong to variables with a constraint."""
     mask = torch.zeros_like(flat.init, dtype=torch.bool)
     for name, span in flat.slices.items():
-        constraint = target.constraints.get(name, constraints.real)
-        while isinstance(constraint, constraints.independent):
-            constraint = constraint.base_constraint
+        constraint = elementwise(target.constraints.get(name, constraints.real))
         mask[span] = constraint is not constraints.real
     return mask
 

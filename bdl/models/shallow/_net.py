@@ -8,9 +8,10 @@ from torch import Tensor
 
 from bdl import _checks, _reading, _tensors
 from bdl._devices import device_of_data, moved
-from bdl._inference import driver, positions
+from bdl._inference import driver
 from bdl._inference.driver import Plan
 from bdl._inference.hamiltonian import HamiltonianKernel
+from bdl._inference.targets import constrained
 from bdl._reading import Design
 from bdl._seeds import seeded
 from bdl._tensors import Tensors
@@ -209,7 +210,7 @@ class ShallowNet:
         flat = target.flat()
 
         def convert(states: Tensors) -> Tensors:
-            values = positions.constrain(flat)(states)
+            values = constrained(flat, states["position"])
             if precisions is None:
                 values["gamma_root"] = _model.precision_root(values)
             return units.restore(values)
