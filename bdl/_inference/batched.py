@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -95,12 +94,18 @@ class BatchedDensity:
         drew = state.noise_was_drawn() or not before.equal(torch.get_rng_state())
         return bool(requests) or drew or not same
 
-    def _adopt(self, route: str, evaluate: Any, inputs: Evaluation, expected: Evaluation) -> None:
+    def _adopt(
+        self,
+        route: str,
+        evaluate: Callable[..., Evaluation],
+        inputs: Evaluation,
+        expected: Evaluation,
+    ) -> None:
         if _usable(expected).any() and matches(evaluate(*inputs), expected):
             self.route, self._evaluate = route, evaluate
 
     def _with_gradient(
-        self, function: Callable[..., Tensor], points: Tensor, *rows: Any
+        self, function: Callable[..., Tensor], points: Tensor, *rows: Tensor
     ) -> Evaluation:
         if not self._gradient:
             with torch.no_grad():
@@ -155,7 +160,7 @@ class BatchedDensity:
         except self.failures.caught:  # one chain's failure must spare the others
             return self.by_loop(*inputs)
 
-    def _aside(self, evaluate: Callable[..., Evaluation], *inputs: Any) -> Evaluation:
+    def _aside(self, evaluate: Callable[..., Evaluation], *inputs: Tensor) -> Evaluation:
         """Results whose exceptions stay out of the tally, since the method did not ask for them."""
         failures, self.failures = self.failures, Failures()
         try:

@@ -15,6 +15,7 @@ from bdl import _checks
 from bdl._errors import ConvergenceWarning
 from bdl._inference.failures import quoted
 from bdl._inference.symptoms import Symptoms
+from bdl._labels import Labels
 from bdl._progress import progress_bar
 from bdl._tensors import Tensors
 from bdl.draws import Draws
@@ -95,7 +96,7 @@ def run(
     plan: Plan,
     convert: Callable[[Tensors], Tensors] | None = None,
     *,
-    labels: Mapping[str, Any] | None = None,
+    labels: Labels | None = None,
     info: Mapping[str, Any] | None = None,
     check_first: Callable[[Tensors], None] | None = None,
 ) -> Draws:
@@ -120,7 +121,7 @@ def run(
             raise
         stop = error
 
-    def assemble(convert: Callable[[Tensors], Tensors] | None, labels: Any) -> Draws:
+    def assemble(convert: Callable[[Tensors], Tensors] | None, labels: Labels | None) -> Draws:
         states, stats = (_joined(column, kernel) for column in zip(*kept, strict=True))
         values = states if convert is None else convert(states)
         with warnings.catch_warnings(action="ignore"):  # of NaN, which `checked` reports

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-Density = Callable[[Tensor], tuple[Tensor, ...]]
+Density = Callable[[Tensor], tuple[Tensor, ...]]  # [chain, d] to the log density and its gradient
 _DIVERGENT_ERROR = 1000
 
 

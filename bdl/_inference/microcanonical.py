@@ -5,13 +5,12 @@ turns it. Nothing here reads a value back from the device.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-Density = Callable[[Tensor], tuple[Tensor, ...]]  # [chain, d] to the log density and its gradient
+from bdl._inference.leapfrog import Density
 
 OUTER_KICK = 0.1931833275037836  # of McLachlan's integrator with the least error
 _DIVERGENT_ERROR = 1000.0

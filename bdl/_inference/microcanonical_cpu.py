@@ -28,7 +28,7 @@ def _compiled(function: Callable[..., Any]) -> Any:
 
 
 @_compiled
-def _normalise(vector: Any) -> None:
+def _normalise(vector: np.ndarray) -> None:
     squares = 0.0
     for i in range(len(vector)):
         squares += vector[i] * vector[i]
@@ -39,7 +39,12 @@ def _normalise(vector: Any) -> None:
 
 @_compiled
 def _turn(
-    velocities: Any, gradients: Any, scales: Any, steps: Any, share: float, gain: Any
+    velocities: np.ndarray,
+    gradients: np.ndarray,
+    scales: np.ndarray,
+    steps: np.ndarray,
+    share: float,
+    gain: np.ndarray,
 ) -> None:
     real, size = velocities.dtype.type, velocities.shape[1]
     for chain in range(len(steps)):
@@ -62,7 +67,9 @@ def _turn(
 
 
 @_compiled
-def _drifted(positions: Any, velocities: Any, scales: Any, steps: Any) -> Any:
+def _drifted(
+    positions: np.ndarray, velocities: np.ndarray, scales: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
     moved = np.empty_like(positions)
     for chain in range(len(steps)):
         half = positions.dtype.type(steps[chain] / 2)
@@ -73,8 +80,14 @@ def _drifted(positions: Any, velocities: Any, scales: Any, steps: Any) -> Any:
 
 @_compiled
 def _settle(
-    old: Any, new: Any, gain: Any, noise: Any, lengths: Any, rounding: float, limit: float
-) -> Any:
+    old: tuple[np.ndarray, ...],
+    new: tuple[np.ndarray, ...],
+    gain: np.ndarray,
+    noise: np.ndarray,
+    lengths: np.ndarray,
+    rounding: float,
+    limit: float,
+) -> np.ndarray:
     """Undo the steps that diverged, refresh the velocities, and return the energy errors."""
     old_position, old_velocity, old_log_prob, old_gradient = old
     position, velocity, log_prob, gradient = new

@@ -1,7 +1,6 @@
 """What every method checks of a target before it starts, and of its draws afterwards."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +10,7 @@ from bdl._vmap import validation
 from bdl.target import FlatTarget, Target
 
 
-def device_of(target: Any) -> torch.device:
+def device_of(target: object) -> torch.device:
     if not isinstance(target, Target):
         raise TypeError(
             f"expected a bdl.Target, got {type(target).__name__}: wrap it as "

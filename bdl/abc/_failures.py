@@ -8,7 +8,7 @@ _NOT_FINITE, _RAISED = "gave NaN or infinity", "raised an error"
 _MOST_QUOTED = 8  # of the numbers in θ
 
 
-class Failures:
+class FailedSimulations:
     def __init__(self) -> None:
         self.count = 0
         self._firsts: dict[str, str] = {}  # of each kind

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -18,7 +18,7 @@ from bdl._reading import loses_precision
 from bdl._seeds import seeded, seeded_beyond_torch
 from bdl._tensors import as_tensor, device_of_distribution, widened
 from bdl.abc._calls import Call, Function
-from bdl.abc._failures import Failures
+from bdl.abc._failures import FailedSimulations
 from bdl.abc._observed import Observed
 from bdl.abc._simulator import simulator
 from bdl.abc._summary import cast, data_types, summariser
@@ -33,7 +33,7 @@ _LARGE_COUNT = 2**20  # float32 holds whole numbers up to 16 times this
 
 
 @contextlib.contextmanager
-def simulating(prior: Any, seed: int | None) -> Iterator[None]:
+def simulating(prior: object, seed: int | None) -> Iterator[None]:
     """Seed every global generator that a simulator might use, and put them back afterwards."""
     if not isinstance(prior, Distribution):
         raise ValueError(f"prior must be a torch distribution, got {type(prior).__name__}")
@@ -71,7 +71,7 @@ class Problem:
         batched: bool | None,
         chunk_size: int | None,
     ) -> None:
-        self.prior, self.simulations, self._failures = prior, 0, Failures()
+        self.prior, self.simulations, self._failures = prior, 0, FailedSimulations()
         self.labels, self._observed = _labels_of(prior), Observed(observed)
         values = self._observed.values
         self.chunk_size = _checks.optional_count("chunk_size", chunk_size) or max(
@@ -182,7 +182,7 @@ class Problem:
 
         The first call sets the scale, so it must be given draws of the prior.
         """
-        chunks: Any = map(self._simulated, theta.split(self.chunk_size))
+        chunks: Iterable[Tensor] = map(self._simulated, theta.split(self.chunk_size))
         if self._scale is None:
             chunks = list(chunks)
             self._scale = _spread(torch.cat(chunks))

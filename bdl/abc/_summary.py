@@ -85,7 +85,7 @@ class _Statistics:
 
 
 @dataclasses.dataclass
-class Summary:
+class Summariser:
     call: Call
     dtype: torch.dtype
     target: Tensor  # the statistics of the observed data, [1, ...]
@@ -105,7 +105,7 @@ def _calls(summary: Function, observed: Observed) -> Iterator[Call]:
         yield Call("one list", summary, _Statistics(), lambda data: observed.arrays(data).tolist())
 
 
-def _tried(call: Call, dtype: torch.dtype, data: Tensor, chunk: int) -> Summary:
+def _tried(call: Call, dtype: torch.dtype, data: Tensor, chunk: int) -> Summariser:
     """`data` are the observed set and then some simulated ones. It raises if the call is wrong."""
     call, data = dataclasses.replace(call, read=_Statistics()), cast(data, dtype)
     target, is_noisy, is_hidden = watched(call, data[:1])
@@ -120,7 +120,7 @@ def _tried(call: Call, dtype: torch.dtype, data: Tensor, chunk: int) -> Summary:
             raise ShapeError("it gave statistics that depend on the other rows")
     if not target.numel() or not target.isfinite().all():
         raise _NotFiniteError
-    return Summary(call, dtype, target)
+    return Summariser(call, dtype, target)
 
 
 def _mixes_rows(call: Call, data: Tensor, target: Tensor) -> bool:
@@ -135,12 +135,12 @@ def _mixes_rows(call: Call, data: Tensor, target: Tensor) -> bool:
 
 def summariser(
     summary: Function, observed: Observed, data: Tensor, dtypes: list[torch.dtype], chunk: int
-) -> Summary:
+) -> Summariser:
     """The first way to call `summary` that gives finite statistics of the observed data."""
     if not callable(summary):
         raise ValueError(f"summary must be a function, got {summary!r}")
     errors: dict[str, Exception] = {}
-    working: list[Summary] = []
+    working: list[Summariser] = []
     for call in _calls(summary, observed):
         for dtype in dtypes:
             try:

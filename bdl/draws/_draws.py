@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FORMAT_VERSION = 2
-Names = str | Sequence[str] | None
+Selection = str | Sequence[str] | None
 
 
 def _as_tensor(name: str, value: Any) -> Tensor:
@@ -165,20 +165,20 @@ class Draws(Mapping[str, Tensor]):
         )
         return happened.sum((0, 1)) / (self.num_chains * self.num_draws)
 
-    def plot_trace(self, names: Names = None) -> "Figure":
+    def plot_trace(self, names: Selection = None) -> "Figure":
         """Paths and histograms, for names such as `"mu"` or `"w[0]"`, or for the first ten."""
         from bdl.draws import _figures
 
         return _figures.trace(_figures.select(self, self.labels, names, 10))
 
-    def plot_autocorrelation(self, names: Names = None, *, max_lag: int = 50) -> "Figure":
+    def plot_autocorrelation(self, names: Selection = None, *, max_lag: int = 50) -> "Figure":
         """Autocorrelation against lag; `names` is as in `plot_trace`."""
         from bdl.draws import _figures
 
         series = _figures.select(self, self.labels, names, 10)
         return _figures.autocorrelation(series, _checks.integer("max_lag", max_lag, 1))
 
-    def plot_pairs(self, names: Names = None) -> "Figure":
+    def plot_pairs(self, names: Selection = None) -> "Figure":
         """Scatter plots of each pair, by default among the first five; divergences are red."""
         from bdl.draws import _figures
 

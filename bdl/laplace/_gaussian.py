@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,7 +33,7 @@ class Gaussian(Distribution):
     @torch.no_grad()
     def sample(self, sample_shape: Sequence[int] | int = (), *, seed: int | None = None) -> Tensor:
         shape = (sample_shape,) if isinstance(sample_shape, int) else sample_shape
-        noise: Any = contextlib.nullcontext() if seed is None else seeded(seed, self._mean.device)
+        noise = contextlib.nullcontext() if seed is None else seeded(seed, self._mean.device)
         with noise:
             white = self._mean.new_empty(*shape, len(self._mean)).normal_()
         return self._mean + white @ psd_root(self.covariance_matrix).T

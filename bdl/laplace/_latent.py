@@ -26,7 +26,7 @@ class _Implicit(torch.autograd.Function):
         return value.clone()
 
     @staticmethod
-    def backward(ctx: Any, outer: Any) -> Any:
+    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise RuntimeError(
                 "latent_gaussian has first derivatives only: take differences of its gradient"

@@ -15,24 +15,24 @@ from bdl._tensors import Tensors
 from bdl.draws import Draws
 from bdl.target import Target
 
-Sampler = Callable[[Callable[[Tensor], Any], Tensor, int], Iterator[Any]]
+CustomSampler = Callable[[Callable[[Tensor], Any], Tensor, int], Iterator[Any]]
 
 
 class _Steps:
     def __init__(
-        self, sampler: Sampler, density: BatchedDensity, start: Tensor, warmup: int
+        self, sampler: CustomSampler, density: BatchedDensity, start: Tensor, warmup: int
     ) -> None:
         self._density, self._shape = density, start.shape
         self._steps = sampler(self._evaluate, start, warmup)
         if not isinstance(self._steps, Iterator):
             raise TypeError("sampler must be a generator: yield the points after each step")
 
-    def _check_shape(self, points: Any, role: str) -> None:
+    def _check_shape(self, points: object, role: str) -> None:
         if not isinstance(points, Tensor) or points.shape != self._shape:
             found = list(points.shape) if isinstance(points, Tensor) else type(points).__name__
             raise ValueError(f"{role} one point for each chain, {list(self._shape)}, got {found}")
 
-    def _evaluate(self, points: Tensor) -> Any:
+    def _evaluate(self, points: Tensor) -> Tensor | tuple[Tensor, Tensor]:
         self._check_shape(points, "density takes")  # a recording would misread another shape
         log_prob, *gradient = self._density(points.contiguous())
         results = torch.column_stack([log_prob, *gradient])
@@ -59,7 +59,7 @@ class _Steps:
 
 def custom(
     target: Target,
-    sampler: Sampler,
+    sampler: CustomSampler,
     num_draws: int = 1000,
     warmup: int = 1000,
     chains: int = 4,

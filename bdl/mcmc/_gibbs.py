@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution, Transform, constraints
 
 from bdl import _checks
 from bdl._densities import as_scalar, bijection, push_forward
@@ -36,9 +36,9 @@ class MetropolisStep:
     starts with steps of `scale` in the unconstrained space, and warm-up tunes them.
     """
 
-    log_prob: Callable[[Tensors], Any]
+    log_prob: Callable[[Tensors], Tensor | float]
     _: KW_ONLY
-    constraint: Any = constraints.real
+    constraint: constraints.Constraint | Transform = constraints.real
     scale: float = 1.0
 
 
@@ -48,7 +48,7 @@ class _Walk:
     def __init__(self, name: str, block: MetropolisStep, refusals: Refusals) -> None:
         self._name, self._log_prob, self._refusals = name, block.log_prob, refusals
         self._transform = bijection(name, block.constraint)
-        self._scale: Any = _checks.positive("scale", block.scale)
+        self._scale: Tensor | float = _checks.positive("scale", block.scale)
         self._count = 0
 
     def _density(self, state: Tensors, free: Tensor) -> tuple[Tensor, Tensor]:
@@ -135,7 +135,9 @@ def _following(start: Tensors, plain: list[str]) -> Tensors:
     return start | {name: moved(start[name], device) for name in plain}
 
 
-def _joint_density(block: MetropolisStep, start: Tensors, plain: list[str], own: Tensors) -> Any:
+def _joint_density(
+    block: MetropolisStep, start: Tensors, plain: list[str], own: Tensors
+) -> Tensor | float:
     return block.log_prob(_following(start | own, plain))
 
 

@@ -32,7 +32,7 @@ def _with_second_dimension(density: microcanonical.Density) -> microcanonical.De
     return widened
 
 
-class _Kernel:
+class _MclmcKernel:
     def __init__(
         self, flat: FlatTarget, plan: Plan, mass: str, target_accept: float, max_steps: int
     ) -> None:
@@ -140,7 +140,7 @@ def mclmc(
     plan = Plan(num_draws, warmup, chains, thin, progress)
     with seeded(seed, device_of(target)):
         flat = target.flat()
-        kernel = _Kernel(flat, plan, mass, target_accept, max_steps)
+        kernel = _MclmcKernel(flat, plan, mass, target_accept, max_steps)
         return positions.run(
             kernel, plan, flat, kernel.density, at_wall=_AT_WALL, doubts=kernel.doubts
         )

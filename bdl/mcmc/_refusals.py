@@ -1,7 +1,6 @@
 """Watches the samplers that call a density on named values, one chain at a time."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 from torch import Tensor
 
@@ -12,7 +11,7 @@ from bdl._inference.failures import Failures, kind_of
 from bdl._tensors import Tensors
 from bdl.draws import Draws
 
-LogProb = Callable[[Tensors], Any]
+LogProb = Callable[[Tensors], Tensor | float]
 
 
 class Refusals:
@@ -23,7 +22,7 @@ class Refusals:
 
     def __init__(self) -> None:
         self._failures = Failures()
-        self._nans: Any = 0
+        self._nans: Tensor | int = 0
 
     def note_error(self, error: BaseException, warming_up: bool) -> None:
         # A distribution that refuses a value says that its density is zero, which is no failure.

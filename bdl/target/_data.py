@@ -22,7 +22,7 @@ from bdl.target._watch import UnreadError, Watcher, probing
 class DataTarget(Target):
     def __init__(
         self,
-        log_prior: Callable[[Tensors], Any],
+        log_prior: Callable[[Tensors], Tensor | float],
         log_likelihood: Likelihood,
         data: Any,
         init: Mapping[str, Any],

@@ -31,7 +31,7 @@ class Dependent(Constraint):
         return "a function of other variables"
 
 
-def is_function(constraint: Any) -> bool:
+def is_function(constraint: object) -> bool:
     is_fixed = isinstance(constraint, Constraint | Transform | type)
     return isinstance(constraint, Dependent) or (callable(constraint) and not is_fixed)
 
@@ -47,7 +47,7 @@ class Constrained(Mapping[str, Tensor]):
         self._free, self._transforms = free, transforms
         self._values: Tensors = {}
         self._waiting: list[str] = []
-        self.log_jacobian: Any = 0.0
+        self.log_jacobian: Tensor | float = 0.0
 
     def __getitem__(self, name: str) -> Tensor:
         if name not in self._values:
@@ -59,7 +59,7 @@ class Constrained(Mapping[str, Tensor]):
             self.log_jacobian = self.log_jacobian + term
         return self._values[name]
 
-    def _through_dependent(self, name: str, dependent: Dependent) -> tuple[Tensor, Any]:
+    def _through_dependent(self, name: str, dependent: Dependent) -> tuple[Tensor, Tensor | float]:
         if name in self._waiting:
             cycle = [*self._waiting[self._waiting.index(name) :], name]
             raise ValueError(

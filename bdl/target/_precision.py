@@ -13,13 +13,13 @@ from bdl._reading import loses_precision
 from bdl._tensors import Tensors
 from bdl._vmap import trying
 from bdl.target._parts import Part
-from bdl.target._watch import Density, probing
+from bdl.target._watch import DensityOfData, probing
 
 _TOLERANCE = 1e-3
 
 
 def blurred(
-    density: Density, values: Tensors, parts: Sequence[Part], tensors: Sequence[Tensor]
+    density: DensityOfData, values: Tensors, parts: Sequence[Part], tensors: Sequence[Tensor]
 ) -> list[str]:
     """The names of the `parts` that lose too much by being rounded to `tensors`.
 
@@ -40,7 +40,7 @@ def blurred(
 
 
 def _matters(
-    density: Density, values: Tensors, tensors: Sequence[Tensor], number: int, exact: Tensor
+    density: DensityOfData, values: Tensors, tensors: Sequence[Tensor], number: int, exact: Tensor
 ) -> bool:
     device = float64_device(tensors[number].device)
 

@@ -15,7 +15,7 @@ from bdl._vmap import trying
 from bdl.target._labels import Labels, holding, match_columns, match_levels
 from bdl.target._parts import Part
 from bdl.target._precision import blurred
-from bdl.target._watch import Codes, Density, Uses, Watcher, probing
+from bdl.target._watch import Codes, DensityOfData, Uses, Watcher, probing
 
 
 class Prepared(NamedTuple):
@@ -26,7 +26,11 @@ class Prepared(NamedTuple):
 
 
 def prepare(
-    density: Density, parts: Sequence[Part], points: Sequence[Tensors], like: Tensor, labels: Labels
+    density: DensityOfData,
+    parts: Sequence[Part],
+    points: Sequence[Tensors],
+    like: Tensor,
+    labels: Labels,
 ) -> Prepared:
     """Watch `density` at the first of `points` where it runs, and fit the data to what it does.
 
@@ -82,7 +86,7 @@ def placed(part: Part, like: Tensor) -> Tensor:
 
 
 def _watched(
-    density: Density, parts: Sequence[Part], points: Sequence[Tensors], like: Tensor
+    density: DensityOfData, parts: Sequence[Part], points: Sequence[Tensors], like: Tensor
 ) -> tuple[Tensors, Watcher]:
     # Each is a tensor of its own, even if the user passed one twice.
     arrays = [placed(part, like).detach() for part in parts]
@@ -166,7 +170,7 @@ def _serves_as_float(integers: Tensor, use: Uses, like: Tensor) -> bool:
     return use.in_arithmetic or (use.in_formula and integers.to(like.dtype).long().equal(integers))
 
 
-def _runs(density: Density, values: Tensors, tensors: list[Tensor], like: Tensor) -> bool:
+def _runs(density: DensityOfData, values: Tensors, tensors: list[Tensor], like: Tensor) -> bool:
     with trying(), probing(like.device):
         density({name: value.detach() for name, value in values.items()}, tensors)
         return True

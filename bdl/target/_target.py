@@ -41,7 +41,7 @@ class Target:
 
     def __init__(
         self,
-        log_prob: Callable[[Tensors], Any],
+        log_prob: Callable[[Tensors], Tensor | float],
         init: Mapping[str, Any],
         constraints: Mapping[str, Any] | None = None,
         *,
@@ -167,7 +167,7 @@ class Target:
 
     @staticmethod
     def from_data(
-        log_prior: Callable[[Tensors], Any],
+        log_prior: Callable[[Tensors], Tensor | float],
         log_likelihood: Callable[..., Tensor],
         data: Any,
         init: Mapping[str, Any],
@@ -346,7 +346,7 @@ class Target:
     def _layout(self) -> Layout:
         return Layout(self._free_init())
 
-    def _push_forward(self, flat: Tensor) -> tuple[Tensors, Any]:
+    def _push_forward(self, flat: Tensor) -> tuple[Tensors, Tensor | float]:
         constrained = Constrained(self._layout.unpack(flat), self._transforms)
         return dict(constrained), constrained.log_jacobian
 

@@ -17,7 +17,7 @@ from bdl._tensors import Tensors
 from bdl._vmap import validation
 
 # Takes the variables and the data. It may return the log density's terms in place of their sum.
-Density = Callable[[Tensors, Sequence[Tensor]], Tensor]
+DensityOfData = Callable[[Tensors, Sequence[Tensor]], Tensor]
 
 _CASTS = {"to", "type", "type_as", "long", "int", "float", "double", "clone", "contiguous"}
 _TRANSPOSES = {"T", "mT", "t"}
@@ -165,7 +165,7 @@ class Watcher(TorchFunctionMode):
             own = frozenset([number])
             self._follow(_Origin(array, own, True, own, -1 if array.ndim == 2 else None))
 
-    def run(self, density: Density, values: Tensors) -> None:
+    def run(self, density: DensityOfData, values: Tensors) -> None:
         try:
             with probing(self._like.device), torch.enable_grad(), self:
                 density(values, self._arrays)

@@ -9,6 +9,7 @@ import torch
 from bdl import _checks
 from bdl._reading import align, is_frame, label_names, read, row_labels
 from bdl.laplace.nested._families import Binomial, Family, Gaussian, Poisson
+from bdl.laplace.nested._hyper import Setting
 from bdl.laplace.nested._model import Model
 from bdl.laplace.nested._terms import Term, with_one_intercept
 
@@ -56,7 +57,11 @@ def _check_terms(terms: Mapping[str, Term], rows: int) -> None:
 
 
 def _family(
-    likelihood: str, y: np.ndarray, sizes: np.ndarray, noise_sd: Any, labels: Any
+    likelihood: str,
+    y: np.ndarray,
+    sizes: np.ndarray,
+    noise_sd: Setting,
+    labels: tuple[Any, ...] | None,
 ) -> Family:
     """`sizes` are the exposures or the trials. Rows whose y is missing are not looked at."""
     if not (observed := ~np.isnan(y)).any():

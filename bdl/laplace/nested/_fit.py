@@ -11,6 +11,7 @@ from torch.distributions import identity_transform
 
 from bdl import _checks
 from bdl._devices import moved
+from bdl._labels import Labels
 from bdl._reading import row_labels
 from bdl._seeds import derive_seed, resolve_seed
 from bdl.draws import Draws, Summary
@@ -66,7 +67,7 @@ class InlaFit(Mapping[str, Marginal]):
     def __repr__(self) -> str:
         return f"InlaFit(log_evidence={self.log_evidence:.2f}: {', '.join(self)})"
 
-    def _labels(self) -> dict[str, Any]:
+    def _labels(self) -> Labels:
         return {name: [own.labels] for name, own in self.items() if own.labels}
 
     def summary(self) -> Summary:

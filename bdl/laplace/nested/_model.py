@@ -36,13 +36,13 @@ class Modes(NamedTuple):
 
 class Model:
     # A pickled model may lack these.
-    observed: Any = slice(None)  # the rows that have a y, which are the family's rows
+    observed: np.ndarray | slice = slice(None)  # the rows with a y, which are the family's rows
     row_labels: tuple[Any, ...] | None = None
 
     def __init__(
         self,
         terms: dict[str, Term],
-        designs: list[Any],
+        designs: list[sparse.csr_matrix],
         family: Family,
         observed: np.ndarray,
         row_labels: tuple[Any, ...] | None,
@@ -69,7 +69,7 @@ class Model:
         self.size = self.design.shape[1]
 
     @functools.cached_property
-    def _fitted(self) -> Any:
+    def _fitted(self) -> sparse.csr_matrix:
         """The design's observed rows."""
         return self.design if isinstance(self.observed, slice) else self.design[self.observed]
 
@@ -141,7 +141,7 @@ class Model:
         start: np.ndarray,
         settings: Settings,
         tolerance: float = 1e-11,
-        held: Any = None,
+        held: np.ndarray | None = None,
         steps: int = _MAX_STEPS,
     ) -> Modes:
         """Damped Newton steps. `held` marks, for each member, one node that keeps its value."""

@@ -3,7 +3,7 @@
 Arrays have the batch last, so that a sparse matrix multiplies all its members at once.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
@@ -22,7 +22,7 @@ def _refuse_if_large(entries: int) -> None:
         )
 
 
-def _ordering(graph: Any) -> np.ndarray:
+def _ordering(graph: sparse.csr_matrix) -> np.ndarray:
     """Minimum degree. Hubs such as an intercept go last, or it would take quadratic time."""
     degrees = np.diff(graph.indptr)
     hubs = degrees > 10 * np.sqrt(len(degrees))
@@ -37,7 +37,7 @@ def _ordering(graph: Any) -> np.ndarray:
 class Pattern:
     """The order, the pattern of the Cholesky factor, and the map from w to the matrix's entries."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: sparse.spmatrix) -> None:
         matrix, size = sparse.csr_matrix(matrix), matrix.shape[1]
         widths = np.diff(matrix.indptr).astype(np.int64)
         _refuse_if_large(int(widths @ (widths + 1)) // 2)
@@ -80,9 +80,9 @@ class SparseGaussian:
         self,
         pattern: Pattern,
         weights: np.ndarray,
-        constraints: Any = (),
-        pins: Any = (),
-        stiffness: Any = 1.0,
+        constraints: Sequence[np.ndarray] = (),
+        pins: Sequence[int] = (),
+        stiffness: np.ndarray | float = 1.0,
     ) -> None:
         self._pattern, self._factor = pattern, pattern.assembly @ weights
         for node in pins:
@@ -120,7 +120,7 @@ class SparseGaussian:
             result -= gain * ((gain * vectors).sum(0) / variance)
         return result
 
-    def variances(self, matrix: Any) -> tuple[np.ndarray, np.ndarray]:
+    def variances(self, matrix: sparse.spmatrix) -> tuple[np.ndarray, np.ndarray]:
         """Of the nodes, and of `matrix`·x, where `matrix` is the first rows of M."""
         pattern = self._pattern
         inverse = _kernels.selected_inverse(pattern.heads, pattern.rows, self._factor)

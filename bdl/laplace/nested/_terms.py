@@ -19,7 +19,11 @@ from bdl import _checks
 from bdl._reading import Design, Levels, is_frame, row_labels, split_frame
 from bdl.laplace.nested import _levels
 from bdl.laplace.nested._hyper import Hyper, Setting, standard_deviation
+from bdl.laplace.nested._line import Line
 from bdl.laplace.nested._sparse import Pattern, SparseGaussian
+
+Numbers = np.ndarray | float
+_TermLevels = _levels.Codes | _levels.Names | Line
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 _MAX_COMPONENTS = 100
@@ -27,8 +31,8 @@ _MAX_COMPONENTS = 100
 
 class Term:
     size: int
-    _design: Any  # [row, node]
-    _parts: list[Any]  # the Dⱼ
+    _design: sparse.csr_matrix  # [row, node]
+    _parts: list[sparse.spmatrix]  # the Dⱼ
     _constraints: list[np.ndarray]  # groups of nodes that sum to zero
     _intrinsic = False
     _row_labels: Any = None  # a pandas index
@@ -42,7 +46,7 @@ class Term:
         """Inputs as numbers, [row, ...]."""
         raise NotImplementedError
 
-    def _rows(self, inputs: np.ndarray, *values: np.ndarray) -> tuple[Any, Any]:
+    def _rows(self, inputs: np.ndarray, *values: np.ndarray) -> tuple[sparse.csr_matrix, Numbers]:
         """The design matrix at one value of the hyperparameters, and the variance that the rows
         have apart from the nodes."""
         raise NotImplementedError
@@ -50,7 +54,7 @@ class Term:
     def _hypers(self, name: str, scale: float) -> list[Hyper]:
         return []
 
-    def _prior_weights(self, scale: float, *values: np.ndarray) -> tuple[list[Any], Any]:
+    def _prior_weights(self, scale: float, *values: np.ndarray) -> tuple[list[Numbers], Numbers]:
         """The cⱼ, and the log of the prior's normalising factor."""
         raise NotImplementedError
 
@@ -72,7 +76,7 @@ class Fixed(Term):
         self._columns, self._row_labels, self.size = Design.of("x", x), row_labels(x), 0
         self._set_design(sparse.csr_matrix(self._read("x", x)))
 
-    def _set_design(self, design: Any) -> None:
+    def _set_design(self, design: sparse.csr_matrix) -> None:
         self._design, self.size = design, design.shape[1]
         self._parts, self._constraints = [sparse.eye(self.size)], []
 
@@ -88,7 +92,7 @@ class Fixed(Term):
             raise ValueError(f"{name} must have shape [n, {self.size or 'p'}], got {list(x.shape)}")
         return x
 
-    def _rows(self, inputs: np.ndarray, *values: np.ndarray) -> tuple[Any, Any]:
+    def _rows(self, inputs: np.ndarray, *values: np.ndarray) -> tuple[sparse.csr_matrix, Numbers]:
         return sparse.csr_matrix(inputs), 0
 
     def _has_constant(self) -> bool:
@@ -107,7 +111,7 @@ class Fixed(Term):
         term._set_design(self._design[:, np.arange(self.size) != place])
         return term
 
-    def _prior_weights(self, scale: float, *values: np.ndarray) -> tuple[list[Any], Any]:
+    def _prior_weights(self, scale: float, *values: np.ndarray) -> tuple[list[Numbers], Numbers]:
         std = self._prior_std or 100 * scale
         return [std**-2], -self.size * (math.log(std) + _LOG_TWO_PI / 2)
 
@@ -136,7 +140,7 @@ class _Indexed(Term):
     _levels: Any = None  # a pickled term may lack them
 
     def __init__(
-        self, index: Any, levels: Any, size: int | None, sd: Setting, sum_to_zero: bool
+        self, index: Any, levels: _TermLevels, size: int | None, sd: Setting, sum_to_zero: bool
     ) -> None:
         self._levels, self._row_labels, self._sd = levels, row_labels(index), sd
         self.size = _checks.integer("the number of levels", levels.size, 2 if sum_to_zero else 1)
@@ -156,7 +160,7 @@ class _Indexed(Term):
     def _read(self, name: str, value: Any) -> np.ndarray:
         return (self._levels or _levels.Codes(self.size)).nodes(name, _one_column(name, value))
 
-    def _picking(self, nodes: np.ndarray, factors: Any = 1.0) -> Any:
+    def _picking(self, nodes: np.ndarray, factors: Numbers = 1.0) -> sparse.csr_matrix:
         """Row i takes node `nodes[i]`, or the last node if there is no such, times a factor."""
         parts = (
             factors * np.ones(len(nodes)),
@@ -168,19 +172,19 @@ class _Indexed(Term):
     def _steps_ahead(self, nodes: np.ndarray) -> np.ndarray:
         return (nodes - (self.size - 1.0)).clip(0)
 
-    def _rows(self, inputs: np.ndarray, *values: np.ndarray) -> tuple[Any, Any]:
+    def _rows(self, inputs: np.ndarray, *values: np.ndarray) -> tuple[sparse.csr_matrix, Numbers]:
         is_new = inputs >= self.size
         return self._picking(inputs, ~is_new), is_new * values[0] ** 2
 
     def _hypers(self, name: str, scale: float) -> list[Hyper]:
         return [standard_deviation(f"{name}.sd", self._sd, scale)]
 
-    def _prior_weights(self, scale: float, *values: np.ndarray) -> tuple[list[Any], Any]:
+    def _prior_weights(self, scale: float, *values: np.ndarray) -> tuple[list[Numbers], Numbers]:
         (sd,) = values
         return [sd**-2], self._log_det / 2 - self._rank * (np.log(sd) + _LOG_TWO_PI / 2)
 
 
-def _differences(size: int, order: int) -> Any:
+def _differences(size: int, order: int) -> sparse.spmatrix:
     stencil = [-1.0, 1.0] if order == 1 else [1.0, -2.0, 1.0]
     return sparse.diags(stencil, range(order + 1), (size - order, size))
 
@@ -232,7 +236,7 @@ class AR1(_Indexed):
         prior = torch.distributions.Uniform(-one, one) if prior is None else prior
         return [*super()._hypers(name, scale), Hyper(f"{name}.correlation", prior, -1, 1, 0.5)]
 
-    def _prior_weights(self, scale: float, *values: np.ndarray) -> tuple[list[Any], Any]:
+    def _prior_weights(self, scale: float, *values: np.ndarray) -> tuple[list[Numbers], Numbers]:
         (sd, rho), size = values, self.size
         remainder = (1 - rho) * (1 + rho)
         log_factor = -size * (np.log(sd) + _LOG_TWO_PI / 2) - (size - 1) * np.log(remainder) / 2
@@ -243,7 +247,7 @@ class AR1(_Indexed):
         weights = rho, (1 - rho) ** 2, rho * (1 - rho)
         return [weight / (sd**2 * remainder) for weight in weights], log_factor
 
-    def _rows(self, inputs: np.ndarray, *values: np.ndarray) -> tuple[Any, Any]:
+    def _rows(self, inputs: np.ndarray, *values: np.ndarray) -> tuple[sparse.csr_matrix, Numbers]:
         sd, rho = values
         memory = rho ** self._steps_ahead(inputs)
         return self._picking(inputs, memory), sd**2 * (1 - memory**2)
@@ -284,7 +288,7 @@ class RandomWalk(_Indexed):
                 stacklevel=2,
             )
 
-    def _rows(self, inputs: np.ndarray, *values: np.ndarray) -> tuple[Any, Any]:
+    def _rows(self, inputs: np.ndarray, *values: np.ndarray) -> tuple[sparse.csr_matrix, Numbers]:
         (sd,), ahead = values, self._steps_ahead(inputs)
         if self.size - self._rank == 1:
             return self._picking(inputs), sd**2 * ahead
@@ -298,7 +302,7 @@ def _is_shifted(labels: tuple[Any, ...], others: tuple[Any, ...]) -> bool:
     return labels == tuple(range(count)) and others == tuple(range(1, count + 1))
 
 
-def _graph(index: Any, edges: Any, size: int | None) -> tuple[Any, np.ndarray]:
+def _graph(index: Any, edges: Any, size: int | None) -> tuple[_TermLevels, np.ndarray]:
     """The levels that `index` and `edges` name between them, and the edges as pairs of nodes."""
     ends = edges.to_numpy() if is_frame(edges) else edges
     used, joined = Levels.of("index", index), Levels.of("edges", ends)

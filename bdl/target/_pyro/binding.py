@@ -9,6 +9,7 @@ import torch
 from pyro import distributions as dist
 from pyro import poutine
 from pyro.infer.reparam import ProjectedNormalReparam
+from pyro.poutine.runtime import Message
 from torch import Tensor
 
 from bdl._devices import has_float64
@@ -180,7 +181,7 @@ class _Unsphered:
             return self._model(*args, **kwargs)
 
     @staticmethod
-    def _choose(message: Any) -> Any:
+    def _choose(message: Message) -> Any:
         site = Site.of(message)
         is_wanted = site.role == "latent" and isinstance(site.base, dist.ProjectedNormal)
         return ProjectedNormalReparam() if is_wanted else None

@@ -8,6 +8,7 @@ from typing import Any
 
 import pyro
 import torch
+from pyro.poutine.runtime import Message
 from torch import Tensor, nn
 from torch.distributions import constraints, transform_to
 from torch.overrides import TorchFunctionMode
@@ -30,7 +31,7 @@ class Params:
     seen: dict[str, tuple[Tensor, Any]] = dataclasses.field(default_factory=dict)
     chosen: Tensors = dataclasses.field(default_factory=dict)
 
-    def answer(self, message: Any) -> None:
+    def answer(self, message: Message) -> None:
         if message["value"] is not None:  # a handler of the user's has fixed it
             return
         name = message["name"]
@@ -42,7 +43,7 @@ class Params:
             answer._pyro_unconstrained_param = value.detach()
         message["value"] = answer
 
-    def _look_up(self, message: Any) -> tuple[Tensor, Any]:
+    def _look_up(self, message: Message) -> tuple[Tensor, Any]:
         name = message["name"]
         store: Any = pyro.get_param_store()
         start = message["args"][1] if len(message["args"]) > 1 else None

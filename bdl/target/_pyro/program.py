@@ -11,6 +11,7 @@ import torch
 from pyro import poutine
 from pyro.distributions import hmm
 from pyro.poutine.messenger import Messenger
+from pyro.poutine.runtime import Message
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
@@ -99,10 +100,10 @@ class _Handler(Messenger):
         self._program, self._fill, self._finish = program, fill, finish
         self.sites: list[Site] = []
 
-    def _pyro_param(self, message: Any) -> None:
+    def _pyro_param(self, message: Message) -> None:
         self._program.params.answer(message)
 
-    def _pyro_sample(self, message: Any) -> None:
+    def _pyro_sample(self, message: Message) -> None:
         if site_is_subsample(message):
             return
         site = Site.of(message)

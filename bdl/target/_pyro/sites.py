@@ -6,6 +6,8 @@ from typing import Any, Literal
 
 import torch
 from pyro import distributions as dist
+from pyro.poutine.indep_messenger import CondIndepStackFrame
+from pyro.poutine.runtime import Message
 from torch import Tensor
 from torch.distributions import Categorical, Independent, Poisson
 
@@ -21,21 +23,21 @@ class Site:
     """
 
     name: str
-    fn: Any
-    base: Any
+    fn: dist.TorchDistribution
+    base: dist.TorchDistribution
     role: Literal["latent", "observed", "derived"]
     value: Any
     mask: Any
     own_mask: Any
-    scale: Any
-    frames: tuple[Any, ...]
+    scale: Tensor | float
+    frames: tuple[CondIndepStackFrame, ...]
     infer: dict[str, Any]
     is_summed: bool = False
     log_jacobian: Any = None
     term: Any = None  # scaled, in the shape of the batch; None if the site adds nothing
 
     @classmethod
-    def of(cls, message: Any) -> "Site":
+    def of(cls, message: Message) -> "Site":
         fn = base = message["fn"]
         if not hasattr(fn, "log_prob"):
             raise ValueError(f"the site {message['name']!r} needs a distribution, but has {fn!r}")
@@ -97,7 +99,7 @@ class _SwitchedPoisson(Poisson):
         return torch.where(is_off, (value == 0).to(self.rate.dtype).log(), on.log_prob(value))
 
 
-def is_one(scale: Any) -> bool:
+def is_one(scale: Tensor | float) -> bool:
     return not isinstance(scale, Tensor) and scale == 1
 
 

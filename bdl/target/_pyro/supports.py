@@ -23,7 +23,7 @@ class OnSphereError(ValueError):
     """No bijection leads to a sphere."""
 
 
-def support_of(name: str, fn: Any) -> Any:
+def support_of(name: str, fn: dist.TorchDistribution) -> Any:
     """A constraint or a transform. Some distributions declare the whole line and mean less."""
     support = fn.support
     if elementwise(support) is not constraints.real:
@@ -38,11 +38,11 @@ def support_of(name: str, fn: Any) -> Any:
     return support
 
 
-def transform_of(name: str, fn: Any) -> Transform:
+def transform_of(name: str, fn: dist.TorchDistribution) -> Transform:
     return bijection(name, support_of(name, fn))
 
 
-def typical_value(name: str, fn: Any, device: torch.device) -> Tensor:
+def typical_value(name: str, fn: dist.TorchDistribution, device: torch.device) -> Tensor:
     if fn.support.is_discrete:
         return fn.sample()
     if fn.support is dist.constraints.sphere:
@@ -55,7 +55,7 @@ def typical_value(name: str, fn: Any, device: torch.device) -> Tensor:
     return transform(free).detach()
 
 
-def generic_value(name: str, fn: Any, device: torch.device) -> Tensor:
+def generic_value(name: str, fn: dist.TorchDistribution, device: torch.device) -> Tensor:
     """Random, and away from any bound, where vague priors often have their medians."""
     value = typical_value(name, fn, device)
     if fn.support.is_discrete:
@@ -67,7 +67,7 @@ def generic_value(name: str, fn: Any, device: torch.device) -> Tensor:
     return transform(free + 0.3 * torch.randn_like(free)).detach()
 
 
-def point_inside(fn: Any, like: Tensor) -> Tensor:
+def point_inside(fn: dist.TorchDistribution, like: Tensor) -> Tensor:
     """Some value that `fn` can take, in the type of `like`."""
     try:
         if fn.support.is_discrete:
