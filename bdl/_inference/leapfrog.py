@@ -83,15 +83,21 @@ def leap(density: Density, path: Path, step_size: Tensor, mass: Mass) -> Path:
     return Path(position, log_prob, gradient, force, momentum, path.fastest.fmax(halfway.abs()))
 
 
+def is_calm(speeds: Tensor) -> Tensor:
+    """Whether a path has not exploded, judged by the sizes [..., d] of its momentum.
+
+    A step that is too large makes the path explode before it overflows. A wall stops a calm one.
+    """
+    return speeds.amax(-1) < math.sqrt(2 * _DIVERGENT_ERROR)
+
+
 def settle(state: State, path: Path, momentum: Tensor, uniform: Tensor) -> Moves:
     """Accept or reject the end of the path, which started with `momentum`."""
     kinetic = ((path.momentum - momentum) * (path.momentum + momentum)).sum(1) / 2
     error = (kinetic + (state.log_prob - path.log_prob)).nan_to_num(math.inf, math.inf, math.inf)
     acceptance = error.clamp(min=0).neg().exp()
     accepted = uniform < acceptance
-    # A step that is too large makes the path explode before it overflows. A wall stops a calm one.
-    is_calm = path.fastest.amax(1) < math.sqrt(2 * _DIVERGENT_ERROR)
-    blocked = (error == math.inf) & is_calm
+    blocked = (error == math.inf) & is_calm(path.fastest)
     return Moves(
         torch.where(accepted[:, None], path.position, state.position),
         torch.where(accepted, path.log_prob, state.log_prob),

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bdl._inference import compiling, positions
+from bdl._inference import compiling, leapfrog, positions
 from bdl._inference.batched import BatchedDensity
 from bdl._inference.driver import Plan
 from bdl._inference.hamiltonian import HamiltonianKernel
@@ -31,6 +31,39 @@ class _Potential(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, incoming: Tensor) -> tuple[Tensor, None]:
         return -incoming * context.gradient[0], None
+
+
+class _Chain:
+    """One chain of Pyro's sampler. `blocked` and `diverging` say how its last path ended."""
+
+    def __init__(self, density: BatchedDensity, point: Tensor, warmup: int, **options: Any) -> None:
+        from pyro.infer import NUTS
+
+        self.blocked = self.diverging = False
+        self._kernel = NUTS(potential_fn=lambda z: _Potential.apply(z["z"], density), **options)
+        self._state = self._kernel.initial_params = {"z": point.clone()}
+        # Pyro calls a wall a divergence, and only the step that met it can tell them apart.
+        self._leap, self._kernel._build_basetree = self._kernel._build_basetree, self._watched_leap
+        with torch.enable_grad():
+            self._kernel.setup(warmup)
+
+    @property
+    def step_size(self) -> float:
+        return float(self._kernel.step_size)
+
+    def _watched_leap(self, start: Tensors, *rest: Any) -> Any:
+        leaf = self._leap(start, *rest)
+        if leaf.diverging:
+            momentum = (leaf.z_proposal["z"] - start["z"]) / self.step_size
+            self.blocked = bool(leaf.weight.isneginf() & leapfrog.is_calm(momentum.abs()))
+            self.diverging = not self.blocked
+        return leaf
+
+    def move(self) -> Tensor:
+        self.blocked = self.diverging = False
+        with torch.enable_grad():
+            self._state = self._kernel.sample(self._state)
+        return self._state["z"].detach()
 
 
 class _NutsKernel:
@@ -61,15 +94,13 @@ class _NutsKernel:
             "max_tree_depth": int(math.log2(max_steps + 1)),
             "adapt_mass_matrix": False,
         }
-        self._kernels: list[Any] = []
+        self._chains: list[_Chain] = []
 
     def _position(self, white: Tensor) -> Tensor:
         scale = self._hmc.scale
         return self._hmc.position[0] + (white * scale if scale.ndim == 1 else white @ scale.T)
 
     def _hand_over(self) -> None:
-        from pyro.infer import NUTS
-
         scale, offsets = self._hmc.scale, self._hmc.position - self._hmc.position[0]
         points = offsets / scale if scale.ndim == 1 else torch.linalg.solve(scale, offsets.T).T
         density = BatchedDensity(
@@ -80,32 +111,22 @@ class _NutsKernel:
         )
         compiling.compile_density(density, points[:1] + 0.01, calls=self._calls)
         self.info |= density.info
-        self._states = [{"z": point.clone()} for point in points]
-        for state, step_size in zip(self._states, self._hmc.step_size.tolist(), strict=True):
-            kernel = NUTS(
-                potential_fn=lambda z: _Potential.apply(z["z"], density),
-                step_size=step_size,
-                **self._options,
-            )
-            kernel.initial_params = state
-            with torch.enable_grad():
-                kernel.setup(self._warmup)
-            self._kernels.append(kernel)
+        self._chains = [
+            _Chain(density, point, self._warmup, step_size=step_size, **self._options)
+            for point, step_size in zip(points, self._hmc.step_size.tolist(), strict=True)
+        ]
 
     def step(self, warming_up: bool) -> tuple[Tensors, Tensors]:
         if self._hmc_steps:
             self._hmc_steps -= 1
             return self._hmc.step(warming_up)
-        if not self._kernels:
+        if not self._chains:
             self._hand_over()
-        before = [len(kernel._divergences) for kernel in self._kernels]
-        with torch.enable_grad():
-            self._states = [k.sample(s) for k, s in zip(self._kernels, self._states, strict=True)]
-        position = self._position(torch.stack([state["z"].detach() for state in self._states]))
-        diverging = [len(k._divergences) > n for k, n in zip(self._kernels, before, strict=True)]
+        position = self._position(torch.stack([chain.move() for chain in self._chains]))
         stats = {
-            "diverging": torch.tensor(diverging, device=position.device),
-            "step_size": position.new_tensor([float(kernel.step_size) for kernel in self._kernels]),
+            "blocked": position.new_tensor([c.blocked for c in self._chains], dtype=torch.bool),
+            "diverging": position.new_tensor([c.diverging for c in self._chains], dtype=torch.bool),
+            "step_size": position.new_tensor([chain.step_size for chain in self._chains]),
         }
         return {"position": position}, stats
 

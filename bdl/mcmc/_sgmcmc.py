@@ -37,6 +37,8 @@ class _OptimizerKernel:
         self._looks = plan.warmup + plan.thin, plan.warmup + plan.thin * plan.num_draws
         # Each chain's last place with a density, and its last finite one. A wall lies between.
         self._inside = self._reached = self._x.clone()
+        # Rounding is judged at each chain's best place, since a runaway's density is always coarse.
+        self._best, self._highest = self._x.clone(), torch.full_like(self._x[:, 0], -torch.inf)
         self._diverged = False
 
     def step(self, warming_up: bool) -> tuple[Tensors, Tensors]:
@@ -44,6 +46,8 @@ class _OptimizerKernel:
         defined = log_prob.isfinite()[:, None]
         self._inside = self._x.where(defined, self._inside)
         self._reached = self._x.where(self._x.isfinite(), self._reached)
+        self._best = self._x.where((log_prob > self._highest)[:, None], self._best)
+        self._highest = self._highest.fmax(log_prob)
         # Nothing is ever rejected, so a point with no density must stop the run.
         gradient = torch.where(defined, gradient, torch.nan)
         for param, row in zip(self._params, gradient / -self._flat.num_data, strict=True):
@@ -53,12 +57,17 @@ class _OptimizerKernel:
             self.sampler.step()
             if self._steps in self._looks:
                 self.sampler.check_finite()
-        except DivergenceError:
+        except DivergenceError as error:
             self._diverged = True
             if bugs := self.density.failures.sentences(only_bugs=True):
                 raise DivergenceError(f"a chain could not go on, since {bugs[0]}.") from None
             if wall := causes.find_wall(self._flat, self.density, self._inside, self._reached):
                 raise DivergenceError(f"a chain left the posterior, since {wall}.") from None
+            if coarse := causes.coarseness(self.density, self._best[self._highest.argmax()]):
+                raise DivergenceError(
+                    f"{error} Rounding may be to blame too. At the best point that the chains "
+                    f"reached, {coarse}."
+                ) from None
             raise
         return {"position": self._x.clone()}, {}
 

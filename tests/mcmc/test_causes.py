@@ -17,7 +17,7 @@ import bdl
 from bdl import Target
 from bdl._inference import causes
 from bdl._inference.batched import BatchedDensity
-from bdl.mcmc import MetropolisStep, gibbs, hmc, mclmc, metropolis, sgmcmc
+from bdl.mcmc import MetropolisStep, gibbs, hmc, mclmc, metropolis, nuts, sgmcmc
 from tests.mcmc.support import assert_posterior, short_runs
 
 pytestmark = short_runs
@@ -156,6 +156,41 @@ def test_the_methods_without_rejection_name_a_wall():
         sgmcmc(target, lr=0.05, seed=0)
     with pytest.raises(bdl.DivergenceError, match=r"at 1 point.*float: 'one'"):
         sgmcmc(on_line(mistaken, -1.0), chains=1, lr=0.05, seed=0)
+
+
+@pytest.mark.parametrize("beyond", [-math.inf, math.nan])
+def test_nuts_takes_a_wall_for_no_divergence(beyond):
+    with pytest.warns(bdl.ConvergenceWarning, match="paths ended where the density") as seen:
+        draws = nuts(on_line(lambda x: half_normal(x, beyond), -1.0), 15, 20, 1, 0, max_steps=16)
+    assert "target_accept" not in str(seen[0].message)
+    assert draws.stats["blocked"].any()
+    assert not draws.stats["diverging"].any()
+
+
+def test_nuts_takes_a_step_that_explodes_for_no_wall():
+    target = on_line(lambda x: -x * x / 2 - 1e9 * x.relu() ** 2, -1.0)
+    stats = nuts(target, 15, 0, 1, seed=0, max_steps=16).stats
+    assert stats["diverging"].any()
+    assert not stats["blocked"].any()
+
+
+@pytest.mark.parametrize("fit", [hmc, bdl.vi.advi, bdl.laplace.approximate])
+def test_inference_mode_is_named(fit):
+    target = on_line(lambda x: -x * x / 2)
+    with torch.inference_mode(), pytest.raises(ValueError, match="outside torch.inference_mode"):
+        fit(target, seed=0)
+
+
+def test_a_divergence_names_float32_only_where_it_is_coarse():
+    def error_of(log_prob, start, lr):
+        with pytest.raises(bdl.DivergenceError, match="smaller lr") as raised:
+            sgmcmc(on_line(log_prob, start), seed=0, lr=lr)
+        return str(raised.value)
+
+    start = COUNTS.mean().log()
+    assert "float32 is too coarse" in error_of(large_counts, start, 1e-3)
+    assert "coarse" not in error_of(large_counts, start.double(), 1e-3)
+    assert "coarse" not in error_of(lambda x: -x * x / 2, 0.0, 10.0)
 
 
 @each_metropolis
