@@ -160,7 +160,7 @@ class BatchedDensity:
         except self.failures.caught:  # one chain's failure must spare the others
             return self.by_loop(*inputs)
 
-    def _aside(self, evaluate: Callable[..., Evaluation], *inputs: Tensor) -> Evaluation:
+    def _aside(self, evaluate: Callable[..., Evaluation], *inputs: object) -> Evaluation:
         """Results whose exceptions stay out of the tally, since the method did not ask for them."""
         failures, self.failures = self.failures, Failures()
         try:

@@ -22,8 +22,8 @@ def device_of(target: object) -> torch.device:
 def check_gradient(flat: FlatTarget) -> None:
     if torch.is_inference_mode_enabled():
         raise ValueError(
-            "this method needs gradients, which torch's inference mode turns off: call it, and make "
-            "the target and its data, outside torch.inference_mode(). torch.no_grad() does no harm."
+            "this method needs gradients, which torch's inference mode turns off: call it, and "
+            "make the target and its data, outside torch.inference_mode(). no_grad() does no harm."
         )
     advice = "Write it with torch operations, or use metropolis or bbvi, which need none."
     try:

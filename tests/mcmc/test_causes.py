@@ -177,7 +177,7 @@ def test_nuts_takes_a_step_that_explodes_for_no_wall():
 @pytest.mark.parametrize("fit", [hmc, bdl.vi.advi, bdl.laplace.approximate])
 def test_inference_mode_is_named(fit):
     target = on_line(lambda x: -x * x / 2)
-    with torch.inference_mode(), pytest.raises(ValueError, match="outside torch.inference_mode"):
+    with torch.inference_mode(), pytest.raises(ValueError, match="inference mode turns"):
         fit(target, seed=0)
 
 
