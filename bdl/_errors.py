@@ -2,7 +2,7 @@
 
 
 class DivergenceError(RuntimeError):
-    """A chain or an optimisation reached NaN or infinity."""
+    """A chain or an optimisation reached NaN or infinity, usually by steps that were too long."""
 
 
 class ConvergenceWarning(UserWarning):

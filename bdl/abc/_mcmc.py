@@ -135,12 +135,46 @@ def mcmc(
     progress: bool = True,
     max_simulations: int = 10_000_000,
 ) -> Draws:
-    """Chains whose moves must land within `epsilon` and pass the test of Metropolis and Hastings.
+    """ABC by Markov chains (Marjoram et al. 2003), whose convergence can be checked.
 
-    A pilot of rejection turns `quantile`, by default 0.01, into an epsilon, and the warm-up fits
-    the proposal. With the default `thin`, a run that fails the convergence check is followed by one
-    with more steps between the draws, as long as about `max_simulations` in all are enough. Any
-    other `thin` gives one run. `bdl.abc` describes the other arguments.
+    A chain moves to a proposed θ only if its simulation lands within `epsilon`, and the move also
+    passes the Metropolis-Hastings test. Draws that fail the convergence check come with a
+    `ConvergenceWarning`.
+
+    Args:
+        prior: A torch distribution of θ.
+        simulate: A function from θ to data, as in `rejection`.
+        observed: The observed data set.
+        summary: A function from data to the statistics that are compared, as in `rejection`.
+        epsilon: The largest distance that is accepted. Give this or `quantile`, but not both.
+        quantile: Sets `epsilon` to the distance within which this share of the pilot simulations
+            lie. It is 0.01 if there is no `epsilon` either.
+        num_draws: The number of draws to keep from each chain.
+        warmup: The number of simulations, for each chain, that are spent on fitting the proposal.
+        chains: The number of chains.
+        seed: Fixes the run, and the global generators of torch, NumPy and Python during it.
+        thin: The number of steps from one kept draw to the next. With the default, a run that fails
+            the convergence check is followed by one with more steps. Any other value gives one run.
+        pilot_simulations: The number of simulations from the prior that come before the warm-up.
+        scale: What the statistics are divided by, as in `rejection`.
+        batched: Whether `simulate` takes a batch. By default, a small trial finds out.
+        chunk_size: The most simulations in one call.
+        progress: Whether to show a progress bar on a terminal.
+        max_simulations: About how many simulations all the runs together may take. The first run is
+            made in any case.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        def simulate(theta):  # 20 numbers around each mean
+            return theta[:, None] + torch.randn(len(theta), 20)
+
+        prior, observed = torch.distributions.Normal(0.0, 3.0), 2 + torch.randn(20)
+        draws = bdl.abc.mcmc(prior, simulate, observed, lambda y: y.mean(1), epsilon=0.05, seed=0)
+        print(draws.summary())
+        ```
     """
     epsilon, quantile = tolerance(epsilon, quantile)
     plan = Plan(num_draws, warmup, chains, thin, progress)

@@ -59,10 +59,45 @@ def rejection(
     chunk_size: int | None = None,
     progress: bool = True,
 ) -> Draws:
-    """Draw θ from the prior, simulate, and keep θ if the distance is at most `epsilon`.
+    """Draw θ from the prior, simulate data from it, and keep θ if they are near the observed data.
 
-    With `quantile` instead, by default 0.01, it keeps that share of the nearest, and any that tie
-    with them. `bdl.abc` describes the other arguments.
+    This is the simplest method, and its draws are independent. They are returned as one chain.
+
+    Args:
+        prior: A torch distribution of θ. If you give it an attribute `labels`, these name the
+            parameters.
+        simulate: A function from a batch of θ, `[batch, ...]`, to as many data sets. It may instead
+            take a single θ as a NumPy array, and return one data set.
+        observed: One data set, as a tensor, an array, a list, or a pandas or Polars series or
+            frame. It may hold labels and missing values.
+        summary: A function from data to the statistics that are compared. It may take a batch of
+            tensors, one NumPy array, or one series or frame. By default the data themselves are
+            compared.
+        epsilon: The largest distance that is accepted. Give this or `quantile`, but not both.
+        quantile: The share of the simulations to keep. The nearest are kept, with any that tie with
+            them. It is 0.01 if there is no `epsilon` either.
+        num_simulations: The number of data sets to simulate.
+        seed: Fixes the run, including what your functions draw from the global generators of torch,
+            NumPy and Python.
+        scale: What the statistics are divided by before their Euclidean distance is taken: one
+            number, or one for each. `"auto"` is their spread under the prior if `summary` gives
+            several, and otherwise 1.
+        batched: Whether `simulate` takes a batch. By default, a small trial finds out.
+        chunk_size: The most simulations in one call. The default holds about a million numbers.
+        progress: Whether to show a progress bar on a terminal.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        def simulate(theta):  # 20 numbers around each mean
+            return theta[:, None] + torch.randn(len(theta), 20)
+
+        prior, observed = torch.distributions.Normal(0.0, 3.0), 2 + torch.randn(20)
+        draws = bdl.abc.rejection(prior, simulate, observed, lambda y: y.mean(1), seed=0)
+        print(draws.summary())
+        ```
     """
     epsilon, quantile = tolerance(epsilon, quantile)
     count = _checks.integer("num_simulations", num_simulations, 1)

@@ -41,11 +41,41 @@ def smc(
     chunk_size: int | None = None,
     progress: bool = True,
 ) -> Draws:
-    """Keep the nearest `num_particles` simulations, and propose each generation from them.
+    """Sequential Monte Carlo ABC, for a posterior that is much narrower than the prior.
 
-    It stops when they are all within `epsilon`, or after `num_simulations`. The weighted population
-    is resampled to four draws a particle. Copies stay together, so the ESS and MCSE of `summary`
-    allow for the weights. `bdl.abc` describes the other arguments.
+    It keeps a population of the nearest simulations, called particles, and proposes new values of θ
+    near them. So the tolerance falls from one generation to the next.
+
+    The particles have weights. At the end they are resampled into one chain with four times as many
+    draws. Copies of a particle stay together, so the summary's ESS and MCSE allow for the weights.
+
+    Args:
+        prior: A torch distribution of θ.
+        simulate: A function from θ to data, as in `rejection`.
+        observed: The observed data set.
+        summary: A function from data to the statistics that are compared, as in `rejection`.
+        epsilon: The run stops once all the particles are within this distance. Without it, the run
+            spends all its simulations.
+        num_particles: The size of the population.
+        num_simulations: The most data sets to simulate. It must be at least twice `num_particles`.
+        seed: Fixes the run, and the global generators of torch, NumPy and Python during it.
+        scale: What the statistics are divided by, as in `rejection`.
+        batched: Whether `simulate` takes a batch. By default, a small trial finds out.
+        chunk_size: The most simulations in one call.
+        progress: Whether to show a progress bar on a terminal.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        def simulate(theta):  # 20 numbers around each mean
+            return theta[:, None] + torch.randn(len(theta), 20)
+
+        prior, observed = torch.distributions.Normal(0.0, 3.0), 2 + torch.randn(20)
+        draws = bdl.abc.smc(prior, simulate, observed, lambda y: y.mean(1), epsilon=0.05, seed=0)
+        print(draws.summary())
+        ```
     """
     goal = 0.0 if epsilon is None else _checks.non_negative("epsilon", epsilon)
     size = _checks.integer("num_particles", num_particles, 20)

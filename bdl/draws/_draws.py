@@ -50,14 +50,37 @@ def _as_json(info: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class Draws(Mapping[str, Tensor]):
-    """A mapping from each variable's name to its draws, [chain, draw, *shape].
+    """Values drawn from a posterior. It maps each variable's name to `[chain, draw, *shape]`.
 
-    `stats` holds what the sampler recorded for each draw, such as `diverging`, in the same layout.
-    `labels` names the levels of a variable, with one entry for each of its own dimensions, as in
-    `{"a": [("north", "south"), None]}`. An element can then be read as `draws["a[north,0]"]`.
-    `info` is a small dict of plain values that says how the draws were made.
+    The methods for a `Target` return it, and you can make one from draws of your own. A single
+    element can be read by its name, as in `draws["a[north]"]` or `draws["w[0]"]`.
 
-    Draws that are NaN or infinite are kept, with a warning.
+    Args:
+        values: Each variable's draws, with the shape `[chain, draw, *shape]`. Draws that are NaN or
+            infinite are kept, with a warning.
+        stats: What the sampler recorded, such as `diverging`, each as `[chain, draw, ...]`.
+        labels: Names for the elements of variables. A variable has one entry for each of its own
+            dimensions, which is `None` or the names in order: `{"a": [("north", "south"), None]}`.
+        info: A small dict of plain values that says how the draws were made.
+
+    Attributes:
+        num_chains: The number of chains.
+        num_draws: The number of draws in each chain.
+        stats: The sampler's record, as tensors.
+        labels: The names of the elements.
+        info: How the draws were made.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        values = {"a": torch.randn(4, 200, 2) + torch.tensor([1.0, 3.0])}
+        draws = bdl.Draws(values, labels={"a": [("north", "south")]})
+        print(draws.summary())
+        assert draws["a[north]"].shape == (4, 200)
+        assert draws.probability(lambda v: v["a"][1] > v["a"][0]) > 0.8
+        ```
     """
 
     def __init__(
@@ -119,17 +142,25 @@ class Draws(Mapping[str, Tensor]):
         return taken
 
     def thin(self, k: int) -> Self:
-        """Every `k`th draw of each chain, starting with the first."""
+        """Every `k`th draw of each chain, starting with the first.
+
+        Args:
+            k: The distance between the draws that are kept.
+        """
         return self._take(slice(None, None, _checks.integer("k", k, 1)))
 
     def discard(self, n: int) -> Self:
-        """The draws without the first `n` of each chain."""
+        """The draws without the start of each chain.
+
+        Args:
+            n: How many draws to drop from each chain.
+        """
         if (n := _checks.integer("n", n, 0)) >= self.num_draws:
             raise ValueError(f"cannot discard {n} draws: each chain has {self.num_draws}")
         return self._take(slice(n, None))
 
     def pooled(self) -> dict[str, Tensor]:
-        """The chains joined, [chain · draw, *shape], as `pyro.infer.Predictive` takes them."""
+        """The chains joined into one, `[chain · draw, *shape]`, as Pyro's `Predictive` takes it."""
         return {name: values.flatten(0, 1) for name, values in self.items()}
 
     def summary(self) -> Summary:
@@ -139,11 +170,27 @@ class Draws(Mapping[str, Tensor]):
     def predict(
         self, function: Callable[[dict[str, Tensor]], Any], *, seed: int | None = None
     ) -> Tensor:
-        """`function` of each single draw, as [chain, draw, ...].
+        """Apply a function to each single draw, and return the results as `[chain, draw, ...]`.
 
-        If it returns a distribution, that is sampled once per draw, which gives the posterior
-        predictive. `seed` also fixes what the function draws from the global generators of torch,
-        NumPy and Python. Results that are NaN or infinite are kept, with a warning.
+        Results that are NaN or infinite are kept, with a warning.
+
+        Args:
+            function: It gets one draw, as a dict of tensors. If it returns a distribution, that is
+                sampled once for each draw, which gives the posterior predictive distribution.
+            seed: Fixes those samples, and whatever the function draws from the global generators
+                of torch, NumPy and Python.
+
+        Example:
+            ```python
+            import torch
+            from torch.distributions import Normal
+            import bdl
+
+            draws = bdl.Draws({"slope": 2 + 0.1 * torch.randn(4, 100)})
+            x = torch.tensor([1.0, 2.0, 3.0])
+            y = draws.predict(lambda v: Normal(v["slope"] * x, 0.5), seed=0)
+            assert y.shape == (4, 100, 3)
+            ```
         """
         results = _outcomes.of_each_draw(function, self._values, seed)
         _outcomes.warn_if_not_finite(
@@ -152,7 +199,12 @@ class Draws(Mapping[str, Tensor]):
         return results
 
     def probability(self, event: Callable[[dict[str, Tensor]], Any]) -> Tensor:
-        """The share of draws in which `event`, a function of one draw, is true; elementwise."""
+        """The posterior probability of an event: the share of the draws in which it is true.
+
+        Args:
+            event: It gets one draw, as a dict of tensors, and returns true or false. If it returns
+                a tensor of them, each element gets its own probability.
+        """
         read: set[str] = set()
         happened = _outcomes.of_each_draw(
             lambda d: event(_outcomes.Watched(d, read)), self._values, 0
@@ -166,20 +218,35 @@ class Draws(Mapping[str, Tensor]):
         return happened.sum((0, 1)) / (self.num_chains * self.num_draws)
 
     def plot_trace(self, names: Selection = None) -> "Figure":
-        """Paths and histograms, for names such as `"mu"` or `"w[0]"`, or for the first ten."""
+        """A figure of each chain's path and histogram.
+
+        Args:
+            names: The variables or elements to show, such as `"mu"` or `["w[0]", "w[1]"]`, with up
+                to 20 elements in all. The default is the first ten elements.
+        """
         from bdl.draws import _figures
 
         return _figures.trace(_figures.select(self, self.labels, names, 10))
 
     def plot_autocorrelation(self, names: Selection = None, *, max_lag: int = 50) -> "Figure":
-        """Autocorrelation against lag; `names` is as in `plot_trace`."""
+        """A figure of how quickly the chains forget where they were.
+
+        Args:
+            names: The variables or elements to show, as in `plot_trace`.
+            max_lag: The greatest distance between two draws whose correlation is shown.
+        """
         from bdl.draws import _figures
 
         series = _figures.select(self, self.labels, names, 10)
         return _figures.autocorrelation(series, _checks.integer("max_lag", max_lag, 1))
 
     def plot_pairs(self, names: Selection = None) -> "Figure":
-        """Scatter plots of each pair, by default among the first five; divergences are red."""
+        """A scatter plot for each pair of elements, with the draws that diverged in red.
+
+        Args:
+            names: The variables or elements to show, with up to ten elements in all. The default is
+                the first five elements.
+        """
         from bdl.draws import _figures
 
         diverging = self.stats["diverging"].cpu().numpy() if "diverging" in self.stats else None
@@ -211,7 +278,11 @@ class Draws(Mapping[str, Tensor]):
         )
 
     def save(self, path: StrPath) -> None:
-        """Write the draws, stats, labels and info to one safetensors file, atomically."""
+        """Write the draws, stats, labels and info to one safetensors file, atomically.
+
+        Args:
+            path: The file to write.
+        """
         groups = {"draws": self._values, "stats": self.stats}
         tensors = {
             f"{key}/{name}": value.to("cpu", copy=True, memory_format=torch.contiguous_format)
@@ -228,7 +299,11 @@ class Draws(Mapping[str, Tensor]):
 
     @classmethod
     def load(cls, path: StrPath) -> Self:
-        """Read saved draws onto the CPU."""
+        """Read saved draws onto the CPU.
+
+        Args:
+            path: A file that `save` wrote.
+        """
         tensors, index = _tensor_files.read(path, "draws", _FORMAT_VERSION)
         try:
             values, stats = (

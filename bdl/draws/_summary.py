@@ -75,11 +75,27 @@ def _digits(mean: float, sd: float) -> str:
 
 
 class Summary(Mapping[str, dict[str, Tensor]]):
-    """Statistics of each variable, as in `summary["mu"]["r_hat"]`. It prints as a table.
+    """A table of statistics for each variable, as `Draws.summary` returns it.
 
-    The columns are mean, sd, q05, q50, q95, mcse, ess_bulk, ess_tail and r_hat. If any draws are
-    NaN or infinite, these describe the others, and a last column, not_finite, counts them. One
-    element can be read by its name in the table, as in `summary["a[north]"]["mean"]`.
+    Print it, or read one entry as `summary["mu"]["r_hat"]`. A single element can be read by its
+    name in the table, as in `summary["a[north]"]["mean"]`. The columns are:
+
+    - `mean` and `sd`, and the quantiles `q05`, `q50` and `q95`.
+    - `mcse`, the Monte Carlo standard error of the mean.
+    - `ess_bulk` and `ess_tail`, the effective sample sizes for the centre and for the tails.
+    - `r_hat`, which is near 1 if the chains agree.
+    - `not_finite`, only if some draws are NaN or infinite. It counts them, and the other columns
+      leave them out.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        summary = bdl.Draws({"mu": torch.randn(4, 500)}).summary()
+        print(summary)
+        assert summary["mu"]["r_hat"] < 1.01
+        ```
     """
 
     def __init__(self, draws: Mapping[str, Tensor]) -> None:
@@ -97,10 +113,12 @@ class Summary(Mapping[str, dict[str, Tensor]]):
     def from_columns(
         cls, table: Mapping[str, Mapping[str, Tensor]], *, labels: Mapping[str, Any] | None = None
     ) -> Self:
-        """A summary of statistics that were found without draws, given as `table[name][column]`.
+        """A summary of statistics that were found without draws.
 
-        All variables need the same columns, with `mean` and `sd` among them. `labels` is as in
-        `Draws`.
+        Args:
+            table: The statistics, as `table[name][column]`. All variables need the same columns,
+                with `mean` and `sd` among them.
+            labels: Names for the elements of variables, as in `Draws`.
         """
         columns = list(next(iter(table.values()), ()))
         if not {"mean", "sd"} <= set(columns) or any(

@@ -29,13 +29,20 @@ _MOST_WIDTH = 2.0  # of the density along a line, where the Gaussian's is 1
 
 
 class Approximation:
-    """A Gaussian at the mode of a target's density in the unconstrained space.
+    """A Gaussian at the mode of a target's density, as `approximate` returns it.
 
-    - `mode`: that point, as the user's variables. The density there includes the Jacobian.
-    - `loc` [d] and `covariance` [d, d]: in the unconstrained space, in the order of `names`.
-    - `log_evidence`: the log of the Gaussian's integral.
-    - `pareto_k` and `effective_draws`: as in `bdl.vi.Fit`, from `check_draws` importance weights;
-      `None` if there were none.
+    The Gaussian is in the unconstrained space, so a positive variable comes out log-normal.
+
+    Attributes:
+        mode: The model's variables at the Gaussian's centre. This is the highest point of the
+            density in the unconstrained space, which includes the Jacobian of the constraints.
+        loc: The Gaussian's mean, `[d]`, in the unconstrained space.
+        covariance: Its covariance, `[d, d]`.
+        names: The name of each of the `d` coordinates.
+        log_evidence: An estimate of the log of the density's integral.
+        pareto_k: A test of the fit by importance weights. Above 0.7, the Gaussian misses a part of
+            the posterior. It is `None` if `check_draws` was 0.
+        effective_draws: How many independent draws those weights are worth, or `None` likewise.
     """
 
     effective_draws: float | None = None  # older pickles lack it
@@ -57,7 +64,12 @@ class Approximation:
         return self.loc + white @ self._root.T, white
 
     def sample(self, n: int, *, seed: int | None = None) -> Draws:
-        """`n` independent draws, as one chain."""
+        """Independent draws of the model's variables, as one chain.
+
+        Args:
+            n: The number of draws.
+            seed: Fixes the draws.
+        """
         with seeded(seed, self.loc.device), torch.no_grad():
             return as_draws(self._target.flat(), self._draw(_checks.integer("n", n, 1))[0])
 
@@ -114,10 +126,35 @@ def _check(fit: Approximation, density: BatchedDensity, count: int) -> list[str]
 def approximate(
     target: Target, *, max_steps: int = 1000, check_draws: int = 1000, seed: int | None = None
 ) -> Approximation:
-    """Fit a Gaussian to the mode of a target and its curvature there, in up to 2,000 dimensions.
+    """Fit a Gaussian to the mode of a target and its curvature there.
 
-    Up to `max_steps` of L-BFGS are followed by Newton steps. `check_draws` importance weights then
-    test the fit, with a warning if it is poor; 0 skips that.
+    This is much faster than sampling, and is accurate if the posterior has one bell-shaped peak. A
+    poor fit gives a `ConvergenceWarning`, and a search that finds no mode raises
+    `ConvergenceError`.
+
+    Args:
+        target: The model. It must have a gradient, and at most 2,000 dimensions.
+        max_steps: The most steps of L-BFGS in the search for the mode. Newton steps follow them.
+        check_draws: The number of draws whose importance weights test the fit. Give at least 100,
+            or 0 to skip that test.
+        seed: Fixes those draws.
+
+    Example:
+        ```python
+        import torch
+        from torch.distributions import Normal, Poisson
+        import bdl
+
+        counts = torch.tensor([18.0, 25.0, 21.0, 16.0])
+
+        def log_prob(v):
+            prior = Normal(0, 5).log_prob(v["log_rate"])
+            return prior + Poisson(v["log_rate"].exp()).log_prob(counts).sum()
+
+        fit = bdl.laplace.approximate(bdl.Target(log_prob, {"log_rate": 0.0}), seed=0)
+        print(fit.mode["log_rate"].exp(), fit.log_evidence)
+        print(fit.sample(1000, seed=0).summary())
+        ```
     """
     max_steps = _checks.integer("max_steps", max_steps, 1)
     check_draws = check_draws and _checks.integer("check_draws", check_draws, 100)

@@ -49,11 +49,15 @@ def _posterior_blocks(cov: Tensor, r: Tensor, size: int) -> Tensor:
 
 
 class LatentFit:
-    """The Gaussian approximation to p(θ | y).
+    """The Gaussian approximation to the latents' posterior, as `latent_gaussian` returns it.
 
-    - `mode` [n], and `log_marginal`, which approximates log p(y). Both have first derivatives in
-      whatever `cov` and the likelihood use.
-    - `solver`: the name of the factorisation that was used.
+    `mode` and `log_marginal` have first derivatives with respect to whatever `cov` and the
+    likelihood were computed from.
+
+    Attributes:
+        mode: The most probable latents, `[n]`.
+        log_marginal: An estimate of log p(y), with the latents integrated out.
+        solver: The name of the factorisation that was used.
     """
 
     _rows = None  # the labels of `cov`, if it was a data frame
@@ -101,14 +105,19 @@ class LatentFit:
         return solver.step(-slope / 2)[0]
 
     def predict(self, cross_cov: Any, new_cov: Any, *, corrected: bool = False) -> Distribution:
-        """The latents at m new points: N(K*ᵀa, K** - K*ᵀ(K + W⁻¹)⁻¹K*), with a = K⁻¹·mode.
+        """The distribution of the latents at `m` new points.
 
-        `cross_cov` is K*, [n, m]. With `new_cov` [m, m] the result has `mean`, `stddev`,
-        `covariance_matrix` and `sample(shape, seed=)`. With only its diagonal [m], it is a `Normal`
-        of the marginals. `predict(cov, cov)` gives the posterior at the old points.
+        With K for `cov`, C for `cross_cov` and D for `new_cov`, it is the normal distribution with
+        the mean CᵀK⁻¹·mode and the covariance D - Cᵀ(K + W⁻¹)⁻¹C. So `predict(cov, cov)` gives the
+        posterior at the old points.
 
-        `corrected` moves the mean for the likelihood's skew, which helps with small counts. That
-        shift has no gradient.
+        Args:
+            cross_cov: The prior covariance between the old points and the new, `[n, m]`.
+            new_cov: The prior covariance of the new points, `[m, m]`. The result then has `mean`,
+                `stddev`, `covariance_matrix` and `sample(shape, seed=)`. If you give only the
+                diagonal, `[m]`, the result is a `Normal` for each point by itself.
+            corrected: Whether to move the mean to allow for the likelihood's skew, which helps with
+                small counts. That shift has no gradient.
         """
         cross_cov = _reading.in_order("cross_cov", cross_cov, "cov", self._rows)
         if _reading.row_labels(cross_cov) is not None and _reading.is_frame(cross_cov):
@@ -151,13 +160,40 @@ def latent_gaussian(
     start: Any = None,
     max_steps: int = 100,
 ) -> LatentFit:
-    """Laplace's approximation for θ ~ N(0, `cov`) and a scalar `log_likelihood(θ)`.
+    """Laplace's approximation for latents θ with the prior N(0, `cov`), as in a Gaussian process.
 
-    W, minus the likelihood's Hessian, comes from autograd. It must be diagonal, or made of blocks
-    of `block_size` neighbouring latents. `cov` may be singular.
+    It needs W, which is minus the Hessian of the log likelihood, and gets it from autograd. W must
+    be diagonal, as it is when each observation depends on one latent, or be made of blocks.
 
-    `solver` is `"cholesky_w"`, which needs W ≥ 0, `"cholesky_k"`, `"lu"`, or `"auto"`, which takes
-    the first that applies. The search for the mode begins at `start`, or at zero.
+    Args:
+        cov: The prior covariance of the latents, `[n, n]`. It may be singular.
+        log_likelihood: A function from the latents, `[n]`, to a scalar. It must be written in
+            torch, and have two derivatives.
+        solver: How to factorise the curvature: `"cholesky_w"`, which needs W ≥ 0, `"cholesky_k"` or
+            `"lu"`. `"auto"` takes the first of these that applies.
+        block_size: The number of neighbouring latents in each block of W.
+        start: The latents at which the search for the mode begins. The default is zero.
+        max_steps: The most Newton steps in that search.
+
+    Example:
+        ```python
+        import torch
+        from torch.distributions import Poisson
+        import bdl
+
+        def kernel(a, b):
+            return (-(a[:, None] - b[None]).square() / 2).exp()
+
+        x = torch.linspace(0, 4, 5, dtype=torch.float64)
+        counts = torch.tensor([1.0, 3.0, 6.0, 4.0, 2.0])
+        fit = bdl.laplace.latent_gaussian(
+            kernel(x, x), lambda f: Poisson(f.exp()).log_prob(counts).sum()
+        )
+
+        new = x[:-1] + 0.5
+        log_rates = fit.predict(kernel(x, new), kernel(new, new))
+        print(log_rates.mean, log_rates.stddev)
+        ```
     """
     solver = _checks.choice("solver", solver, ("auto", *_solvers.SOLVERS))
     max_steps, rows = _checks.integer("max_steps", max_steps, 1), _reading.row_labels(cov)

@@ -69,13 +69,44 @@ def custom(
     gradient: bool = True,
     progress: bool = True,
 ) -> Draws:
-    """Run your own sampler in the target's unconstrained space, and check its draws.
+    """Run a sampler that you have written, in the target's unconstrained space.
 
-    `sampler(density, points, warmup)` is a generator. From the starting `points` [chain, d] it
-    yields the new points after each step, or a pair of them and a dict of stats [chain, ...]. Its
-    first `warmup` steps are discarded. `density(points)` returns the log densities [chain] and the
-    gradients [chain, d], or with `gradient=False` only the former. Where either is not finite, they
-    are minus infinity and zero. `seed` fixes torch's global generator while the sampler runs.
+    Your sampler gets a function `density(points)`, which takes one point for each chain. It returns
+    the log densities `[chain]` and their gradients `[chain, d]`. Where either is not finite, they
+    are minus infinity and zero.
+
+    The result is `Draws` of the model's variables, with a `ConvergenceWarning` if they cannot be
+    trusted.
+
+    Args:
+        target: The model.
+        sampler: A generator function `sampler(density, points, warmup)`. It starts from `points`,
+            which have the shape `[chain, d]`, and yields the new points after each step, without
+            end. It may also yield a pair of the points and a dict of stats, each `[chain, ...]`.
+        num_draws: The number of draws to keep from each chain.
+        warmup: The number of steps before them, which are not kept.
+        chains: The number of chains.
+        seed: Fixes the run, including what the sampler draws from torch's global generator.
+        thin: The number of steps from one kept draw to the next.
+        gradient: If false, `density` returns only the log densities.
+        progress: Whether to show a progress bar on a terminal.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        def random_walk(density, x, warmup):
+            while True:
+                new = x + 2 * torch.randn_like(x)
+                accepted = torch.rand(len(x)).log() < density(new) - density(x)
+                x = torch.where(accepted[:, None], new, x)
+                yield x
+
+        target = bdl.Target(lambda v: -((v["mu"] - 3) ** 2) / 2, {"mu": 0.0})
+        draws = bdl.mcmc.custom(target, random_walk, warmup=100, gradient=False, seed=0)
+        print(draws.summary())
+        ```
     """
     plan = Plan(num_draws, warmup, chains, thin, progress)
     with seeded(seed, device_of(target)):

@@ -30,10 +30,25 @@ Conditional = Callable[[Tensors, torch.Generator], Any]
 
 @dataclass(frozen=True)
 class MetropolisStep:
-    """Stands in for a conditional of `gibbs`: a random-walk move of that one variable.
+    """A random-walk move of one variable, for `gibbs` to use where you know no conditional.
 
-    `log_prob(state)` is the joint log density, or only its terms that hold the variable. The walk
-    starts with steps of `scale` in the unconstrained space, and warm-up tunes them.
+    Args:
+        log_prob: A function from the dict of all variables to the joint log density. It may leave
+            out the terms that do not depend on this variable.
+        constraint: The values that the variable may take, as a continuous member of
+            `torch.distributions.constraints` or a bijective transform.
+        scale: The size of the first steps, in the unconstrained space. Warm-up tunes it.
+
+    Example:
+        ```python
+        from torch.distributions import constraints
+        import bdl
+
+        step = bdl.mcmc.MetropolisStep(lambda v: -v["rate"], constraint=constraints.positive)
+        # This run is short enough to get a warning. Leave out the sizes for a real one.
+        draws = bdl.mcmc.gibbs({"rate": step}, {"rate": 1.0}, num_draws=50, warmup=50, seed=0)
+        assert (draws["rate"] > 0).all()
+        ```
     """
 
     log_prob: Callable[[Tensors], Tensor | float]
@@ -153,12 +168,38 @@ def gibbs(
     sweep: str = "systematic",
     progress: bool = True,
 ) -> Draws:
-    """Gibbs sampling. A sweep updates every variable once, in the given or in a `"random"` order.
+    """Gibbs sampling, which draws each variable in turn from its distribution given the others.
 
-    `conditionals` maps each name to a function of `(state, generator)` that returns the variable's
-    new value, or a torch distribution to draw it from, or to a `MetropolisStep`. `state` is one
-    chain's dict of values. The chains all start at `init` and take turns. `seed` also fixes torch's
-    global generator while they run.
+    One step is a sweep, which updates every variable once. The chains take turns. It returns
+    `Draws`, with a `ConvergenceWarning` if they cannot be trusted.
+
+    Args:
+        conditionals: For each variable, a function of `(state, generator)` or a `MetropolisStep`.
+            `state` is one chain's dict of current values, and `generator` is a seeded
+            `torch.Generator`. The function returns the variable's new value, or a torch
+            distribution to draw it from.
+        init: Each variable's starting value, which all the chains share.
+        num_draws: The number of draws to keep from each chain.
+        warmup: The number of sweeps before them, which tune any `MetropolisStep` and are not kept.
+        chains: The number of chains.
+        seed: Fixes the run, including what the conditionals draw from torch's global generator.
+        thin: The number of sweeps from one kept draw to the next.
+        sweep: `"systematic"` updates the variables in the order of `conditionals`, and `"random"`
+            shuffles them in each sweep.
+        progress: Whether to show a progress bar on a terminal.
+
+    Example:
+        ```python
+        from torch.distributions import Normal
+        import bdl
+
+        conditionals = {  # of two standard normals with a correlation of 0.6
+            "a": lambda state, generator: Normal(0.6 * state["b"], 0.8),
+            "b": lambda state, generator: Normal(0.6 * state["a"], 0.8),
+        }
+        draws = bdl.mcmc.gibbs(conditionals, {"a": 0.0, "b": 0.0}, 400, warmup=20, seed=0)
+        print(draws.summary())
+        ```
     """
     plan = Plan(num_draws, warmup, chains, thin, progress)
     sweep = _checks.choice("sweep", sweep, ("systematic", "random"))

@@ -129,13 +129,38 @@ def mclmc(
     max_steps: int = 512,
     progress: bool = True,
 ) -> Draws:
-    """Microcanonical Langevin Monte Carlo (Robnik et al. 2023), with all chains in one batch.
+    """Microcanonical Langevin Monte Carlo (Robnik et al. 2023), for models with many dimensions.
 
-    It has no Metropolis test, so it can take long steps in many dimensions, and has a small bias.
-    Warm-up learns a mass matrix, as `hmc` does, and sets the step size so that a step's energy
-    error has the variance 0.0005 for each dimension. A higher `target_accept` lowers the bias: that
-    error's size is proportional to 1 - `target_accept`. Between two draws the chain moves about one
-    radius of the posterior, in at most `max_steps` steps of two gradients each.
+    The chains move at a constant speed, and the gradient only changes their direction. No step is
+    rejected, so the steps can be long, but the draws have a small bias. Between two draws, a chain
+    moves about one radius of the posterior. All the chains move as one batch.
+
+    It returns `Draws`, with a `ConvergenceWarning` if they cannot be trusted.
+
+    Args:
+        target: The model. Its density must have a gradient.
+        num_draws: The number of draws to keep from each chain.
+        warmup: The number of draws before them, which tune the sampler and are not kept.
+        chains: The number of chains.
+        seed: Fixes the run, and leaves torch's global generator untouched.
+        thin: Keep only one draw in this many. The run is longer by the same factor.
+        mass: The form of the mass matrix: `"diagonal"`, `"dense"` or `"auto"`, as in `hmc`.
+        target_accept: A higher value gives shorter steps and less bias. With the default, warm-up
+            aims at a variance of 0.0005 for each dimension in a step's energy error. The size of
+            that error is proportional to `1 - target_accept`.
+        max_steps: The most steps between two draws. Each step takes two gradients.
+        progress: Whether to show a progress bar on a terminal.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        target = bdl.Target(lambda v: -v["x"].square().sum() / 2, {"x": torch.zeros(20)})
+        # This run is short enough to get a warning. Leave out the sizes for a real one.
+        draws = bdl.mcmc.mclmc(target, num_draws=100, warmup=100, seed=0)
+        assert abs(draws["x"].std() - 1) < 0.1
+        ```
     """
     plan = Plan(num_draws, warmup, chains, thin, progress)
     with seeded(seed, device_of(target)):

@@ -164,16 +164,36 @@ def metropolis(
     proposal: Proposal | None = None,
     progress: bool = True,
 ) -> Draws:
-    """Metropolis-Hastings, which needs no gradient.
+    """The Metropolis-Hastings sampler, which needs no gradient.
 
     By default it is a Gaussian random walk in the unconstrained space, whose covariance and size
-    are learned during warm-up. `proposal` replaces it: a function from the current values to a dict
-    of torch distributions, one for each variable. They may be asymmetric or discrete, and a move is
-    accepted with probability min(1, p(z*)·q(z|z*) / (p(z)·q(z*|z))). Its chains all start at
-    `init`.
+    are learned during warm-up. It returns `Draws`, with a `ConvergenceWarning` if they cannot be
+    trusted.
 
-    The density may be random. If it is the log of an unbiased estimate, the draws are exact: each
-    proposal gets fresh noise, and a chain keeps its current estimate until it moves.
+    The density may be random. If it is the log of an unbiased estimate, the draws are still exact,
+    because each proposal gets fresh noise and a chain keeps its current estimate until it moves.
+
+    Args:
+        target: The model. It may have discrete variables if you give a `proposal`.
+        num_draws: The number of draws to keep from each chain.
+        warmup: The number of draws before them, which tune the sampler and are not kept.
+        chains: The number of chains.
+        seed: Fixes the run, and leaves torch's global generator untouched.
+        thin: Keep only one draw in this many. The run is longer by the same factor.
+        proposal: A function that replaces the random walk. It gets the current values, and returns
+            a dict with a torch distribution for each variable. These may be asymmetric or discrete:
+            a move from z to z′ is accepted with probability min(1, p(z′)·q(z|z′) / (p(z)·q(z′|z))).
+            The chains then all start at the target's `init`.
+        progress: Whether to show a progress bar on a terminal.
+
+    Example:
+        ```python
+        import bdl
+
+        target = bdl.Target(lambda v: -(v["x"] - 3).abs(), {"x": 0.0})
+        draws = bdl.mcmc.metropolis(target, num_draws=2000, seed=0)
+        print(draws.summary())
+        ```
     """
     plan = Plan(num_draws, warmup, chains, thin, progress)
     with seeded(seed, device_of(target)):

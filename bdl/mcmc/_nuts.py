@@ -144,9 +144,33 @@ def nuts(
     max_steps: int = 1024,
     progress: bool = True,
 ) -> Draws:
-    """Pyro's No-U-Turn sampler (Hoffman and Gelman 2014). The arguments are those of `hmc`.
+    """Pyro's No-U-Turn sampler (Hoffman and Gelman 2014), as a second opinion beside `hmc`.
 
-    It chooses each path's length by itself. The chains take turns, so it is slower than `hmc`.
+    It follows each path until the path turns back on itself. The chains take turns, so it is slower
+    than `hmc`. It returns `Draws`, with a `ConvergenceWarning` if they cannot be trusted.
+
+    Args:
+        target: The model. Its density must have a gradient.
+        num_draws: The number of draws to keep from each chain.
+        warmup: The number of draws before them, which tune the sampler and are not kept.
+        chains: The number of chains.
+        seed: Fixes the run, and leaves torch's global generator untouched.
+        thin: Keep only one draw in this many. The run is longer by the same factor.
+        mass: The form of the mass matrix: `"diagonal"`, `"dense"` or `"auto"`, as in `hmc`.
+        target_accept: The mean acceptance probability towards which warm-up tunes the step size. A
+            higher value gives shorter steps and fewer divergences.
+        max_steps: The most steps in one path.
+        progress: Whether to show a progress bar on a terminal.
+
+    Example:
+        ```python
+        import bdl
+
+        target = bdl.Target(lambda v: -((v["mu"] - 3) ** 2) / 2, {"mu": 0.0})
+        # This run is short enough to get a warning. Leave out the sizes for a real one.
+        draws = bdl.mcmc.nuts(target, num_draws=30, warmup=60, chains=2, seed=0)
+        print(draws.summary())
+        ```
     """
     plan = Plan(num_draws, warmup, chains, thin, progress)
     with seeded(seed, device_of(target)) as seed:

@@ -96,12 +96,45 @@ def sgmcmc(
     progress: bool = True,
     **options: Any,
 ) -> Draws:
-    """Run a `bdl.optim` sampler in the target's unconstrained space; `options` go to the sampler.
+    """Stochastic-gradient MCMC: run a sampler of `bdl.optim` on a target, with minibatches.
 
-    The loss is minus the log density over `target.num_data`, so `lr` means what it does in a
-    training loop. Each chain draws its own minibatches, with replacement. `batch_size` defaults to
-    all the data, or to a Pyro plate's own `subsample_size`. No step is rejected, so the draws have
-    a bias that shrinks with `lr`. With `lr="auto"`, the warm-up sets each chain's step.
+    No step is rejected, so the draws have a bias, which shrinks with `lr`. It returns `Draws`, with
+    a `ConvergenceWarning` if they cannot be trusted. A chain that reaches NaN or infinity stops the
+    run with a `DivergenceError`.
+
+    Args:
+        target: The model. For minibatches, make it with `Target.from_data`, or from a Pyro model
+            with a subsampled plate.
+        num_draws: The number of draws to keep from each chain.
+        warmup: The number of steps before them, which are not kept.
+        chains: The number of chains.
+        seed: Fixes the run, and leaves torch's global generator untouched.
+        lr: The learning rate. The loss is minus the log density divided by `target.num_data`, so
+            `lr` means what it does in a training loop. With `"auto"`, warm-up chooses it for each
+            chain.
+        sampler: The class of the sampler, such as `bdl.optim.SGLD`.
+        batch_size: The rows in a minibatch, which each chain draws for itself, with replacement.
+            The default is all the data, or a Pyro plate's own `subsample_size`.
+        thin: The number of steps from one kept draw to the next.
+        progress: Whether to show a progress bar on a terminal.
+        **options: Further arguments of the sampler, such as `momentum`.
+
+    Example:
+        ```python
+        import torch
+        from torch.distributions import Normal
+        import bdl
+
+        target = bdl.Target.from_data(
+            log_prior=lambda v: Normal(0, 5).log_prob(v["mu"]),
+            log_likelihood=lambda v, y: Normal(v["mu"], 1).log_prob(y),
+            data=(2 + torch.randn(200),),
+            init={"mu": 0.0},
+        )
+        # This run is short enough to get a warning. Leave out the sizes for a real one.
+        draws = bdl.mcmc.sgmcmc(target, num_draws=200, warmup=100, lr=0.01, batch_size=100, seed=0)
+        print(draws.summary())
+        ```
     """
     plan = Plan(num_draws, warmup, chains, thin, progress)
     batch_size = _checks.optional_count("batch_size", batch_size)

@@ -23,12 +23,29 @@ def _are_close(found: Tensor, wanted: Tensor) -> bool:
 
 
 class FlatTarget:
-    """A target as a density over one unconstrained vector [d]. `Target.flat` makes it.
+    """A target as a density over one vector of `d` real numbers, for writing your own method.
 
-    - `init` [d]: the starting point. Every point has its dtype and device.
-    - `slices`: where each variable lies in the vector. A constraint can change a variable's size:
-      a simplex of three has two coordinates.
-    - `num_data`: the number of rows that minibatches are drawn from; 1 where there are none.
+    `Target.flat` makes it. Such a vector is called a point. Its coordinates are unconstrained, and
+    `constrain` maps them to the model's variables.
+
+    Attributes:
+        init: The starting point, `[d]`. Every point must have its dtype and device.
+        slices: Where each variable lies in the vector. A constraint can change a variable's size:
+            three shares that add up to 1 have two coordinates.
+        num_data: The number of rows that minibatches are drawn from, or 1 if there are none.
+
+    Example:
+        ```python
+        import torch
+        from torch.distributions import constraints
+        import bdl
+
+        target = bdl.Target(lambda v: -v["rate"], {"rate": 1.0}, {"rate": constraints.positive})
+        flat = target.flat()
+        points = torch.randn(5, 1)
+        assert flat.log_probs(points).shape == (5,)
+        assert (flat.constrain(points)["rate"] > 0).all()
+        ```
     """
 
     def __init__(self, target: "Target") -> None:
@@ -47,10 +64,12 @@ class FlatTarget:
         return self._target._layout.names()
 
     def log_prob(self, point: Tensor, *rows: Tensor) -> Tensor:
-        """The log density at one point [d], with the Jacobian of the constraints.
+        """The log density at one point, including the Jacobian of the constraints.
 
-        Given one minibatch, which is one row of each tensor from `draw_rows`, it returns an
-        unbiased estimate.
+        Args:
+            point: A vector with the shape `[d]`.
+            *rows: One minibatch, which is one row of each tensor from `draw_rows`. The result is
+                then an unbiased estimate. Without it, all the data are used.
         """
         if point.shape != self.init.shape:
             raise ValueError(
@@ -64,9 +83,12 @@ class FlatTarget:
         return self._target._flat_log_prob(point, *rows)
 
     def log_probs(self, points: Tensor) -> Tensor:
-        """`log_prob` at many points [..., d], as one batch if the density allows it.
+        """The log density at many points, computed as one batch if the density allows it.
 
-        Autograd sees through it. A batch skips the distributions' checks of their arguments.
+        Autograd can differentiate the result. A batch skips the distributions' argument checks.
+
+        Args:
+            points: Vectors with the shape `[..., d]`.
         """
         self._check_points(points)
         values = map_rows(self.log_prob, points.reshape(points.shape[:-1].numel(), -1))
@@ -79,7 +101,11 @@ class FlatTarget:
             )
 
     def constrain(self, points: Tensor) -> Tensors:
-        """What a draw holds at points [..., d]: each variable as [..., *shape]."""
+        """The model's variables at some points, each with the shape `[..., *shape]`.
+
+        Args:
+            points: Vectors with the shape `[..., d]`.
+        """
         self._check_points(points)
         if points.ndim == 1:
             return self._target._constrain(points)
@@ -87,9 +113,11 @@ class FlatTarget:
         return {name: value.unflatten(0, points.shape[:-1]) for name, value in values.items()}
 
     def unconstrain(self, values: Mapping[str, Any]) -> Tensor:
-        """The points [..., d] at which the variables have these values, each [..., *shape].
+        """The points `[..., d]` at which the variables have these values. It inverts `constrain`.
 
-        It inverts `constrain`. Entries of `values` that are no variables are ignored.
+        Args:
+            values: Each variable's values, with the shape `[..., *shape]`. Other entries are
+                ignored.
         """
         init = self._target.init
         if absent := [name for name in init if name not in values]:
@@ -123,11 +151,16 @@ class FlatTarget:
     def draw_rows(
         self, count: int, *, batch_size: int | None = None, seed: int | None = None
     ) -> tuple[Tensor, ...]:
-        """Row numbers for `count` minibatches, drawn with replacement.
+        """The row numbers of some minibatches, drawn with replacement.
 
-        There is one tensor [count, batch size] for the data, or for each subsampled Pyro plate.
-        An empty tuple stands for all the data. `batch_size` defaults to all the data, or to a
-        plate's own `subsample_size`.
+        The result has one tensor `[count, batch_size]` for the data, or one for each subsampled
+        Pyro plate. An empty tuple stands for all the data.
+
+        Args:
+            count: The number of minibatches.
+            batch_size: The rows in each. The default is all the data, or a Pyro plate's own
+                `subsample_size`.
+            seed: Fixes the rows. Without it, they come from torch's global generator.
         """
         count = _checks.integer("count", count, 1)
         batch_size = _checks.optional_count("batch_size", batch_size)

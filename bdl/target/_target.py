@@ -26,15 +26,43 @@ from bdl.target._watch import probing
 
 
 class Target:
-    """An unnormalised density over named tensors.
+    """A statistical model, written as a log density over named variables.
 
-    `log_prob` takes one dict of tensors in the constrained space and returns a scalar. Write it for
-    a single point, with no batch dimension and no Jacobian. `init` gives each variable's starting
-    value, and with it the shape, dtype and device. `constraints` maps names to members of
-    `torch.distributions.constraints`, to bijective transforms, or to functions that make either
-    from the other variables; variables without an entry are real. Starting values that are all on
-    the CPU, or plain numbers, move to the device of the density's data. `labels` names the elements
-    of variables, as `Draws` takes them, and so does a pandas object in `init`.
+    Write the model once, and give it to any method of `bdl.mcmc`, `bdl.vi` or `bdl.laplace`. For a
+    model of a table there is also `from_data`, and for a Pyro program `from_pyro`.
+
+    Args:
+        log_prob: A function that gets a dict with one value for each variable, and returns the log
+            density as a scalar. It may leave out constant terms. It needs no batch dimension and no
+            Jacobian.
+        init: Each variable's starting value, which also sets its shape, dtype and device. If all of
+            them are plain numbers or on the CPU, they move to the device of the density's data.
+        constraints: The values that each variable may take. An entry is a member of
+            `torch.distributions.constraints`, a bijective transform, or a function that makes
+            either from the other variables. A variable without an entry may be any real number.
+        labels: Names for the elements of variables, as in `{"a": [("north", "south")]}`, with one
+            entry for each dimension. A pandas object in `init` names them too.
+
+    Attributes:
+        init: The starting values, as tensors.
+        labels: The names of the variables' elements, whether given or found in the data.
+        num_data: The number of rows that minibatches are drawn from, or 1 if there are none.
+
+    Example:
+        ```python
+        import torch
+        from torch.distributions import HalfCauchy, Normal, constraints
+        import bdl
+
+        y = torch.tensor([2.1, 1.4, 3.3, 2.8, 1.9, 2.5])
+
+        def log_prob(v):
+            prior = Normal(0, 5).log_prob(v["mu"]) + HalfCauchy(1).log_prob(v["sigma"])
+            return prior + Normal(v["mu"], v["sigma"]).log_prob(y).sum()
+
+        target = bdl.Target(log_prob, {"mu": 0, "sigma": 1}, {"sigma": constraints.positive})
+        print(target.log_prob(target.init))  # bdl.mcmc.hmc(target) would sample it
+        ```
     """
 
     num_data = 1  # the rows that minibatches are drawn from; 1 where there are none
@@ -175,12 +203,37 @@ class Target:
         *,
         labels: Mapping[str, Any] | None = None,
     ) -> "Target":
-        """A target that methods may evaluate on minibatches.
+        """A target from a prior, a likelihood and a table, which methods may read in minibatches.
 
-        `data` is a tuple of arrays with one row per example. `log_likelihood(values, *batch)`
-        returns one number per row of the batch. For a data frame or a dict of columns, it is
-        `log_likelihood(values, batch)` and reads `batch["y"]`, or it names its arguments after the
-        columns. Text, categories and `Levels` arrive as codes, and label what they index.
+        Text, categories and `Levels` reach the likelihood as integer codes. Their levels name the
+        elements of the variables that they index.
+
+        Args:
+            log_prior: A function from the dict of variables to the log prior, a scalar.
+            log_likelihood: A function that returns one number for each row. If `data` is a tuple,
+                it is called as `log_likelihood(values, *columns)`. Otherwise it is called as
+                `log_likelihood(values, batch)` and reads `batch["y"]`, or it names its arguments
+                after the columns.
+            data: A tuple of arrays with one row for each example, a pandas or Polars frame, or a
+                dict of columns.
+            init: Each variable's starting value.
+            constraints: The values that each variable may take, as in `Target`.
+            labels: Names for the elements of variables, as in `Target`.
+
+        Example:
+            ```python
+            from torch.distributions import Normal
+            import bdl
+
+            target = bdl.Target.from_data(
+                log_prior=lambda v: Normal(0, 5).log_prob(v["mu"]).sum(),
+                log_likelihood=lambda v, site, y: Normal(v["mu"][site], 1).log_prob(y),
+                data={"site": ["north", "south", "north"], "y": [1.2, 3.1, 0.8]},
+                init={"mu": [0, 0]},
+            )
+            draws = bdl.laplace.approximate(target, seed=0).sample(500, seed=0)
+            assert draws["mu[south]"].mean() > draws["mu[north]"].mean()
+            ```
         """
         from bdl.target._data import DataTarget
 
@@ -188,22 +241,53 @@ class Target:
 
     @staticmethod
     def from_pyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> "Target":
-        """The posterior of a Pyro model, called with these arguments.
+        """The posterior of a Pyro model.
 
-        Draws include its `pyro.deterministic` sites. Discrete sites are summed out for methods that
-        need continuous variables, and drawn afterwards. Plates that subsample do so only under
-        methods that use minibatches. Arrays, series and data frames arrive as tensors.
+        Methods that need continuous variables sum out the discrete sites, and draw them afterwards.
+        The draws also hold the `pyro.deterministic` sites. A plate with a `subsample_size` is
+        subsampled only by methods that use minibatches.
+
+        Args:
+            model: The Pyro model. It needs no guide.
+            *args: The arguments with which to call it. Arrays, series and data frames reach it as
+                tensors.
+            **kwargs: Its keyword arguments, which are read in the same way.
+
+        Example:
+            ```python
+            import pyro
+            import pyro.distributions as dist
+            import bdl
+
+            def model(y):
+                mu = pyro.sample("mu", dist.Normal(0.0, 10.0))
+                with pyro.plate("rows", len(y)):
+                    pyro.sample("y", dist.Normal(mu, 1.0), obs=y)
+
+            target = bdl.Target.from_pyro(model, [2.0, 3.0, 4.0])
+            print(bdl.laplace.approximate(target, seed=0).mode["mu"])
+            ```
         """
         from bdl.target._pyro import PyroTarget
 
         return PyroTarget(model, args, kwargs)
 
     def log_prob(self, values: Mapping[str, Tensor]) -> Tensor:
-        """The log density at constrained values, on all the data."""
+        """The log density, on all the data.
+
+        Args:
+            values: One tensor for each variable, as the model sees it.
+        """
         return as_scalar(self._log_prob(dict(values)), self._like)
 
     def checked_log_prob(self, values: Mapping[str, Tensor]) -> Tensor:
-        """As `log_prob`, but values outside a constraint or a support raise `ValueError`."""
+        """The log density, after a check that the values are allowed.
+
+        A value outside its constraint, or outside a distribution's support, raises `ValueError`.
+
+        Args:
+            values: One tensor for each variable, as the model sees it.
+        """
         if (name := self._violation(values)) is not None:
             constraint = self._constraint_at(name, values)
             raise ValueError(f"{name!r} lies outside its constraint, {constraint}")
@@ -211,9 +295,12 @@ class Target:
             return self.log_prob(values)
 
     def codes(self, name: str, levels: Any, *, dim: int | None = None) -> Tensor:
-        """Where `levels`, such as a new column of groups, lie in the labelled variable `name`.
+        """The positions of some levels in a labelled variable, with which to index it for new rows.
 
-        `dim` says which of its dimensions is meant, and is by default the first that has labels.
+        Args:
+            name: The variable.
+            levels: The levels to look up, such as a new column of groups.
+            dim: Which dimension of the variable is meant. The default is the first that has labels.
         """
         dims = self.labels.get(name, [])
         labelled = {own: names for own, names in enumerate(dims) if names is not None}
@@ -227,10 +314,11 @@ class Target:
         return torch.as_tensor(codes, device=self._device)
 
     def flat(self, *, allow_discrete: bool = False) -> FlatTarget:
-        """The target as a density over one unconstrained vector, which is how methods see it.
+        """The target as a density over one vector of real numbers, which is how methods see it.
 
-        Discrete variables are refused, unless `allow_discrete` lets them in with their own values
-        as coordinates.
+        Args:
+            allow_discrete: Whether discrete variables may be coordinates of the vector, with their
+                values as they are. Otherwise they are refused.
         """
         if self._discrete and not allow_discrete:
             raise ValueError(

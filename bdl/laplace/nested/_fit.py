@@ -25,15 +25,17 @@ _MarginalSummary = Summary  # pickles of an INLA summary may name it
 
 
 class InlaFit(Mapping[str, Marginal]):
-    """A mapping from names to `Marginal`s, and `log_evidence`, which approximates log p(y).
+    """The result of `inla`. It maps each name to its posterior, a `Marginal`.
 
-    The names are those of the terms, and of the hyperparameters that have priors: `"<term>.sd"`,
-    `"<term>.correlation"` and `"noise.sd"`. Tensors are on the device of `y`, in float64 if it has
-    that type.
+    The names are those of the terms, and those of the hyperparameters that have priors:
+    `"<term>.sd"`, `"<term>.correlation"` and `"noise.sd"`. Its tensors are on the device of `y`,
+    and are float64 if that device supports it.
 
-    `integration` says how the hyperparameters were integrated out in the end: `"grid"`, `"ccd"`,
-    `"interpolation"` or `"sampling"`. `integration_error` estimates that step's largest error, in
-    posterior sds.
+    Attributes:
+        log_evidence: An estimate of log p(y), with which to compare models.
+        integration: How the hyperparameters were integrated out in the end: `"grid"`, `"ccd"`,
+            `"interpolation"` or `"sampling"`.
+        integration_error: An estimate of that step's largest error, in posterior sds.
     """
 
     # A pickled fit may lack these.
@@ -119,14 +121,16 @@ class InlaFit(Mapping[str, Marginal]):
     def predict(
         self, inputs: Mapping[str, Any] | None = None, *, scale: str = "response"
     ) -> Marginal:
-        """The expected outcome for each row: the mean, the rate per exposure, or the probability.
+        """The posterior of each row's expected outcome, without the noise of an observation.
 
-        `inputs` maps each term's name to its new `x` or `index`, or to `None` to leave it out. The
-        default is the rows that were fitted. `scale="link"` gives the linear predictor. Observation
-        noise is not included.
+        A level that an `IID` term has not seen is a new group, and a level past the end of a series
+        is forecast. The result's `labels` are pandas' row labels, if there are any.
 
-        A level that an `IID` term has not seen is a new group, and one past the end of a series is
-        forecast. The result's `labels` are pandas' row labels, if there are any.
+        Args:
+            inputs: For each term's name, its new `x` or `index`, or `None` to leave the term out.
+                The default is the rows that were fitted.
+            scale: `"response"` gives the mean, the rate per unit of exposure, or the probability.
+                `"link"` gives the linear predictor.
         """
         _checks.choice("scale", scale, ("response", "link"))
         known, model = self._conditionals, self._model
@@ -141,10 +145,14 @@ class InlaFit(Mapping[str, Marginal]):
         return Marginal(self._weights, means, sds, self._device, None, link, labels=labels)
 
     def sample(self, n: int, *, seed: int | None = None) -> Draws:
-        """`n` joint draws, as one chain.
+        """Joint draws of all the terms and hyperparameters, as one chain.
 
-        The hyperparameters take the values of the integration points, and given those the latents
-        are Gaussian.
+        The hyperparameters take only the values at which they were integrated. Given those, the
+        latents are Gaussian.
+
+        Args:
+            n: The number of draws.
+            seed: Fixes the draws.
         """
         n, known = _checks.integer("n", n, 1), self._conditionals
         generator = np.random.default_rng(derive_seed(resolve_seed(seed), "inla"))

@@ -88,19 +88,45 @@ def inla(
     integration: str = "auto",
     progress: bool = True,
 ) -> InlaFit:
-    """Integrated nested Laplace approximations (Rue, Martino and Chopin 2009).
+    """Fit a regression with fixed, random, temporal and spatial effects, without sampling.
 
-    The linear predictor η is the sum of `terms`. `likelihood` is `"gaussian"`, y ~ N(η, noise_sd²);
-    `"poisson"`, with mean exposure·exp(η); or `"binomial"`, with `trials` and logit η. `noise_sd`
-    is a number or a prior, like a term's `sd`. A row whose `y` is missing is not fitted, but is
-    predicted. pandas objects are matched by their row labels.
+    The method is integrated nested Laplace approximations (Rue, Martino and Chopin 2009). The
+    terms' effects are the latents, which Laplace's method integrates out. Their sds and other
+    hyperparameters are then integrated out numerically. A `ConvergenceWarning` says when the result
+    may be inaccurate. pandas objects are matched by their row labels.
 
-    `strategy` sets the latents' marginals given the hyperparameters: `"gaussian"` at the mode,
-    `"corrected"` with the mean moved for the likelihood's skew, or `"laplace"`, a second Laplace
-    approximation for each of up to 2,000 latents. `integration` is `"grid"` (up to 4
-    hyperparameters), `"ccd"` (a central composite design, up to 10) or `"auto"` (a grid up to 2, or
-    3 with at most 5,000 latents). That is only the first attempt: each design is checked, and is
-    refined if it is off. A `ConvergenceWarning` says when the result may still be inaccurate.
+    Args:
+        y: The response, with one value for each row. A row whose value is missing is not fitted,
+            but is predicted.
+        terms: A name for each `Fixed`, `IID`, `AR1`, `RandomWalk` or `Besag` term. Their sum is the
+            linear predictor η.
+        likelihood: `"gaussian"` has the mean η, `"poisson"` has the mean exposure·exp(η), and
+            `"binomial"` has the logit η.
+        exposure: For the Poisson likelihood, one number or one for each row. The default is 1.
+        trials: For the binomial likelihood, one number or one for each row. The default is 1.
+        noise_sd: For the Gaussian likelihood, the sd of the noise, as a number or as a prior. The
+            default is an exponential prior whose mean is the sd of `y`.
+        strategy: How each latent's posterior is approximated for given hyperparameters.
+            `"gaussian"` is centred on the mode, and `"corrected"` moves that to allow for the
+            likelihood's skew. `"laplace"` also finds the skewed shape, for up to 2,000 latents.
+        integration: The points at which the hyperparameters are first evaluated. `"grid"` takes up
+            to 4 hyperparameters, and `"ccd"`, a central composite design, up to 10. `"auto"` uses
+            the grid for up to 2, or for 3 with at most 5,000 latents. The result is checked, and is
+            refined if it is inaccurate.
+        progress: Whether `strategy="laplace"` shows a progress bar on a terminal.
+
+    Example:
+        ```python
+        import bdl
+        from bdl.laplace import IID, Fixed
+
+        clinic = ["Ash", "Birch", "Cedar", "Elm"] * 2
+        cases = [12, 30, 21, 9, 15, 26, 18, 11]
+        terms = {"intercept": Fixed([1] * 8), "clinic": IID(clinic)}
+        fit = bdl.laplace.inla(cases, terms, "poisson")
+        print(fit.summary())
+        print(fit["clinic"]["Birch"].mean, fit["clinic.sd"].quantile(0.95))
+        ```
     """
     _checks.choice("strategy", strategy, ("gaussian", "corrected", "laplace"))
     model = build_model(y, terms, likelihood, exposure=exposure, trials=trials, noise_sd=noise_sd)

@@ -22,10 +22,13 @@ CENTRES = (np.arange(CELLS) + 0.5) * _WIDTH - REACH
 
 
 class Marginal:
-    """The posterior of each element of one variable, taken singly.
+    """The posterior of each element of one variable, taken by itself.
 
-    `mean` and `sd` have the variable's shape, as do the results of the methods. `labels` names
-    its elements, or is `None` if they are just numbered, and `marginal[label]` is one of them.
+    An `InlaFit` holds one for each name. `mean`, `sd` and `quantile` have the variable's shape, and
+    `marginal[label]` is the `Marginal` of one element.
+
+    Attributes:
+        labels: The names of the elements, or `None` if they are just numbered.
     """
 
     labels: tuple[Any, ...] | None = None
@@ -112,7 +115,11 @@ class Marginal:
         return self._mix(height / self._scale)
 
     def density(self, x: Any) -> Tensor:
-        """The density at `x`, which broadcasts against the variable's shape."""
+        """The posterior density of each element.
+
+        Args:
+            x: The values at which to evaluate it. They broadcast against the variable's shape.
+        """
         x, shape = as_tensor("x", x, torch.float64).cpu(), self._loc.shape[1:]
         x = x.expand(torch.broadcast_shapes(x.shape, shape))
         free = self._transform.inv(x)
@@ -122,7 +129,11 @@ class Marginal:
         return moved((heights.view(x.shape) / jacobian).where(inside, 0), self._device)
 
     def quantile(self, probability: float) -> Tensor:
-        """The value below which this share of the posterior lies."""
+        """For each element, the value below which a given share of the posterior lies.
+
+        Args:
+            probability: That share, between 0 and 1.
+        """
         probability = _checks.proportion("probability", probability)
         low = (self._loc - REACH * self._scale).amin(0)
         high = (self._loc + REACH * self._scale).amax(0)

@@ -60,13 +60,25 @@ class Term:
 
 
 class Fixed(Term):
-    """Coefficients for the columns of `x`, [n, p] or [n]. No intercept is added.
+    """A term of `inla` with one coefficient for each column of `x`.
 
-    Each has the prior N(0, `prior_std`²). The default is 100, times the root mean square of y under
-    a Gaussian likelihood.
+    No intercept is added, so give a column of ones if you want one.
 
-    A data frame's columns name the coefficients. A column of text or categories becomes an
-    indicator for each level but the first, which gets one only if the model has no intercept.
+    Args:
+        x: The covariates, `[n, p]` or `[n]`. A data frame's columns name the coefficients. A column
+            of text or categories becomes an indicator for each level but the first. If the model
+            has no intercept, the first such column keeps all its levels.
+        prior_std: The sd of each coefficient's normal prior, whose mean is 0. The default is 100.
+            Under a Gaussian likelihood, that is multiplied by the root mean square of `y`.
+
+    Example:
+        ```python
+        import bdl
+
+        x = [[1, 0.0], [1, 1.0], [1, 2.0], [1, 3.0]]  # an intercept and a dose
+        fit = bdl.laplace.inla([1.1, 2.9, 5.2, 6.8], {"beta": bdl.laplace.Fixed(x)}, noise_sd=0.2)
+        print(fit["beta"].mean, fit["beta"].sd)
+        ```
     """
 
     _columns = Design()
@@ -190,14 +202,25 @@ def _differences(size: int, order: int) -> sparse.spmatrix:
 
 
 class IID(_Indexed):
-    """Independent effects N(0, sd²), one for each level of `index`.
+    """A term of `inla` with an independent effect, N(0, sd²), for each group.
 
-    The levels are text, categories or numbers such as IDs. Whole numbers that start at or near 0
-    are positions, so that effect k is that of level k.
+    Args:
+        index: The group of each row, as text, categories or numbers such as IDs. Whole numbers that
+            start at or near 0 are positions, so that effect k is that of group k.
+        size: The number of positions, if there are more than `index` shows.
+        sd: The sd of an effect, as a number or as a torch distribution for its prior. The default
+            is an exponential prior with mean 1. Under a Gaussian likelihood, its mean is the sd of
+            `y`.
+        sum_to_zero: Whether the effects must add up to zero.
 
-    `sd` is a number, or a torch distribution as its prior. The default is exponential with mean 1,
-    or with the sd of y as its mean under a Gaussian likelihood. `size` is the number of positions,
-    if there are more than `index` shows.
+    Example:
+        ```python
+        import bdl
+
+        terms = {"school": bdl.laplace.IID(["a", "a", "b", "b", "c", "c"])}
+        fit = bdl.laplace.inla([1.2, 0.8, -0.9, -1.3, 0.1, 0.3], terms, noise_sd=0.3)
+        print(fit["school"]["a"].mean, fit["school.sd"].mean)
+        ```
     """
 
     def __init__(
@@ -209,10 +232,24 @@ class IID(_Indexed):
 
 
 class AR1(_Indexed):
-    """A stationary series with marginal `sd` and lag-one `correlation`.
+    """A term of `inla` for a stationary series, which keeps returning towards zero.
 
-    `correlation` is a number or a prior, by default uniform on (-1, 1). `index` is as for
-    `RandomWalk`, and the rest as for `IID`.
+    Args:
+        index: The time of each row, as for `RandomWalk`.
+        size: The number of steps in the series, if there are more than `index` shows.
+        sd: The sd of an effect, as a number or a prior. The default is that of `IID`.
+        correlation: The correlation between neighbouring steps, as a number or a prior. The default
+            is a uniform prior on (-1, 1).
+        sum_to_zero: Whether the effects must add up to zero.
+
+    Example:
+        ```python
+        import bdl
+
+        terms = {"day": bdl.laplace.AR1([0, 1, 2, 3, 4, 5], correlation=0.8)}
+        fit = bdl.laplace.inla([0.2, 0.9, 1.1, 0.4, -0.5, -0.8], terms, noise_sd=0.3)
+        print(fit.predict({"day": [6, 7]}).mean)
+        ```
     """
 
     def __init__(
@@ -254,12 +291,31 @@ class AR1(_Indexed):
 
 
 class RandomWalk(_Indexed):
-    """A series whose first or second differences, by `order`, are independent N(0, sd²).
+    """A term of `inla` for a trend, whose differences are independent N(0, sd²).
 
-    Its level is flat unless it sums to zero, and so is a second-order walk's slope.
+    The prior says nothing about the trend's overall level, unless it sums to zero. Nor does it say
+    anything about the slope of a second-order walk.
 
-    `index` holds numbers such as years, dates, or ordered categories. The walk takes even steps
-    from the first to the last, so a gap keeps its length. The rest is as for `IID`.
+    Args:
+        index: The time of each row, as numbers such as years, as dates, or as ordered categories.
+            The walk takes even steps from the first to the last, so a gap keeps its length.
+        order: 1 for first differences, or 2 for second differences, which give a smoother curve.
+        size: The number of steps in the series, if there are more than `index` shows. Forecasts do
+            not need it.
+        sd: The sd of a difference, as a number or a prior. The default is that of `IID`.
+        sum_to_zero: Whether the effects must add up to zero, which leaves the overall level to an
+            intercept.
+
+    Example:
+        ```python
+        import bdl
+        from bdl.laplace import Fixed, RandomWalk
+
+        years = [2018, 2019, 2020, 2022, 2023]
+        terms = {"intercept": Fixed([1] * 5), "trend": RandomWalk(years)}
+        fit = bdl.laplace.inla([20, 26, 31, 45, 52], terms, "poisson")
+        print(fit["trend"][2021].mean)  # the year without data
+        ```
     """
 
     _intrinsic = True
@@ -331,11 +387,30 @@ def _graph(index: Any, edges: Any, size: int | None) -> tuple[_TermLevels, np.nd
 
 
 class Besag(_Indexed):
-    """Effects on a graph: differences between neighbours have the density of N(0, sd²).
+    """A term of `inla` for a map or another graph, on which neighbours have similar effects.
 
-    `edges` holds pairs of levels, [count, 2], named as in `index`; a pair's order and repeats do
-    not matter. Each connected part, of at most 100, sums to zero. A node with no neighbour is
-    N(0, sd²). The rest is as for `IID`.
+    The difference between two neighbours has the density of N(0, sd²). A node with no neighbour has
+    the effect N(0, sd²). The other nodes may form up to 100 connected parts.
+
+    Args:
+        index: The node of each row, such as its region.
+        edges: The pairs of neighbours, `[count, 2]`, named as in `index`. The order within a pair
+            does not matter, and neither do repeats.
+        size: The number of nodes, if they are positions and there are more than the data show.
+        sd: The sd of a difference, as a number or a prior. The default is that of `IID`.
+        sum_to_zero: Whether the effects in each connected part must add up to zero.
+
+    Example:
+        ```python
+        import bdl
+        from bdl.laplace import Besag, Fixed
+
+        regions = ["west", "centre", "east"]
+        borders = [("west", "centre"), ("centre", "east")]
+        terms = {"intercept": Fixed([1] * 3), "region": Besag(regions, borders)}
+        fit = bdl.laplace.inla([14, 22, 35], terms, "poisson")
+        print(fit["region"]["east"].mean)
+        ```
     """
 
     _intrinsic = True
