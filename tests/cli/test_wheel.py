@@ -24,7 +24,7 @@ def installed(tmp_path_factory):
         configs = {f"bdl/configs/{path.name}" for path in (ROOT / "bdl/configs").iterdir()}
         assert {"bdl/py.typed", "bdl/data/sample/LICENSE", *configs} <= set(wheel.namelist())
         wheel.extractall(site)
-    # The kernels that other tests have compiled from the same source need not be compiled again.
+    # This file sorts last in its folder, so the others have compiled the demo's kernels by now.
     for compiled in (ROOT / "bdl").rglob("*.nb[ci]"):
         copy = site / compiled.relative_to(ROOT)
         copy.parent.mkdir(parents=True, exist_ok=True)
