@@ -28,6 +28,26 @@ DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 pytestmark = pytest.mark.filterwarnings("error:The sampler's Triton kernel")
 
 
+@pytest.fixture(autouse=True)
+def _language_patched_once_a_launch(monkeypatch):
+    """The interpreter would search all of Triton's language again at each call within a kernel."""
+    interpreter = pytest.importorskip("triton.runtime.interpreter")
+    patch, launch, patched = interpreter._patch_lang, _table.start, set()
+
+    def patch_once(function):
+        if function.__module__ in patched:
+            return None
+        patched.add(function.__module__)
+        return patch(function)
+
+    def launch_afresh(*args, **constants):
+        patched.clear()
+        launch(*args, **constants)
+
+    monkeypatch.setattr(interpreter, "_patch_lang", patch_once)
+    monkeypatch.setattr(_table, "start", launch_afresh)
+
+
 def start(make, fused, tensors, lr=0.05, **options):
     device = DEVICE if fused == "triton" else "cpu"
     params = [tensor.to(device, copy=True).requires_grad_() for tensor in tensors]

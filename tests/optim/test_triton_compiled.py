@@ -18,11 +18,22 @@ BYTES_PER_WEIGHT = {
     "SGRHMC, given metric": 28,
     "SGHMC, all three": 26,  # bfloat16 with its error, a prior mean and tuned steps
 }
+# Disassembling takes as long as compiling, and only counts the instructions, which nothing limits.
+REPORT = """
+import subprocess, types
+from experiments.benchmarks import triton_report
+
+def run(command, **options):
+    return subprocess.run([word for word in command if word != "-sass"], **options)
+
+triton_report.subprocess = types.SimpleNamespace(run=run)
+triton_report.main()
+"""
 
 
 def test_every_rule_compiles_for_sm_80_and_sm_90():
     environment = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
-    command = "-m", "experiments.benchmarks.triton_report", "--json", *BYTES_PER_WEIGHT
+    command = "-c", REPORT, "--json", *BYTES_PER_WEIGHT
     report = json.loads(python(*command, env=environment, cwd=ROOT).stdout)
     compiled = set()
     for name, expected in BYTES_PER_WEIGHT.items():
