@@ -1,5 +1,7 @@
+import ctypes
 import gc
 import os
+import platform
 import sys
 
 # Test processes run side by side; tests of threading ask for more threads themselves.
@@ -8,6 +10,12 @@ os.environ["OMP_NUM_THREADS"] = "1"
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+
+# glibc would hand each large tensor back to the system, and fetch the next one page by page.
+if platform.libc_ver()[0] == "glibc":
+    M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+    ctypes.CDLL(None).mallopt(M_MMAP_THRESHOLD, 2**28)
+    ctypes.CDLL(None).mallopt(M_TRIM_THRESHOLD, 2**29)
 
 # Without a GPU, Triton's kernels run in its interpreter. It reads this when it is imported.
 if not torch.cuda.is_available():

@@ -1,4 +1,5 @@
 import functools
+import itertools
 import os
 import subprocess
 import sys
@@ -36,6 +37,16 @@ VARIANTS = SAMPLERS | {
 }
 every_sampler = pytest.mark.parametrize("make", SAMPLERS.values(), ids=SAMPLERS)
 every_variant = pytest.mark.parametrize("make", VARIANTS.values(), ids=VARIANTS)
+
+
+def all_pairs(*axes):
+    """A small part of the grid of `axes`, in which any two values of different axes still meet."""
+    grid = itertools.product(*(range(len(axis)) for axis in axes))
+    unmet, cases = {case: set(itertools.combinations(enumerate(case), 2)) for case in grid}, []
+    while any(unmet.values()):
+        cases.append(best := max(unmet, key=lambda case: len(unmet[case])))
+        unmet = {case: pairs - unmet[best] for case, pairs in unmet.items()}
+    return [tuple(list(axis)[i] for axis, i in zip(axes, case, strict=True)) for case in cases]
 
 
 def small_net(dtype=torch.float32, device="cpu"):

@@ -21,11 +21,16 @@ def package_of(dotted):
 
 
 def is_self(node):
-    return node is not None and ast.unparse(node) in ("self", "cls", "super()", "type(self)")
+    if called(node) in ("super", "type"):
+        return ast.unparse(node) in ("super()", "type(self)")
+    return isinstance(node, ast.Name) and node.id in ("self", "cls")
 
 
 def called(node):
-    return ast.unparse(node.func).rpartition(".")[2] if isinstance(node, ast.Call) else None
+    """The last name of the function that a call calls, or None."""
+    if isinstance(node, ast.Call):
+        return getattr(node.func, "attr", None) or getattr(node.func, "id", None)
+    return None
 
 
 def literal(node):

@@ -4,6 +4,8 @@ import torch
 from tests.cli.support import TINY, bdl_run
 from tests.cli.test_variational import CONFIG
 
+pytestmark = pytest.mark.usefixtures("_no_figures")
+
 SAMPLED = TINY.replace("prior_std: 1", "prior_std: 0.1\n    prior_mean: initial")
 VARIATIONAL = CONFIG.replace("prior_std: 0.5", "prior_std: 0.1, prior_mean: initial")
 

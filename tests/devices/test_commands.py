@@ -183,7 +183,8 @@ def test_the_callbacks_score_what_the_ensemble_predicts_afterwards(gpu):
     module.configure_optimizers = lambda: bdl.optim.SGLD(module.parameters(), 0.01, num_data=40)
     module.validation_step = module.test_step = lambda *args: None
     collect, monitor = bdl.lightning.CollectSamples(), bdl.lightning.MonitorSampler(every_n_steps=1)
-    fitter = trainer(collect, monitor, bdl.lightning.Evaluate(), max_epochs=6, logger=True)
+    options = {"max_epochs": 6, "check_val_every_n_epoch": 3, "logger": True}
+    fitter = trainer(collect, monitor, bdl.lightning.Evaluate(), **options)
     fitter.fit(module, loader := DataLoader(rows, 20), loader)
     (scored,) = fitter.test(module, loader, verbose=False)
     assert (fitter.strategy.root_device, module.device.type) == (gpu, "cpu")

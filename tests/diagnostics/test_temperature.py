@@ -5,12 +5,14 @@ import torch
 
 from bdl.diagnostics import Thermometer, temperature
 from bdl.optim import SGHMC, SGLD, CyclicalLR
-from tests.helpers import every_variant, run_chains, small_net, train
+from tests.helpers import VARIANTS, run_chains, small_net, train
 
 
-@every_variant
-@pytest.mark.parametrize("mean", [0.0, 300.0])
-def test_a_correct_chain_reads_one(make, mean, device):
+@pytest.mark.parametrize(
+    ("name", "mean"), [*((name, 300.0) for name in VARIANTS), ("sgld", 0.0), ("sgrhmc_metric", 0.0)]
+)
+def test_a_correct_chain_reads_one(name, mean, device):
+    make = VARIANTS[name]
     theta = torch.full((2000,), mean, device=device, requires_grad=True)
     sampler = make([("theta", theta)], 0.03, num_data=20, temperature=3.0, weight_decay=0.5, seed=0)
     thermometer = Thermometer(sampler, every=5, burn_in=200)

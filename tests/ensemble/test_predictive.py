@@ -194,9 +194,9 @@ def test_sampled_noise_gives_the_exact_student_prediction(tmp_path):
     ensemble = Ensemble(model, likelihood=likelihood)
     with pytest.raises(ValueError, match=r"likelihood\.parameters\(\)"):
         ensemble.follow(bdl.optim.SGHMC(model.parameters(), 0.02, num_data=rows))
-    sampler = bdl.optim.SGHMC([model.bias, *likelihood.parameters()], 0.05, 0.5, num_data=rows)
-    ensemble.follow(sampler, burn_in=300, thin=2)
-    for _ in range(300 + 2 * draws):
+    sampler = bdl.optim.SGHMC([model.bias, *likelihood.parameters()], 0.1, 0.35, num_data=rows)
+    ensemble.follow(sampler, burn_in=200)
+    for _ in range(200 + draws):
         sampler.zero_grad()
         likelihood.loss(model(x), y).backward()
         sampler.step()

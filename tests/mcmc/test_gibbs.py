@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 from torch.distributions import Gamma, Normal, constraints
@@ -17,17 +18,21 @@ INIT = {name: X.new_ones(()) for name in ("w0", "w1", "sigma2")}
 
 
 def weight(own, other):
+    precision, overlap = (X[:, own] @ X[:, own]).item() + 0.5, (X[:, own] @ X[:, other]).item()
+    pull = (X[:, own] @ Y).item()
+
     def draw(state, generator):
-        precision = X[:, own] @ X[:, own] + 0.5
-        mean = X[:, own] @ (Y - X[:, other] * state[f"w{other}"]) / precision
-        return mean + (state["sigma2"] / precision).sqrt() * torch.randn((), generator=generator)
+        mean = (pull - overlap * state[f"w{other}"].item()) / precision
+        noise = torch.randn((), generator=generator).item()
+        return mean + math.sqrt(state["sigma2"].item() / precision) * noise
 
     return draw
 
 
 def half_squares(state):
-    w = torch.stack([state["w0"], state["w1"]])
-    return 4 + ((Y - X @ w).square().sum() + 0.5 * w @ w) / 2
+    w = np.array([state["w0"].item(), state["w1"].item()])
+    residuals = Y.numpy() - X.numpy() @ w
+    return torch.tensor(4 + (residuals @ residuals + 0.5 * w @ w) / 2)
 
 
 def variance(state, generator):

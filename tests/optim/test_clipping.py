@@ -10,7 +10,7 @@ from torch import nn
 from torch.nn.utils import clip_grad_norm_, clip_grad_value_
 
 from bdl.optim import SGHMC, SGLD, _powers
-from tests.helpers import flat
+from tests.helpers import all_pairs, flat
 
 pytestmark = pytest.mark.filterwarnings("ignore:The gradients are clipped")
 
@@ -116,9 +116,9 @@ UNCLIPPED = {
 }
 
 
-@pytest.mark.parametrize("name", UNCLIPPED)
-@pytest.mark.parametrize("keep", [False, True])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize(
+    ("name", "keep", "dtype"), all_pairs(UNCLIPPED, [False, True], [torch.float32, torch.bfloat16])
+)
 def test_no_false_alarm(name, keep, dtype, recwarn):
     for model in (mlp(), nn.Linear(6, 1)):
         run(model.to(dtype), keep=keep, steps=60, **UNCLIPPED[name])

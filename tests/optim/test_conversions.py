@@ -66,9 +66,15 @@ def test_blackjax():
     h_first, h_second, alpha = 0.008, 0.03, 3.0
     first = second = jax.numpy.full(CHAINS, START)
     momentum = jax.numpy.zeros(CHAINS)
-    for key in jax.random.split(jax.random.key(0), STEPS):
+
+    def step(state, key):
+        first, second, momentum = state
         first = diffusions.overdamped_langevin()(key, first, -first, h_first, T)
         second, momentum = diffusions.sghmc(alpha)(key, second, momentum, -second, h_second, T)
+        return (first, second, momentum), None
+
+    keys = jax.random.split(jax.random.key(0), STEPS)
+    (first, second, _), _ = jax.lax.scan(step, (first, second, momentum), keys)
     first, second = (torch.tensor(theta.tolist()) for theta in (first, second))
     assert_same_law(first, SGLD, lr=N * h_first)
     assert_same_law(second, EULER, lr=N * h_second**2, momentum=1 - h_second * alpha)

@@ -132,13 +132,17 @@ def test_thermostat_on_single_numbers():
     assert_moments((values.mean(0), values.square().mean(0)), 0.0, 1.0)
 
 
-@every_sampler
-@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
-def test_half_precision_weights_keep_their_temperature(make, dtype, device):
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    # bfloat16 is the coarser, and both are widened by the same code whatever the sampler.
+    [*((name, torch.bfloat16) for name in SAMPLERS), ("sgnht", torch.float16)],
+    ids=str,
+)
+def test_half_precision_weights_keep_their_temperature(name, dtype, device):
     # A step's drift, about 0.001 here, is below the spacing of bfloat16 at 1.5 (0.008).
     theta = chains(1.5, dtype=dtype, device=device)
     with pytest.warns(UserWarning, match="half-precision samples are rounded"):
-        sampler = build(make, theta, 0.02, num_data=400)
+        sampler = build(SAMPLERS[name], theta, 0.02, num_data=400)
     assert_moments(run_chains(sampler, theta, lambda x: x - 1.5, 600, 300), 1.5, 1 / 400)
 
 

@@ -20,9 +20,9 @@ def test_state_dependent_matrices_leave_the_target_invariant(device):
 
     recipe = Recipe(lambda z: (z - 1).square().sum(), diffusion, lambda z: SKEW.to(z) * z[0].tanh())
     draws = recipe.sample(
-        torch.ones(3000, 2, device=device), 0.008, num_draws=90, warmup=120, thin=6, seed=0
+        torch.ones(9000, 2, device=device), 0.008, num_draws=30, warmup=120, thin=6, seed=0
     )
-    assert draws.shape == (3000, 90, 2)
+    assert draws.shape == (9000, 30, 2)
     assert_moments((draws.mean(1).flatten(), draws.square().mean(1).flatten()), 1.0, 0.5)
 
 

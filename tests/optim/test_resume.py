@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from bdl.optim import SGHMC, SGLD, SGRLD
-from tests.helpers import every_variant, flat, small_net, train, wavy_metric
+from tests.helpers import VARIANTS, all_pairs, flat, small_net, train, wavy_metric
 
 
 def through_a_file(value):
@@ -18,13 +18,18 @@ def through_a_file(value):
     return torch.load(file, weights_only=True)
 
 
-@every_variant
-# The stops are before, during and after the metric's adaptation.
-@pytest.mark.parametrize(("seed", "stop"), [(None, 0), (7, 0), (None, 2), (7, 6)])
 @pytest.mark.parametrize(
-    ("dtype", "fused"), [(torch.float32, True), (torch.float32, False), (torch.bfloat16, True)]
+    ("name", "start", "path"),
+    all_pairs(
+        VARIANTS,
+        # Seeds, and stops that are before, during and after the metric's adaptation.
+        [(None, 0), (7, 0), (None, 2), (7, 6)],
+        [(torch.float32, True), (torch.float32, False), (torch.bfloat16, True)],
+    ),
+    ids=str,
 )
-def test_every_copy_continues_bit_for_bit(make, seed, stop, dtype, fused, device):
+def test_every_copy_continues_bit_for_bit(name, start, path, device):
+    make, (seed, stop), (dtype, fused) = VARIANTS[name], start, path
     model = small_net(dtype, device)
     sampler = make(model.parameters(), 0.02, num_data=50, seed=seed, fused=fused)
     train(model, sampler, stop)

@@ -50,7 +50,8 @@ def test_steps_keep_a_guide_that_is_already_exact(family):
     assert torch.corrcoef(z.T)[0, 1].item() == pytest.approx(CORRELATION, abs=4 * error)
 
 
-def test_it_converges_on_a_constrained_target():
+def test_it_converges_on_a_constrained_target(monkeypatch):
+    monkeypatch.setattr("bdl.vi._ascent._WINDOW", 50)
     gamma = dist.Gamma(1.0, 1.0)
     constraints = {"rate": dist.constraints.positive}
     target = bdl.Target(lambda v: gamma.log_prob(v["rate"]), {"rate": 1.0}, constraints)
