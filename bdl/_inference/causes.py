@@ -21,6 +21,7 @@ HARMFUL_NOISE = 0.1
 NOTICEABLE_NOISE = 0.03  # enough to explain trouble that was seen, such as tiny steps
 _NOISE_POINTS = 16
 _FEWEST_FLOATS = 12  # across the whole width of a posterior
+_SMALL_STEP = 0.01
 _MOST_SCOUTS = 64  # of each sort of point that looks for a wall
 _MOST_SEARCHES, _HALVINGS = 12, 20
 _STILL_HIGH = 3.0  # the most that the log density falls between a given point and a wall
@@ -134,8 +135,9 @@ def coarse_coordinate(flat: FlatTarget, points: Tensor) -> str | None:
     """A sentence if points [n, d] of the posterior span only a few floats in some coordinate."""
     gaps = torch.finfo(points.dtype).eps * points[0].abs()
     widths = points.amax(0) - points.amin(0)
-    # Points that are all the same have some other cause.
-    if len(points) < 100 or not (narrow := (widths > 0) & (widths < _FEWEST_FLOATS * gaps)).any():
+    # Points that are all the same have some other cause, unless the gaps could swallow a step.
+    narrow = torch.where(widths > 0, widths < _FEWEST_FLOATS * gaps, gaps > _SMALL_STEP)
+    if len(points) < 100 or not narrow.any():
         return None
     name = flat.names[int(narrow.nonzero()[0])]
     return _too_coarse(points.dtype, f"{name}, whose spread is tiny beside its size")

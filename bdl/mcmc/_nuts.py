@@ -11,7 +11,7 @@ from bdl._inference import compiling, leapfrog, positions
 from bdl._inference.batched import BatchedDensity
 from bdl._inference.driver import Plan
 from bdl._inference.hamiltonian import HamiltonianKernel
-from bdl._inference.targets import device_of
+from bdl._inference.targets import device_of, left_support
 from bdl._seeds import seeded
 from bdl._tensors import Tensors
 from bdl.draws import Draws
@@ -101,6 +101,9 @@ class _NutsKernel:
         return self._hmc.position[0] + (white * scale if scale.ndim == 1 else white @ scale.T)
 
     def _hand_over(self) -> None:
+        # Pyro would fail on such chains with a message that names no cause.
+        if problem := left_support(self._flat, self._hmc.position, self._flat.slices.values()):
+            raise ValueError(f"{problem}.")
         scale, offsets = self._hmc.scale, self._hmc.position - self._hmc.position[0]
         points = offsets / scale if scale.ndim == 1 else torch.linalg.solve(scale, offsets.T).T
         density = BatchedDensity(

@@ -274,3 +274,13 @@ def test_a_pseudo_marginal_walk_is_exact():
         return -x * x / 2 + sd * rng.normal() - sd**2 / 2
 
     assert_posterior(metropolis(on_line(estimate), 2500, 200, 4, seed=0)["x"], 0, 1)
+
+
+def test_nuts_names_a_missing_constraint():
+    with pytest.raises(ValueError, match="lacks its entry in constraints"):
+        nuts(on_line(D.Exponential(1.0).log_prob), 10, 40, seed=0)
+
+
+def test_a_chain_that_rounding_has_frozen_names_float32():
+    stamp = Target(lambda v: -((v["t"] - 1.7e9) ** 2) / 2, {"t": 1.7e9})
+    assert "float32 is too coarse for t" in warning_of(sgmcmc, stamp, 30, 0, seed=0, lr=0.1)
