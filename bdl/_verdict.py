@@ -11,12 +11,17 @@ _TITLES = {
 
 @dataclass(frozen=True)
 class Verdict:
-    """What `check_chain` found. It prints as a few lines, and is true only if the chain passes.
+    """The judgement of a run, from `check_chain` or `bdl.sample`.
 
-    `problems` maps each key that applies to a sentence. The keys `"hot"`, `"cold"`, `"burn_in"`,
-    `"modes"`, `"mixing"`, `"scale"` and those of `Sampler.distortions` are faults. `"too_few"` and
-    `"inconclusive"` say that a check could not decide. `checked` says what was measured, and
-    `assumes` what was taken on trust.
+    It prints as a few lines, and is true only if the chain passes.
+
+    Attributes:
+        problems: A sentence for each problem, under its key. The keys `"too_few"` and
+            `"inconclusive"` say that a check could not decide. All others are faults: `"hot"`,
+            `"cold"`, `"burn_in"`, `"modes"`, `"mixing"`, `"scale"`, the keys of
+            `Sampler.distortions`, and those that `bdl.sample` adds.
+        checked: What was measured.
+        assumes: What was taken on trust.
     """
 
     problems: dict[str, str]

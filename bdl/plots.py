@@ -18,8 +18,22 @@ __all__ = ["calibration", "reliability_diagram", "uncertain_images"]
 def calibration(result: Any) -> Figure:
     """How often a prediction is right, against how often it claims to be.
 
-    `result` is a `Predictive` with targets, several of them, or a `Scorecard`. Classes and labels
-    get a reliability diagram. Values and counts get the coverage of their central intervals.
+    Classes and labels get a reliability diagram. Values and counts get the coverage of their
+    central intervals at every level.
+
+    Args:
+        result: A `Predictive` with targets, several of them, or a `Scorecard`.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        x, y = torch.randn(200, 3), torch.randn(200)
+        ensemble = bdl.Ensemble(torch.nn.Linear(3, 1), likelihood=bdl.likelihoods.Gaussian(1.0))
+        ensemble.add()
+        bdl.plots.calibration(ensemble.predictive((x, y))).savefig("coverage.png")
+        ```
     """
     card = result if isinstance(result, Scorecard) else Scorecard(result)
     claimed, observed, counts = (part.numpy() for part in card.calibration())
@@ -37,7 +51,24 @@ def calibration(result: Any) -> Figure:
 
 
 def reliability_diagram(probs: Any, labels: Any, *, bins: int = 15) -> Figure:
-    """Accuracy against confidence, above a histogram of the confidence."""
+    """Accuracy against confidence, above a histogram of the confidence.
+
+    A calibrated classifier follows the diagonal, and one that is too sure lies below it.
+
+    Args:
+        probs: Probabilities with the classes last, as `classification_metrics` takes them.
+        labels: The true classes.
+        bins: The number of equal bins of confidence.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        classes = torch.distributions.Categorical(logits=2 * torch.randn(1000, 5))
+        figure = bdl.plots.reliability_diagram(classes.probs, classes.sample())
+        ```
+    """
     ece = classification_metrics(probs, labels, bins=bins)["ece"]
     probs, labels = checked_probabilities(probs, labels)
     confidence = probs.amax(1).cpu().numpy()
@@ -71,7 +102,25 @@ def uncertain_images(
     class_names: Sequence[str] | None = None,
     count: int = 16,
 ) -> Figure:
-    """The `count` images [n, 1 or 3, height, width] with the highest predictive entropy."""
+    """The images whose predictions have the highest entropy, with their guesses and labels.
+
+    Args:
+        images: Images with the shape `[n, channels, height, width]`, and one or three channels.
+        probs: Their class probabilities, with the shape `[n, classes]`.
+        labels: Their true classes.
+        class_names: A name for each class. By default the classes are shown by number.
+        count: The number of images to show.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        images, labels = torch.rand(20, 1, 8, 8), torch.randint(3, (20,))
+        probs = torch.randn(20, 3).softmax(-1)
+        figure = bdl.plots.uncertain_images(images, probs, labels, count=4)
+        ```
+    """
     probs, labels = checked_probabilities(probs, labels)
     if images.ndim != 4 or images.shape[1] not in (1, 3) or len(images) != len(probs):
         raise ValueError(f"images must be [{len(probs)}, 1 or 3, h, w], got {list(images.shape)}")

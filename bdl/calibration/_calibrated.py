@@ -91,19 +91,33 @@ class Calibrated:
             )
 
     def predictive(self, data: Any, *, progress: bool = True) -> Predictive:
-        """The calibrated distribution of the targets at `data`, which the posterior reads."""
+        """The calibrated distribution of the targets at `data`.
+
+        Args:
+            data: The data, in any form that the posterior's own `predictive` reads.
+            progress: Whether to show a progress bar on a terminal.
+        """
         self._check_unchanged()
         return self._calibration(
             _call(self._posterior.predictive, data, self._draw_options, progress)
         )
 
     def predictive_batches(self, data: Any, *, progress: bool = True) -> Iterator[Predictive]:
-        """As `predictive`, one batch at a time, for outputs that are too large to hold together."""
+        """As `predictive`, one batch at a time, for outputs that are too large to hold together.
+
+        Args:
+            data: The data, in any form that the posterior's own `predictive` reads.
+            progress: Whether to show a progress bar on a terminal.
+        """
         self._check_unchanged()
         return map(self._calibration, _batches(self._posterior, data, self._draw_options, progress))
 
     def save(self, path: StrPath) -> None:
-        """Write the posterior and its calibration to one safetensors file, atomically."""
+        """Write the posterior and its calibration to one safetensors file.
+
+        Args:
+            path: The file to write. An existing file is replaced only once the new one is whole.
+        """
         self._check_unchanged()
         if not any(isinstance(self._posterior, kind) for kind in _STORABLE.values()):
             raise TypeError(
@@ -124,9 +138,14 @@ class Calibrated:
         likelihood: LikelihoodLike | None = None,
         forward: Forward | None = None,
     ) -> Self:
-        """Read what `save` wrote. `model` is the plain network, also for a `MeanField`.
+        """Read a calibrated posterior that `save` wrote.
 
-        A built-in likelihood comes from the file. A function of your own must be given again.
+        Args:
+            path: The saved file.
+            model: A model with the same architecture. For a `MeanField`, give the plain network.
+            likelihood: Your own likelihood, if the posterior had one. A built-in likelihood comes
+                from the file.
+            forward: The posterior's `forward` function, if it had one.
         """
         inside, kind = _tensor_files.open_enclosed(path, _KIND, _VERSION)
         try:
@@ -147,10 +166,11 @@ def calibrate(
     seed: int | None = None,
     progress: bool = True,
 ) -> Calibrated:
-    """Rescale a posterior's pooled prediction, and give it conformal sets and intervals.
+    """Correct a posterior that is too sure, or not sure enough, by held-out data.
 
-    The factor maximises the held-out log-likelihood. The sets and intervals hold a new target with
-    at least the stated probability, if new examples are exchangeable with the held-out ones.
+    It rescales the prediction by the factor that maximises the held-out log-likelihood. It also
+    makes the sets and intervals conformal. They then hold a new target with at least the stated
+    probability, if new examples are exchangeable with the held-out ones.
 
     Args:
         posterior: An `Ensemble`, a `MeanField`, a Laplace fit, or any object whose
@@ -158,7 +178,25 @@ def calibrate(
         held_out: Data with targets that played no part in fitting the posterior, in any form that
             its `predictive` reads. They are read once.
         samples: The number of draws, for a posterior that draws its weights.
-        seed: Fixes those draws, which every prediction then uses, and which examples are scored.
+        seed: Fixes which examples are scored. It also fixes those draws, which every prediction
+            then uses.
+        progress: Whether to show a progress bar on a terminal.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        x = torch.randn(500, 3)
+        model = torch.nn.Linear(3, 1)
+        y = model(x).detach() + torch.randn(500, 1)
+
+        posterior = bdl.Ensemble(model, likelihood=bdl.likelihoods.Gaussian(std=0.1))
+        posterior.add()
+        calibrated = bdl.calibrate(posterior, (x, y))
+        assert 8 < calibrated.factor < 12  # the noise is ten times as large as was claimed
+        lower, upper = calibrated.predictive(torch.randn(5, 3)).interval(0.9)
+        ```
     """
     options: dict[str, Any] = {}
     guarded = posterior

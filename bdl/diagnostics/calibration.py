@@ -44,13 +44,28 @@ def checked_probabilities(probs: Any, labels: Any) -> tuple[Tensor, Tensor]:
 
 
 def classification_metrics(probs: Any, labels: Any, *, bins: int = 15) -> dict[str, float]:
-    """`accuracy`, `nll`, `ece` and `brier` of probabilities [n, classes] against labels [n].
+    """The `accuracy`, `nll`, `ece` and `brier` of class probabilities, as a dict.
 
-    NLL is in nats, and counts a probability that has underflowed as the dtype's smallest. ECE uses
-    `bins` equal bins of top-class confidence. The Brier score sums over the classes. Tokens and
-    pixels, [n, ..., classes], each count as an example, and labels of -100 are left out.
-    Labels that are text or categories need `probs` as a data frame with a column for each. If its
-    columns are named by numbers, the labels are matched to those too.
+    The NLL is in nats, and counts a probability that has underflowed as the dtype's smallest. The
+    Brier score is the squared error of the probabilities, summed over the classes.
+
+    Args:
+        probs: Probabilities with the shape `[n, classes]`. With `[n, ..., classes]`, each token or
+            pixel counts as an example.
+        labels: The true classes, in the shape of `probs` without its last dimension. Labels of -100
+            are left out. Text or categories need `probs` as a data frame with a column for each
+            class. If its columns are named by numbers, the labels are matched to those too.
+        bins: The number of equal bins of top-class confidence over which `ece` is computed.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        probs = torch.tensor([[0.9, 0.1], [0.2, 0.8], [0.6, 0.4], [0.3, 0.7]])
+        metrics = bdl.diagnostics.classification_metrics(probs, torch.tensor([0, 1, 1, 1]))
+        assert metrics["accuracy"] == 0.75
+        ```
     """
     from torchmetrics.functional.classification import multiclass_calibration_error
 
@@ -69,9 +84,22 @@ def classification_metrics(probs: Any, labels: Any, *, bins: int = 15) -> dict[s
 
 
 def ood_auroc(familiar: Any, unfamiliar: Any) -> float:
-    """The chance that an out-of-distribution input gets a higher uncertainty than a familiar one.
+    """The chance that an unfamiliar input gets a higher uncertainty than a familiar one.
 
-    Each argument holds one uncertainty per input, such as the `entropy` of `Ensemble.classify`.
+    This is the area under the ROC curve for spotting inputs that are out of distribution. It is 1
+    if the uncertainty separates them perfectly, and 0.5 if it is no better than a guess.
+
+    Args:
+        familiar: One uncertainty for each input that is like the training data, such as a
+            prediction's `entropy`.
+        unfamiliar: The same for inputs that are unlike the training data.
+
+    Example:
+        ```python
+        import bdl
+
+        assert bdl.diagnostics.ood_auroc([0.1, 0.5], [0.4, 0.9]) == 0.75
+        ```
     """
     from torchmetrics.functional.classification import binary_auroc
 

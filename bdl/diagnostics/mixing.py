@@ -105,7 +105,15 @@ def _by_chain(outputs: Tensor, ensemble: Ensemble) -> Tensor:
 
 @dataclass(frozen=True)
 class Convergence:
-    """Diagnostics of each prediction; `autocorrelation` has the lag, in samples, in front."""
+    """How well each of an ensemble's predictions has converged, as `convergence` returns it.
+
+    Attributes:
+        r_hat: Each prediction's R-hat, which is near 1 if the chains agree.
+        ess_bulk: The effective sample size for the middle of its distribution.
+        ess_tail: The effective sample size for its 5% and 95% quantiles, whichever is less.
+        mcse: The Monte Carlo standard error of its mean.
+        autocorrelation: Its autocorrelation. The first dimension is the lag, counted in samples.
+    """
 
     r_hat: Tensor
     ess_bulk: Tensor
@@ -117,10 +125,32 @@ class Convergence:
 def convergence(
     ensemble: Ensemble, inputs: Any, *, transform: Callable[[Any], Tensor] | None = None
 ) -> Convergence:
-    """Diagnostics of an ensemble's predictions at `inputs`, a batch as `predictive` reads it.
+    """R-hat, effective sample size and more, for each of an ensemble's predictions.
 
-    A network's weights are not identifiable, so they say little. `transform` maps the outputs
-    [sample, batch, ...] to the quantities of interest, such as `lambda out: out.softmax(-1)`.
+    Many different weights give the same network, so diagnostics of the weights would say little.
+
+    Args:
+        ensemble: An ensemble with at least eight samples in each chain. Longer chains lose their
+            first samples, so that all are as long as the shortest.
+        inputs: Where to predict: a batch, as `Ensemble.predictive` reads it.
+        transform: A function from the outputs `[sample, batch, ...]` to the quantities of interest,
+            such as `lambda out: out.softmax(-1)`.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        model = torch.nn.Linear(3, 1)
+        ensemble = bdl.Ensemble(model)
+        for _ in range(100):
+            model.reset_parameters()  # independent samples, in place of a sampler's
+            ensemble.add()
+
+        report = bdl.diagnostics.convergence(ensemble, torch.randn(5, 3))
+        assert report.r_hat.shape == (5, 1)
+        assert report.r_hat.max() < 1.2
+        ```
     """
     draws = predictions_by_chain(ensemble, inputs, transform, whole=True)
     if draws.shape[1] < MIN_DRAWS:

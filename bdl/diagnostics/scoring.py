@@ -14,12 +14,31 @@ _LEVELS = 21  # of the coverage curve, from 0 to 1
 
 
 class Scorecard:
-    """Running sums of the scores, so that memory does not grow with the data.
+    """Scores that are added up one prediction at a time, so that memory does not grow.
 
     Args:
-        results: A `Predictive` with targets, or several, such as `predictive_batches` gives.
+        results: A `Predictive` with targets, or several, such as `predictive_batches` gives. `add`
+            counts more.
         level: The level of the intervals whose coverage is scored.
-        bins: The number of equal bins of confidence behind `ece`.
+        bins: The number of equal bins of confidence over which `ece` is computed.
+
+    Attributes:
+        kind: The `kind` of the predictions, or `None` before the first.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        ensemble = bdl.Ensemble(torch.nn.Linear(4, 3), likelihood="categorical")
+        ensemble.add()
+
+        card = bdl.diagnostics.Scorecard()
+        for _ in range(3):
+            batch = torch.randn(50, 4), torch.randint(3, (50,))
+            card.add(ensemble.predictive(batch))
+        print(card.scores()["accuracy"])
+        ```
     """
 
     def __init__(
@@ -38,7 +57,12 @@ class Scorecard:
 
     @torch.no_grad()
     def add(self, result: "Predictive | Scorecard") -> None:
-        """Count a prediction against its targets, or all that another scorecard has counted."""
+        """Count one more prediction against its targets.
+
+        Args:
+            result: A `Predictive` with targets, or another scorecard with the same `level` and
+                `bins`, whose counts are then added to these.
+        """
         if isinstance(result, Scorecard):
             if (result._level, result._bins) != (self._level, self._bins):
                 raise ValueError("scorecards can only be added if their level and bins are equal")
@@ -98,10 +122,11 @@ class Scorecard:
         return {name: value.item() for name, value in found.items()}
 
     def calibration(self) -> tuple[Tensor, Tensor, Tensor]:
-        """What was claimed, what was observed, and on how many targets.
+        """The calibration curve: what was claimed, what was observed, and on how many targets.
 
-        For classes and labels, these are each bin's mean confidence and accuracy. For values and
-        counts, they are levels from 0 to 1 and the share of targets in those central intervals.
+        For classes and labels, the first two are each bin's mean confidence and its accuracy. For
+        values and counts, they are levels from 0 to 1, and the share of the targets that lie in the
+        central interval of each level.
         """
         count, sums = self._count(), self._tallies
         if self.kind in ("values", "counts"):
@@ -175,15 +200,34 @@ def _share_inside(below: Tensor | None, up_to: Tensor, level: float) -> Tensor:
 
 
 def scores(results: Any, *, level: float = 0.9, bins: int = 15) -> dict[str, float]:
-    """The scores of a `Predictive` against its targets, or of those from `predictive_batches`.
+    """Score a prediction against its targets, and return a dict of numbers.
 
-    Each is a mean over the examples, tokens, pixels, labels or values that are not ignored.
+    Each score is a mean over the examples, tokens, pixels, labels or values that are not ignored.
+    Which scores there are depends on the targets:
 
-    - Classes: `accuracy`, `nll`, `ece` and `brier`, as in `classification_metrics`. Tokens add
+    - Classes get `accuracy`, `nll`, `ece` and `brier`, as in `classification_metrics`. Tokens add
       `perplexity`, and pixels add `mean_iou` over the classes that occur.
-    - Yes-or-no labels: the same four, the micro-averaged `f1`, and `exact_match`, the share of
-      examples whose labels are all right.
-    - Values and counts: `log_likelihood` and its negative `nll`, `rmse`, `crps`, and the
-      `coverage` and `interval_width` of the central intervals at `level`.
+    - Yes-or-no labels get the same four, the micro-averaged `f1`, and `exact_match`, which is the
+      share of examples whose labels are all right.
+    - Values and counts get `log_likelihood`, its negative `nll`, `rmse`, `crps`, and the `coverage`
+      and `interval_width` of the central intervals.
+
+    Args:
+        results: A `Predictive` with targets, or several, such as `predictive_batches` gives.
+        level: The level of the intervals whose coverage is scored.
+        bins: The number of equal bins of confidence over which `ece` is computed.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        x, y = torch.randn(100, 4), torch.randint(3, (100,))
+        ensemble = bdl.Ensemble(torch.nn.Linear(4, 3), likelihood="categorical")
+        ensemble.add()
+
+        scores = bdl.diagnostics.scores(ensemble.predictive((x, y)))
+        assert set(scores) == {"accuracy", "nll", "ece", "brier"}
+        ```
     """
     return Scorecard(results, level=level, bins=bins).scores()

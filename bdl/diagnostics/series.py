@@ -112,10 +112,26 @@ def _rank_r_hat(values: np.ndarray) -> np.ndarray:
 
 
 def r_hat(draws: Any, *, method: str = "rank") -> Tensor:
-    """Rank-normalised split R-hat, or with `method="classic"` that of Gelman and Rubin (1992).
+    """R-hat, which is near 1 if the chains agree with each other and larger if they do not.
 
-    A single chain is compared with itself, its halves standing in for two chains. A quantity that
+    A single chain is compared with itself, by taking its halves for two chains. A quantity that
     never varies gets 1.
+
+    Args:
+        draws: Values with the shape `[chain, draw, ...]`, and at least eight draws in a chain.
+        method: `"rank"` for the rank-normalised split R-hat of Vehtari et al. (2021), or
+            `"classic"` for that of Gelman and Rubin (1992).
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        draws = torch.randn(4, 500)
+        assert bdl.diagnostics.r_hat(draws) < 1.01
+        draws[0] += 2  # one chain is somewhere else
+        assert bdl.diagnostics.r_hat(draws) > 1.1
+        ```
     """
     _checks.choice("method", method, ("rank", "classic"))
 
@@ -130,7 +146,23 @@ def r_hat(draws: Any, *, method: str = "rank") -> Tensor:
 
 
 def ess(draws: Any, *, method: str = "bulk") -> Tensor:
-    """Effective sample size for the `"bulk"`, the `"tail"` (5% and 95%) or the `"mean"`."""
+    """The effective sample size: how many independent draws these are worth.
+
+    Args:
+        draws: Values with the shape `[chain, draw, ...]`, and at least eight draws in a chain.
+        method: What the draws are to estimate. `"bulk"` is the middle of the distribution, `"tail"`
+            the worse of its 5% and 95% quantiles, and `"mean"` its mean.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        independent = torch.randn(4, 500)
+        assert bdl.diagnostics.ess(independent) > 1000
+        assert bdl.diagnostics.ess(independent.cumsum(1)) < 50  # random walks
+        ```
+    """
     _checks.choice("method", method, ("bulk", "tail", "mean"))
 
     def compute(values: np.ndarray) -> Any:
@@ -144,7 +176,20 @@ def ess(draws: Any, *, method: str = "bulk") -> Tensor:
 
 
 def mcse(draws: Any) -> Tensor:
-    """Monte Carlo standard error of the mean."""
+    """The Monte Carlo standard error: how far the draws' mean may be from the true mean.
+
+    Args:
+        draws: Values with the shape `[chain, draw, ...]`, and at least eight draws in a chain.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        error = bdl.diagnostics.mcse(torch.randn(4, 625))
+        assert 0.015 < error < 0.025  # about 1 / √2500
+        ```
+    """
 
     def compute(values: np.ndarray) -> Any:
         standard, scale = _standardised(values)
@@ -154,7 +199,22 @@ def mcse(draws: Any) -> Tensor:
 
 
 def autocorrelation(draws: Any) -> Tensor:
-    """Autocorrelation [lag, *shape], averaged over the chains. A constant chain gets 1."""
+    """The correlation of each draw with later ones, with the shape `[lag, ...]`.
+
+    It is averaged over the chains. A constant chain gets 1 at every lag.
+
+    Args:
+        draws: Values with the shape `[chain, draw, ...]`, and at least eight draws in a chain.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        random_walks = torch.randn(4, 500).cumsum(1)
+        assert bdl.diagnostics.autocorrelation(random_walks)[1] > 0.9
+        ```
+    """
 
     def compute(values: np.ndarray) -> Any:
         covariance = _autocovariance(_standardised(values - values[..., :1])[0])

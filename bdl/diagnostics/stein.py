@@ -43,12 +43,29 @@ def kernel_stein_discrepancy(
     bandwidth: float = 1.0,
     progress: bool = True,
 ) -> float:
-    """How far samples [n, ...] are from a target known up to a constant (Gorham and Mackey 2017).
+    """How far samples are from a density that is known up to a constant.
 
-    Give `log_prob`, a function from a batch of samples to their log densities, or `scores`, its
-    gradient at each sample. For correct samples the result falls as 1/√n; for biased ones it levels
-    off. The kernel is (1 + |x - y|² / bandwidth²)^-½, so set `bandwidth` near the posterior's
-    scale. Time grows as n²; memory beyond the inputs does not grow.
+    For n correct samples the result falls as 1/√n, and for biased ones it levels off (Gorham and
+    Mackey 2017). The time grows as n², but the memory beyond the inputs does not grow.
+
+    Args:
+        samples: Values with the shape `[n, ...]`.
+        log_prob: A function from a batch of samples to their log densities.
+        scores: The gradient of the log density at each sample. Give either this or `log_prob`.
+        bandwidth: The length scale of the kernel, which is (1 + |x - y|² / bandwidth²)^-½. Set it
+            near the posterior's scale.
+        progress: Whether to show a progress bar on a terminal.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        log_prob = torch.distributions.Normal(0.0, 1.0).log_prob
+        right = bdl.diagnostics.kernel_stein_discrepancy(torch.randn(500), log_prob)
+        shifted = bdl.diagnostics.kernel_stein_discrepancy(torch.randn(500) + 1, log_prob)
+        assert shifted > 3 * right
+        ```
     """
     samples, scores = _reading.align({"samples": samples, "scores": scores}).values()
     scores = _reading.select_columns("scores", scores, _reading.column_names(samples))

@@ -19,9 +19,15 @@ _MIN_HISTORY = 10
 
 
 class Reading(NamedTuple):
-    """A tensor's temperatures as multiples of the target, with their standard errors.
+    """A tensor's temperatures, as multiples of the temperature that was asked for.
 
-    Both are 1 in a correct chain. A sampler without momentum has no kinetic temperature.
+    Both are 1 in a correct chain.
+
+    Attributes:
+        configurational: The temperature that the weights and their gradients show.
+        configurational_error: Its standard error.
+        kinetic: The temperature that the momentum shows, or `None` for a sampler without momentum.
+        kinetic_error: Its standard error, or `None`.
     """
 
     configurational: float
@@ -42,16 +48,41 @@ def _prefer_centred(about_prior: np.ndarray, centred: np.ndarray) -> bool:
 
 
 class Thermometer:
-    """Measures each parameter tensor's temperature every `every` steps of a sampler.
+    """Measures the temperature at which each parameter tensor really runs.
 
-    The kinetic temperature is the mean squared momentum over its value at temperature 1. The
-    configurational one is num_data·⟨θ - c, g⟩ / d, for a fixed centre c and d weights. `read`
-    averages over the steps after `burn_in` and after the tuning of `lr="auto"`. `model` supplies
-    the names. It keeps one copy of the weights, and never makes a step wait for the device.
+    It makes two measurements. The kinetic temperature is the mean squared momentum, over its value
+    at temperature 1. The configurational one is num_data·⟨θ - c, g⟩ / d, for a tensor θ of d
+    weights, its gradient g and a fixed centre c. The thermometer keeps one copy of the weights, and
+    never makes a step wait for the device.
 
-    So that `check_chain` can test the loss's scale, it also copies the weights to the CPU at some
-    early steps. `witnesses` is their number. By default it is as many as fit in 128 MiB, from 4 to
-    32, and none for a larger model than that.
+    It also copies the weights to the CPU at some early steps, so that `check_chain` can test the
+    scale of the loss. So make it before the first step.
+
+    Args:
+        sampler: A sampler from `bdl.optim`.
+        model: The model, which gives the tensors their names.
+        every: The number of steps from one measurement to the next.
+        burn_in: The number of first steps that `read` leaves out. It also leaves out the steps in
+            which `lr="auto"` is tuned.
+        witnesses: The number of early steps at which the weights are copied. By default it is as
+            many as fit in 128 MiB, from 4 to 32, and none if the weights alone exceed 128 MiB.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        x, y = torch.randn(100, 20), torch.randn(100)
+        model, likelihood = torch.nn.Linear(20, 1), bdl.likelihoods.Gaussian(std=1.0)
+        sampler = bdl.optim.SGHMC(model.parameters(), lr=0.02, num_data=100, prior_std=1.0)
+        thermometer = bdl.diagnostics.Thermometer(sampler, model, every=5, burn_in=100)
+        for step in range(400):
+            sampler.zero_grad()
+            likelihood.loss(model(x), y).backward()
+            sampler.step()
+
+        assert 0.7 < thermometer.read()["weight"].kinetic < 1.3
+        ```
     """
 
     def __init__(
@@ -115,7 +146,11 @@ class Thermometer:
             self._stride *= 2
 
     def latest(self) -> dict[str, dict[str, float]]:
-        """The last measurement alone, in absolute units: `{kind: {name: temperature}}`."""
+        """The last measurement alone, as `{kind: {name: temperature}}`.
+
+        The kinds are `"kinetic"` and `"configurational"`. These are the temperatures themselves,
+        whereas `read` gives multiples of the temperature that was asked for.
+        """
         result: dict[str, dict[str, float]] = {"kinetic": {}, "configurational": {}}
         for param, values in self._latest.items():
             series = self._history.get(param, [])

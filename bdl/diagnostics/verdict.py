@@ -164,13 +164,44 @@ def check_chain(
     transform: Callable[[Any], Tensor] | None = None,
     data: Any = None,
 ) -> Verdict:
-    """Judge a run by its predictions at `inputs` and, if given, by its temperatures.
+    """Judge whether a sampler's run can be trusted.
 
-    `inputs` and `transform` are as in `convergence`. Given all the training `data` and a
-    `Thermometer`, it also tests that the loss and `num_data` together give the ensemble's
-    likelihood. That usually takes 8 passes over the data, and twice as many with dropout.
+    It always tests whether the ensemble's predictions have mixed. With `temperatures` it also tests
+    whether the chain is hot or cold. With a `Thermometer` and `data`, it also tests that the loss
+    and `num_data` together give the ensemble's likelihood.
 
-    Finding no problem is no proof: one chain cannot show a mode that it never visited.
+    Finding no problem is no proof, since one chain cannot show a mode that it never visited.
+
+    Args:
+        ensemble: The samples of the run.
+        inputs: Where to predict: a batch, as `Ensemble.predictive` reads it. A few dozen rows are
+            enough.
+        temperatures: The `Thermometer` that watched the run, or what its `read` returned.
+        transform: A function from the outputs `[sample, batch, ...]` to the quantities that must
+            mix, such as `lambda out: out.softmax(-1)`.
+        data: All the training data, with their targets. The test usually takes 8 passes over them,
+            and twice as many with dropout.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        x, y = torch.randn(100, 5), torch.randn(100)
+        model, likelihood = torch.nn.Linear(5, 1), bdl.likelihoods.Gaussian(std=1.0)
+        sampler = bdl.optim.SGHMC(model.parameters(), lr=0.02, num_data=100, prior_std=1.0)
+        ensemble = bdl.Ensemble(model, likelihood=likelihood)
+        ensemble.follow(sampler, burn_in=100, thin=20)
+        thermometer = bdl.diagnostics.Thermometer(sampler, model, every=5, burn_in=100)
+        for step in range(300):
+            sampler.zero_grad()
+            likelihood.loss(model(x), y).backward()
+            sampler.step()
+
+        verdict = bdl.diagnostics.check_chain(ensemble, x[:20], thermometer, data=(x, y))
+        print(verdict)
+        assert "too_few" in verdict.problems  # ten samples cannot show that the chain mixes
+        ```
     """
     distortions, findings = ensemble.distortions, list[Finding]()
     checked: list[str] = []

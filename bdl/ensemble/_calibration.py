@@ -32,11 +32,12 @@ def _family(result: Predictive) -> str:
 class Calibration:
     """What `bdl.calibrate` learns from held-out predictions, without the posterior behind them.
 
-    Calling it on a new `Predictive` from the same posterior gives the calibrated one.
+    Call it on a new `Predictive` from the same posterior to get the calibrated one. You need it
+    only to store the calibration of a posterior that bdl cannot save.
 
     Args:
         results: A `Predictive` with targets, or several, such as `predictive_batches` gives.
-        seed: Fixes which examples, and which targets of a large example, are scored.
+        seed: Fixes which examples are scored, and which targets of an example that has many.
     """
 
     def __init__(
@@ -94,7 +95,11 @@ class Calibration:
 
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Any]) -> Self:
-        """The calibration whose `state_dict` this is."""
+        """Rebuild a calibration.
+
+        Args:
+            state: What `state_dict` returned.
+        """
         _checks.version("this calibration", state.get("version"), _VERSION)
         fields = map_tensors(lambda tensor: tensor.to("cpu", copy=True), dict(state))
         del fields["version"]

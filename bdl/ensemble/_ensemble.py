@@ -40,28 +40,53 @@ def _renumbered(parts: Iterable[Iterable[Entry]]) -> Iterator[Entry]:
 
 
 class Ensemble(Predicting):
-    """Snapshots of a model's state, which predict together.
+    """Samples of a model's weights, which predict together.
 
-    The first sample is kept whole, and each later one as the tensors that differ from it.
+    A sample is a snapshot of the model's whole state, buffers included. `follow` takes samples
+    while a sampler runs, and `add` takes one now. The first sample is kept whole, and each later
+    one keeps only the tensors that differ from it.
+
+    `len(ensemble)` is the number of samples, and `ensemble[i]` is one of them as a state dict.
 
     Args:
         model: Any module. Predictions run it in eval mode, and leave it as it was.
-        max_samples: An ensemble that would exceed this drops every second sample, and takes half
-            as many from then on. So it always spans the whole run evenly.
-        directory: Keep each sample as a file here, not in CPU memory. A directory that already
-            holds samples is reopened.
-        likelihood: What the outputs mean: a name or an object from `bdl.likelihoods`, or a
-            function from the output to a distribution. `predictive` assumes `"categorical"`.
-        forward: A function `(model, batch)` that returns `(output, targets)`, for batches that
-            bdl cannot read by itself.
-        store: `"all"` keeps frozen parameters once. `"trainable"` keeps only a fingerprint of
-            them, and refuses a model whose own differ.
+        max_samples: The most samples to keep. An ensemble that would exceed this drops every second
+            sample, and takes half as many from then on. So it always spans the whole run evenly.
+        directory: A folder in which each sample is kept as a file, and not in CPU memory. A folder
+            that already holds samples is reopened.
+        likelihood: What the outputs mean: a name or an object from `bdl.likelihoods`, or a function
+            from the output to a distribution. Without one, `predictive` assumes `"categorical"`.
+        forward: A function `(model, batch)` that returns `(output, targets)`, for batches that bdl
+            cannot read by itself.
+        store: `"all"` keeps one copy of the frozen parameters. `"trainable"` keeps only a
+            fingerprint of them, and refuses a model whose own differ.
         writes: Whether this process writes to `directory`. By default every process does, except
             that rank 0 writes for all the ranks of a DDP or FSDP model.
 
     Attributes:
-        layout: The columns and levels of the data frames that `bdl.sample` was given, by which new
-            ones are read, or `None`. It is saved with the samples.
+        layout: The columns and levels of the data frames that `bdl.sample` was given, or `None`.
+            New data frames are read by it, and it is saved with the samples.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        x = torch.randn(200, 4)
+        y = (x[:, 0] > 0).long()
+        model = torch.nn.Linear(4, 2)
+        sampler = bdl.optim.SGHMC(model.parameters(), lr=0.02, num_data=200, prior_std=1.0)
+
+        ensemble = bdl.Ensemble(model, likelihood="categorical")
+        ensemble.follow(sampler, burn_in=100, thin=10)
+        for step in range(200):
+            sampler.zero_grad()
+            torch.nn.functional.cross_entropy(model(x), y).backward()
+            sampler.step()
+
+        assert len(ensemble) == 10
+        assert ensemble.predictive(x).probs.shape == (200, 2)
+        ```
     """
 
     # Defaults for ensembles that were pickled before these existed.
@@ -184,13 +209,36 @@ class Ensemble(Predicting):
         return self._report and self._report.settings
 
     def set_report(self, verdict: Verdict, settings: Mapping[str, Any]) -> None:
-        """Set `verdict` and `settings`. `save` keeps them, and adding a sample discards them."""
+        """Set `verdict` and `settings`. `save` keeps them, and adding a sample discards them.
+
+        Args:
+            verdict: The judgement of the samples that the ensemble holds now.
+            settings: How those samples were made, as plain values that JSON can hold.
+        """
         self._report = _archive.Report(verdict, Settings(settings))
 
     def add(self, *, chain: int | None = None, step: int | None = None) -> None:
-        """Take a snapshot now. Raises `DivergenceError`, and adds nothing, if it is not finite.
+        """Take a sample of the model as it is now.
 
-        `chain` and `step` label the sample. By default it continues the latest chain.
+        If the weights are not finite, it raises `DivergenceError` and adds nothing.
+
+        Args:
+            chain: The number of the chain that the sample belongs to. By default it continues the
+                latest chain, unless `step` is no later than that chain's last.
+            step: The step at which the sample was taken, which `steps` reports.
+
+        Example:
+            ```python
+            import torch
+            import bdl
+
+            model = torch.nn.Linear(4, 2)
+            ensemble = bdl.Ensemble(model)
+            for member in range(3):
+                model.reset_parameters()  # a deep ensemble would train each member here
+                ensemble.add(chain=member)
+            assert ensemble.chains == [0, 1, 2]
+            ```
         """
         chain = None if chain is None else _checks.integer("chain", chain, 0)
         step = None if step is None else _checks.integer("step", step, 0)
@@ -215,11 +263,17 @@ class Ensemble(Predicting):
         self._store.offer(snapshot, chain, step, seed, self._settings)
 
     def follow(self, sampler: Any, burn_in: int = 0, thin: int = 1) -> RemovableHandle:
-        """Add a sample after the sampler's steps `burn_in + thin`, `burn_in + 2 * thin`, ...
+        """Add a sample after the sampler's steps `burn_in + thin`, `burn_in + 2 * thin`, and so on.
 
-        A sampler with `lr="auto"` takes the burn-in to set its steps. Steps in which it does so, or
-        in which a cyclical schedule explores, are passed over. Following stops when the handle is
-        removed, or when `follow` is called again. A wrapper around the sampler is seen through.
+        A sampler with `lr="auto"` uses the burn-in to tune its step size. No sample is taken while
+        it does so, or while a cyclical schedule explores. Following stops when you call `remove()`
+        on the handle that is returned, or call `follow` again.
+
+        Args:
+            sampler: A sampler from `bdl.optim` that moves this model. It may be inside the wrapper
+                of a framework such as Lightning or accelerate.
+            burn_in: The number of first steps that give no sample.
+            thin: The number of steps from one sample to the next.
         """
         burn_in, thin = _checks.integer("burn_in", burn_in, 0), _checks.integer("thin", thin, 1)
         sampler = unwrap_optimizer(sampler)
@@ -245,7 +299,11 @@ class Ensemble(Predicting):
         return handle
 
     def save(self, path: StrPath) -> None:
-        """Write all samples and the likelihood's settings to one safetensors file, atomically."""
+        """Write all samples and the likelihood's settings to one safetensors file.
+
+        Args:
+            path: The file to write. An existing file is replaced only once the new one is whole.
+        """
         self._recorder.audit()
         _archive.write(path, self._store.entries(), self._settings() | {"store": self._kept})
 
@@ -297,9 +355,29 @@ class Ensemble(Predicting):
         likelihood: LikelihoodLike | None = None,
         forward: Forward | None = None,
     ) -> Self:
-        """Read a saved ensemble for `model`, into memory or into an empty `directory`.
+        """Read an ensemble that `save` wrote.
 
-        A built-in likelihood comes from the file. A function of your own must be given again.
+        Args:
+            path: The saved file.
+            model: A model with the same architecture. If the ensemble had `store="trainable"`, the
+                model must have the same frozen parameters too.
+            directory: An empty folder in which to keep the samples, so that they take no memory.
+            likelihood: Your own likelihood, if the ensemble had one. A built-in likelihood comes
+                from the file.
+            forward: The ensemble's `forward` function, if it had one.
+
+        Example:
+            ```python
+            import torch
+            import bdl
+
+            ensemble = bdl.Ensemble(torch.nn.Linear(4, 2))
+            ensemble.add()
+            ensemble.save("ensemble.safetensors")
+
+            loaded = bdl.Ensemble.load("ensemble.safetensors", torch.nn.Linear(4, 2))
+            assert torch.equal(loaded[0]["weight"], ensemble[0]["weight"])
+            ```
         """
         entries, settings = _archive.read(path)
         kept = settings.get("store")
@@ -309,9 +387,12 @@ class Ensemble(Predicting):
 
     @classmethod
     def merge(cls, ensembles: Sequence["Ensemble"], *, directory: StrPath | None = None) -> Self:
-        """One ensemble with the samples of all, which keeps their chains apart.
+        """One ensemble with the samples of several, whose chains get different numbers.
 
-        It has the first one's model, likelihood and `forward`.
+        Args:
+            ensembles: Ensembles with the same architecture and likelihood. The result has the first
+                one's model, likelihood and `forward`.
+            directory: An empty folder in which to keep the samples, so that they take no memory.
         """
         if not ensembles:
             raise ValueError("merge needs at least one ensemble")
@@ -335,11 +416,21 @@ class Ensemble(Predicting):
         return merged._fill(_renumbered(entries), distortions, "another rank")
 
     def state_dict(self) -> dict[str, Any]:
-        """State for a `weights_only` checkpoint. Samples on disk are referred to, not copied."""
+        """The ensemble's state, for a checkpoint that `torch.load` reads with `weights_only`.
+
+        Samples in memory are a part of the state. Those in a directory are only referred to.
+        """
         return self._store.state_dict() | self._settings()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Go back to the saved state. Later samples in `directory` go when the next is added."""
+        """Go back to a saved state.
+
+        If `directory` holds samples that came after it, they are deleted when the next one is
+        added.
+
+        Args:
+            state: What `state_dict` returned.
+        """
         samples, stride = saved_samples(state)
         before = self._likelihood, self._distortions, self._report, self.layout
         try:

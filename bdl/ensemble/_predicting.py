@@ -61,15 +61,19 @@ class Predicting:
         progress: bool = True,
         cache: dict[Any, Any] | None = None,
     ) -> Predictive:
-        """The distribution of the targets at `data`, which is one batch, a loader or a data set.
+        """The distribution of the targets at `data`, averaged over the samples.
 
         A batch is a tensor, `(inputs, targets)`, or a dict of keyword arguments whose `"labels"`
-        are the targets. Arrays and data frames may stand for its tensors. A loader is read once.
-        Gradients reach any inputs that require them.
+        are the targets. Arrays and data frames may take the place of its tensors. Gradients reach
+        any inputs that require them.
 
-        `likelihood` and `forward` replace the ensemble's own for this call. To score a growing
-        ensemble again and again, pass the same dict as `cache` with the same data and options:
-        only the new samples are then run.
+        Args:
+            data: One batch, a data set, or a loader, which is read once.
+            likelihood: A likelihood that replaces the ensemble's own for this call.
+            forward: A function that replaces the ensemble's `forward` for this call.
+            progress: Whether to show a progress bar on a terminal.
+            cache: A dict, empty at first, for scoring a growing ensemble again and again. Pass the
+                same dict with the same data and options, and only the new samples are run.
         """
         batches = list(self._mix(data, likelihood, forward, progress, cache))
         return Predictive._of_batches(batches)._labelled(self.layout, rows_of(data))
@@ -82,7 +86,14 @@ class Predicting:
         forward: Forward | None = None,
         progress: bool = True,
     ) -> Iterator[Predictive]:
-        """As `predictive`, one batch at a time, for outputs that are too large to hold together."""
+        """As `predictive`, one batch at a time, for outputs that are too large to hold together.
+
+        Args:
+            data: One batch, a data set, or a loader, which is read once.
+            likelihood: A likelihood that replaces the ensemble's own for this call.
+            forward: A function that replaces the ensemble's `forward` for this call.
+            progress: Whether to show a progress bar on a terminal.
+        """
         batches = self._mix(data, likelihood, forward, progress, None)
         return (batch._labelled(self.layout, None) for batch in batches)
 
@@ -107,9 +118,13 @@ class Predicting:
         )
 
     def predict(self, *inputs: Any, **keyword_inputs: Any) -> Any:
-        """Every sample's output for these arguments, [sample, batch, ...], with no gradient.
+        """Every sample's output, with the shape `[sample, batch, ...]` and no gradient.
 
         An output with `.logits` gives its logits, and a tuple or a dict keeps its form.
+
+        Args:
+            *inputs: The model's positional arguments.
+            **keyword_inputs: The model's keyword arguments.
         """
         self._check_ready()
         if self.layout is not None:
@@ -134,17 +149,25 @@ class Predicting:
         progress: bool = True,
         transform: Callable[[Any], Any] | None = None,
     ) -> Iterator[tuple[Any, Tensor | None]]:
-        """For each batch of the loader, every sample's output and the batch's targets, if any.
+        """For each batch in turn, every sample's output and the batch's targets, if it has any.
 
-        `transform` reduces each sample's output before they are stacked, which saves memory.
+        Args:
+            loader: The data, in any form that `predictive` reads.
+            progress: Whether to show a progress bar on a terminal.
+            transform: A function that is applied to each sample's output before they are stacked.
+                One that makes the output smaller saves memory.
         """
         yield from self._summaries(loader, lambda: Outputs(transform), progress)
 
     def classify(self, data: Tensor | Iterable[Any], *, progress: bool = True) -> ClassPrediction:
         """Class probabilities and their uncertainty, from logits that have the classes last.
 
-        `data` is as in `predictive`, and a single logit is a binary classifier. It warns if the
-        outputs or the targets look like something else.
+        A single logit is read as a binary classifier. It warns if the outputs or the targets look
+        like something else. `predictive` gives the same for any likelihood.
+
+        Args:
+            data: The data, in any form that `predictive` reads.
+            progress: Whether to show a progress bar on a terminal.
         """
         doubts = _predictions.Doubts()
         doubts.warn(_predictions.doubt_about(self._likelihood, "classify"))
@@ -162,11 +185,17 @@ class Predicting:
         noise_std: float | Tensor = 0.0,
         progress: bool = True,
     ) -> RegressionPrediction:
-        """Mean, standard deviation and central interval of the outputs at `data`.
+        """The mean, standard deviation and central interval of the model's outputs.
 
-        They describe the regression function, or a new observation if `noise_std` gives the
-        likelihood's standard deviation. That is a number, or a tensor that broadcasts against the
-        outputs [sample, row, ...].
+        By default they describe the regression function. With `noise_std` they describe a new
+        observation. `predictive` takes the noise from the likelihood instead.
+
+        Args:
+            data: The data, in any form that `predictive` reads.
+            level: The probability that the interval holds.
+            noise_std: The standard deviation of Gaussian noise around the outputs. It is a number,
+                or a tensor that broadcasts against the outputs `[sample, row, ...]`.
+            progress: Whether to show a progress bar on a terminal.
         """
         regression = _predictions.Regression(level, noise_std)
         regression.doubts.warn(_predictions.doubt_about(self._likelihood, "regress"))

@@ -18,7 +18,14 @@ from bdl.ensemble._value_mixture import bisect
 
 @dataclass(frozen=True)
 class ClassPrediction:
-    """A classifier's posterior prediction. Entropies are in nats."""
+    """A classifier's prediction, as `Ensemble.classify` returns it.
+
+    Attributes:
+        probs: The class probabilities `[n, classes]`, averaged over the samples.
+        entropy: All the uncertainty about each example's class, in nats.
+        mutual_information: The part of the entropy that comes from the samples' disagreement.
+        targets: The data's labels in the same order, or `None` if the data had none.
+    """
 
     probs: Tensor  # [n, classes]: the mean over samples of the class probabilities
     entropy: Tensor  # [n]: all the uncertainty
@@ -28,7 +35,17 @@ class ClassPrediction:
 
 @dataclass(frozen=True)
 class RegressionPrediction:
-    """A regression's posterior prediction, each part shaped like the model's output."""
+    """A regression's prediction, as `Ensemble.regress` returns it.
+
+    The first four attributes have the shape of the model's output.
+
+    Attributes:
+        mean: The mean of the samples' outputs.
+        std: Their standard deviation, which includes the noise if `noise_std` was given.
+        lower: The lower end of the central interval.
+        upper: The upper end of the central interval.
+        targets: The data's targets in the same order, or `None` if the data had none.
+    """
 
     mean: Tensor
     std: Tensor

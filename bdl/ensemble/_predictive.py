@@ -30,11 +30,32 @@ def joined(values: Sequence[Tensor], shapes: Sequence[torch.Size]) -> Tensor:
 
 
 class Predictive:
-    """The distribution of new targets: an equal mixture of the samples' distributions.
+    """The distribution of new targets, as a posterior's `predictive` method returns it.
 
-    Everything is given for each example, token, pixel or output, in the shape of the targets, and
-    class probabilities have the classes last. Where batches differ in length or image size, each
-    token or pixel is a row of its own.
+    Each sample of the weights gives a distribution, and this is their equal mixture. Every result
+    has the shape of the targets, with one value for each example, token, pixel or output. Class
+    probabilities add a last dimension for the classes. Where batches differ in length or image
+    size, each token or pixel becomes a row of its own.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        x = torch.randn(100, 3)
+        y = x.sum(1) + 0.5 * torch.randn(100)
+        model = torch.nn.Linear(3, 1)
+        ensemble = bdl.Ensemble(model, likelihood=bdl.likelihoods.Gaussian(std=0.5))
+        for slope in (0.9, 1.0, 1.1):  # in place of a sampler
+            model.load_state_dict({"weight": torch.full((1, 3), slope), "bias": torch.zeros(1)})
+            ensemble.add()
+
+        result = ensemble.predictive((x, y))
+        lower, upper = result.interval(0.9)
+        assert result.mean.shape == lower.shape == (100,)
+        assert (result.std >= 0.5).all()  # the noise, and the samples' disagreement
+        print(result.log_prob(result.targets).mean())
+        ```
     """
 
     _layout, _rows = Layout(), None
@@ -97,7 +118,11 @@ class Predictive:
 
     @property
     def kind(self) -> str:
-        """`"classes"`, `"tokens"`, `"pixels"`, yes-or-no `"labels"`, `"values"` or `"counts"`."""
+        """What the targets are.
+
+        It is `"classes"`, `"tokens"`, `"pixels"`, `"labels"` (which are yes or no), `"values"` or
+        `"counts"`.
+        """
         first = self._parts[0]
         if not isinstance(first, ClassMixture):
             return "counts" if first.is_discrete else "values"
@@ -149,7 +174,7 @@ class Predictive:
 
     @property
     def probs(self) -> Tensor:
-        """The mean over samples of each class's probability, or of each label's being 1."""
+        """The probability of each class, or that each label is 1, averaged over the samples."""
         self._need(ClassMixture, "probs", AttributeError)
         return self.mean
 
@@ -161,14 +186,16 @@ class Predictive:
 
     @functools.cached_property
     def mutual_information(self) -> Tensor:
-        """The part of the entropy on which the samples disagree."""
+        """The part of the entropy that comes from the samples' disagreement."""
         self._need(ClassMixture, "mutual_information", AttributeError)
         return self._each(lambda part: part.mutual_information())
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
-        """The lower and upper ends of the central interval with this much predicted probability.
+        """The lower and upper ends of a central interval, for values and counts.
 
-        After `bdl.calibrate` it is conformal, and holds at least this share of new targets.
+        Args:
+            level: The predicted probability that the interval holds. After `bdl.calibrate` the
+                interval is conformal, and holds at least this share of new targets on average.
         """
         self._need(ValueMixture, "interval", ValueError)
         lower, upper = zip(*self._intervals(_checks.proportion("level", level)), strict=True)
@@ -180,11 +207,14 @@ class Predictive:
 
     @torch.no_grad()
     def sets(self, level: float = 0.9) -> Tensor:
-        """A mask [..., classes] of the fewest classes that have this much predicted probability.
+        """The smallest set of classes that has a given probability, as a mask `[..., classes]`.
 
-        That guarantees nothing about new targets. After `bdl.calibrate` the sets are conformal:
-        they hold at least this share of new targets, and one may be empty. A yes-or-no label has
-        the classes 0 and 1.
+        A yes-or-no label has the classes 0 and 1. These sets are only as right as the model. After
+        `bdl.calibrate` they are conformal: on average they hold at least the share `level` of new
+        targets, and a set may be empty.
+
+        Args:
+            level: The least probability that a set holds.
         """
         self._need(ClassMixture, "sets", ValueError)
         return self._joined(self._sets(_checks.proportion("level", level)))
@@ -193,24 +223,43 @@ class Predictive:
         return [p.smallest_set(level) for p in self._parts if isinstance(p, ClassMixture)]
 
     def log_prob(self, targets: Any) -> Tensor:
-        """The log probability or density of each target. An ignored target gets 0."""
+        """The log probability or log density of each target. An ignored target gets 0.
+
+        Args:
+            targets: Values in the shape of the data's targets, such as `result.targets`.
+        """
         return self._at("log_prob", targets)
 
     def cdf(self, values: Any) -> Tensor:
-        """The probability that a new target is at most this value."""
+        """The probability that a new target is at most a given value, for values and counts.
+
+        Args:
+            values: One value for each target, or one number for all.
+        """
         self._need(ValueMixture, "cdf", ValueError)
         return self._at("cdf", values)
 
     def crps(self, targets: Any) -> Tensor:
-        """The continuous ranked probability score of each target, in its units. Lower is better."""
+        """The continuous ranked probability score of each target, for values and counts.
+
+        It extends the absolute error to a whole distribution. It has the targets' units, and lower
+        is better.
+
+        Args:
+            targets: Values in the shape of the data's targets, such as `result.targets`.
+        """
         self._need(ValueMixture, "crps", ValueError)
         return self._at("crps", targets)
 
     def sample(self, n: int, *, seed: int | None = None) -> Tensor:
-        """New targets [n, ...].
+        """Draw new targets, with the shape `[n, ...]`.
 
         Each draw of values or counts uses one sample of the weights for all rows. Classes and
         labels are drawn from `probs`, each on its own.
+
+        Args:
+            n: The number of draws.
+            seed: Fixes the draws, and leaves the global generator untouched.
         """
         n = _checks.integer("n", n, 1)
         with seeded(seed, self._device):

@@ -10,11 +10,26 @@ _IN_SENTENCES = ("notes", "interrupted")
 
 
 class Settings(Mapping[str, Any]):
-    """All that `bdl.sample` was given or chose. It reads as a dict or by attribute.
+    """All that `bdl.sample` was given or chose.
 
-    It always has `method`, `chains`, `epochs`, `temperature`, `prior_std`, `prior_mean`, `seed`,
-    `interrupted` and `notes`, and prints in a few lines. `device`, `device_name`, `precision` and
-    `torch_version` say what the run computed on; files of earlier releases lack them.
+    Read a setting as `settings["epochs"]` or `settings.epochs`, or print them all. The method that
+    ran adds settings of its own to those below. Files of earlier releases lack the last four.
+
+    Attributes:
+        method: The method that made the samples.
+        chains: The number of chains.
+        epochs: Each chain's budget of passes over the data.
+        temperature: The temperature of the samples, which is 1 for the posterior.
+        prior_std: The prior's standard deviation. Where it was sampled too, this is a dict with the
+            mean for each tensor.
+        prior_mean: `"initial"`, or `None` for a prior around zero.
+        seed: The seed of the run.
+        interrupted: Whether the run was stopped before its end.
+        notes: Sentences about anything unusual in the run.
+        device: The device that the run computed on.
+        device_name: That device's name.
+        precision: The dtypes of the parameters.
+        torch_version: The version of torch.
     """
 
     def __init__(self, values: Mapping[str, Any]) -> None:

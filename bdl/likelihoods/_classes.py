@@ -12,14 +12,25 @@ from bdl.likelihoods._likelihood import Likelihood
 
 
 class Categorical(Likelihood):
-    """The output holds logits, and the targets a class for each example, token or pixel.
+    """A likelihood for classes, whose output holds a logit for each class.
 
-    The distribution has the classes in its last dimension, wherever the output had them.
+    The targets give one class for each example, token or pixel. The distribution has the classes in
+    its last dimension, wherever the output had them.
 
     Args:
         dim: The output's class dimension. By default it is the one that the targets lack, or the
             last if there are no targets.
         ignore_index: Targets with this value, such as padding, do not count.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        logits, labels = torch.randn(8, 3), torch.randint(3, (8,))
+        loss = bdl.likelihoods.Categorical().loss(logits, labels)
+        assert torch.isclose(loss, torch.nn.functional.cross_entropy(logits, labels))
+        ```
     """
 
     def __init__(self, dim: int | None = None, ignore_index: int = -100) -> None:
@@ -112,7 +123,21 @@ def _dims_lacking(output: torch.Size, targets: torch.Size) -> list[int]:
 
 
 class Bernoulli(Likelihood):
-    """The output holds a logit for each yes-or-no label, and the targets are 0 or 1."""
+    """A likelihood for yes-or-no labels, whose output holds a logit for each label.
+
+    The targets are 0 or 1. An example may have one label or several.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        logits = torch.randn(8, 3)  # three labels for each example
+        likelihood = bdl.likelihoods.Bernoulli()
+        loss = likelihood.loss(logits, torch.randint(2, (8, 3)))
+        assert torch.allclose(likelihood(logits).probs, logits.sigmoid())
+        ```
+    """
 
     def forward(self, output: Any, targets: Tensor | None = None) -> distributions.Bernoulli:
         logits = _outputs.shaped_like(widened(_outputs.main_tensor(output)), targets)

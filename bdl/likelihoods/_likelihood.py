@@ -10,11 +10,33 @@ from bdl import _next_tokens, _outputs
 
 
 class Likelihood(nn.Module):
-    """Base class. It gives the loss, the prediction and the scores, so that they cannot disagree.
+    """The base class of likelihoods, which say what a network's output means.
 
-    Calling it on a network's output returns a `torch.distributions.Distribution`. A subclass
-    defines `forward(output, targets=None)`, and may read the targets for their shape only. Its
-    parameters, if it has any, are stored with each sample of an `Ensemble`.
+    Calling a likelihood on an output returns a `torch.distributions.Distribution` of the targets.
+    The loss, the prediction and the scores all come from that distribution, so they cannot
+    disagree.
+
+    To write your own, define `forward(output, targets=None)`, which may read the targets for their
+    shape only. Any parameters that it has are stored with each sample of an `Ensemble`. If it has
+    none, a plain function from the output to a distribution will do.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        class HeavyTailed(bdl.likelihoods.Likelihood):
+            def __init__(self):
+                super().__init__()
+                self.log_scale = torch.nn.Parameter(torch.zeros(()))
+
+            def forward(self, output, targets=None):
+                return torch.distributions.Laplace(output, self.log_scale.exp())
+
+        likelihood = HeavyTailed()
+        likelihood.loss(torch.zeros(8, 1), torch.randn(8, 1)).backward()
+        assert likelihood.log_scale.grad is not None
+        ```
     """
 
     ignore_index: int | None = None  # targets with this value do not count
@@ -25,8 +47,12 @@ class Likelihood(nn.Module):
     def loss(self, output: Any, targets: Tensor) -> Tensor:
         """The negative log-likelihood, summed within an example and averaged over the examples.
 
-        With this loss a sampler's `num_data` counts examples, however many tokens, pixels or
-        labels each has. The examples lie along the first dimension.
+        With this loss a sampler's `num_data` counts examples, however many tokens, pixels or labels
+        each has.
+
+        Args:
+            output: The model's output for a batch.
+            targets: The batch's targets, with the examples along the first dimension.
         """
         _next_tokens.refuse_if_causal(output, "call loss")
         distribution = self(_outputs.without_wrapping(output), targets)
@@ -34,9 +60,14 @@ class Likelihood(nn.Module):
         return -log_prob.sum() / (len(targets) if log_prob.ndim else 1)
 
     def check(self, output: Any, targets: Tensor | None = None) -> None:
-        """Raise or warn if the values contradict this likelihood. It waits for the device.
+        """Raise an error, or warn, if an output or its targets contradict this likelihood.
 
-        Predictions call it on each batch. `loss` does not, so that a step never waits.
+        Predictions call it on each batch. `loss` does not, because the check would make every step
+        wait for the device.
+
+        Args:
+            output: The model's output for a batch.
+            targets: The batch's targets, if it has any.
         """
         if targets is not None and not targets.isfinite().all():
             raise ValueError("the targets hold NaN or infinity: leave those rows out")

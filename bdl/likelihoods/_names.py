@@ -13,10 +13,12 @@ _NAMED = {
 
 
 def resolve(likelihood: LikelihoodLike) -> Likelihood:
-    """The `Likelihood` that a name, or a function from an output to a distribution, stands for.
+    """Turn any way of stating a likelihood into a `Likelihood`.
 
-    The names are `"categorical"`, `"bernoulli"`, `"gaussian"`, `"heteroscedastic"` and
-    `"poisson"`. A `Likelihood` is returned as it is.
+    Args:
+        likelihood: A name, a function from an output to a distribution, or a `Likelihood`, which is
+            returned as it is. The names are `"categorical"`, `"bernoulli"`, `"gaussian"`,
+            `"heteroscedastic"` and `"poisson"`.
     """
     if isinstance(likelihood, Likelihood):
         return likelihood

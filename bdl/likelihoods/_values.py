@@ -16,13 +16,30 @@ _LARGE_COUNT = 20  # from here on, the series is as good as float32
 
 
 class Gaussian(Likelihood):
-    """The output is the mean of the targets, whose noise is the same for all inputs.
+    """A likelihood for real values, whose noise is the same for all inputs.
+
+    The output is the mean of the targets.
 
     Args:
         std: The noise's standard deviation: a number, or one for each output. With `None`, its
             logarithm is the parameter `log_std`, which starts at 0. Give the sampler
             `likelihood.parameters()` beside the model's, and the noise is sampled too.
         outputs: With `std=None`, the number of outputs that each get their own noise level.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        x, y = torch.randn(50, 3), torch.randn(50)
+        model, likelihood = torch.nn.Linear(3, 1), bdl.likelihoods.Gaussian()
+        params = [*model.parameters(), *likelihood.parameters()]
+        sampler = bdl.optim.SGHMC(params, lr=0.01, num_data=50, prior_std=1.0)
+
+        likelihood.loss(model(x), y).backward()
+        sampler.step()
+        assert likelihood.log_std != 0  # the noise level has moved too
+        ```
     """
 
     def __init__(self, std: Any = None, *, outputs: int = 1) -> None:
@@ -74,13 +91,25 @@ class Gaussian(Likelihood):
 
 
 class Heteroscedastic(Likelihood):
-    """The output gives a mean and the logarithm of a standard deviation for each target.
+    """A likelihood for real values, whose noise depends on the input.
 
-    It is either the pair `(mean, log_std)`, or one tensor whose first half holds the means and
-    whose second half holds the logarithms. One target needs an output of shape [n, 2].
+    The output gives each target a mean and the logarithm of a standard deviation. It is either the
+    pair `(mean, log_std)`, or one tensor whose first half holds the means and whose second half
+    holds the logarithms. So one target needs an output of shape `[n, 2]`.
 
     Args:
         dim: The dimension along which a tensor is halved. Use 1 for images.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        output = torch.nn.Linear(3, 2)(torch.randn(8, 3))
+        normal = bdl.likelihoods.Heteroscedastic()(output)
+        assert torch.allclose(normal.mean, output[:, 0])
+        assert torch.allclose(normal.stddev, output[:, 1].exp())
+        ```
     """
 
     def __init__(self, *, dim: int = -1) -> None:
@@ -147,7 +176,19 @@ class _LogRatePoisson(distributions.Poisson):
 
 
 class Poisson(Likelihood):
-    """The output is the logarithm of a rate, and the targets are counts."""
+    """A likelihood for counts, whose output is the logarithm of a rate.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        log_rates, counts = torch.tensor([0.0, 2.0]), torch.tensor([1, 9])
+        likelihood = bdl.likelihoods.Poisson()
+        loss = likelihood.loss(log_rates, counts)
+        assert torch.allclose(likelihood(log_rates).mean, log_rates.exp())
+        ```
+    """
 
     def forward(self, output: Any, targets: Tensor | None = None) -> distributions.Poisson:
         return _LogRatePoisson(_outputs.shaped_like(widened(_outputs.main_tensor(output)), targets))

@@ -48,9 +48,12 @@ def sample(
 ) -> Ensemble:
     """Sample the posterior over a model's trainable weights, with nothing to tune.
 
-    `None` leaves a choice to bdl, and a given value is obeyed. The ensemble's `settings` say what
-    was chosen, and its `verdict` whether the samples can be trusted; a verdict that is not a pass
-    also gives a `ConvergenceWarning`. Ctrl-C returns what there is. The model is left as it was.
+    An option that is `None` is chosen by bdl, and a value that you give is obeyed. The ensemble's
+    `settings` say what was chosen, and its `verdict` says whether the samples can be trusted. A
+    verdict that is not a pass also gives a `ConvergenceWarning`.
+
+    Standardise the inputs and the targets first. The model is left as it was, and Ctrl-C returns
+    the samples so far.
 
     Args:
         model: Any module. Dropout is switched off.
@@ -59,22 +62,38 @@ def sample(
         likelihood: A name or an object from `bdl.likelihoods`, or a function from the output to a
             distribution.
         chains: The number of chains, over all ranks.
-        epochs: The budget: each chain's passes over the data, warm-up and any search included.
+        epochs: The budget, as each chain's passes over the data. It includes the warm-up and any
+            search.
         prior_std: The standard deviation of a Gaussian prior on every weight.
-        prior_mean: `"initial"` centres the prior on the weights as they are now, not on zero. It
-            is for a trained network, and takes about ten epochs. Give it `validation` too.
-        temperature: 1 is the posterior. Full batches use that; minibatches may choose less.
+        prior_mean: `"initial"` centres the prior on the weights as they are now, and not on zero.
+            This is for a trained network, and takes about ten epochs. Give `validation` too.
+        temperature: 1 is the posterior. Full batches use that, and minibatches may choose less.
         validation: Held-out data, which is never trained on. Minibatches choose the prior and the
             temperature by it, and without it they hold out some of `data`.
         forward: A function `(model, batch)` that returns `(output, targets)`.
         seed: Fixes the run, and leaves the global generator untouched.
-        method: `"full_batch"` for microcanonical chains, or `"minibatch"`. `"auto"` takes the
-            first wherever it is affordable.
-        batch_size: The size of the minibatches. Giving one less than the data's selects them.
+        method: `"full_batch"` uses all the data in every step, and `"minibatch"` a part of them.
+            `"auto"` takes full batches wherever they are affordable.
+        batch_size: The size of the minibatches. A size below the number of rows selects
+            minibatches.
         checkpoint: A file that is written as the run goes on. The same call resumes from it.
         log_dir: A folder for TensorBoard's logs.
         progress: Whether to show a progress bar on a terminal.
-        distributed: Whether the ranks of torchrun share out the chains. All must then call this.
+        distributed: Whether the ranks of torchrun share out the chains. If they do, every rank must
+            call this function.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        x = torch.randn(100, 3)
+        y = x[:, 0] + 0.5 * torch.randn(100)
+
+        ensemble = bdl.sample(torch.nn.Linear(3, 1), (x, y), "gaussian", epochs=500, seed=0)
+        print(ensemble.verdict)
+        lower, upper = ensemble.predictive(torch.randn(5, 3)).interval(0.9)
+        ```
     """
     method = _checks.choice("method", method, ("auto", "full_batch", "minibatch"))
     device = _device_of(model)

@@ -75,7 +75,13 @@ class BayesianEstimator(BaseEstimator):
         raise NotImplementedError
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Sample the posterior. A verdict that is not a pass gives a `ConvergenceWarning`."""
+        """Sample the posterior. A verdict that is not a pass gives a `ConvergenceWarning`.
+
+        Args:
+            X: An array or a data frame with one row for each example. It needs no scaling, and may
+                have missing values. A data frame may have columns of text or categories.
+            y: One target for each row.
+        """
         before = dict(vars(self))
         try:
             with _FITTING, torch.inference_mode(False):
@@ -167,7 +173,11 @@ class BayesianEstimator(BaseEstimator):
         return numbers
 
     def network_inputs(self, X: Any) -> Tensor:
-        """The encoded and scaled rows, as `ensemble_` takes them."""
+        """The encoded and scaled rows, as `ensemble_` takes them.
+
+        Args:
+            X: Rows with the columns that `fit` was given.
+        """
         numbers = self._read(X)
         return torch.from_numpy(self._encoder.encode(numbers)).float()
 

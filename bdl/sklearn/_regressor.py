@@ -26,30 +26,47 @@ class BayesianRegressor(RegressorMixin, BayesianEstimator):
     """A neural network for one real target, which predicts with its whole posterior.
 
     It takes raw arrays or data frames, with categories and missing values, and standardises them.
-    `None` leaves a choice to bdl.
+    An option that is `None` is chosen by bdl.
 
     Args:
         random_state: Fixes the fit, and leaves the global generators untouched.
         noise: `"constant"` for one noise level, or `"varying"` for one that the network predicts.
             `"auto"` fits the first, and then the second if the errors clearly vary in size.
-        hidden_layer_sizes: The widths of the GELU layers, beside which runs a linear model.
-            `()` leaves the linear model alone.
+        hidden_layer_sizes: The widths of the GELU layers. A linear model is added to their output,
+            and `()` gives only that linear model.
         chains: The number of chains.
-        epochs: The budget: each chain's passes over the data, warm-up included.
+        epochs: The budget, as each chain's passes over the data. It includes the warm-up.
         prior_std: The standard deviation of a Gaussian prior on every weight. By default each
             layer's is sampled too.
         temperature: 1 is the posterior. On large data, minibatches may choose less.
-        batch_size: The size of the minibatches. Giving one less than the data's selects them.
+        batch_size: The size of the minibatches. A size below the number of rows selects
+            minibatches.
         progress: Whether to show a progress bar on a terminal.
 
     Attributes:
         verdict_: Whether the samples can be trusted. It is true for a pass, and prints its reasons.
         settings_: All that `bdl.sample` was given or chose.
-        ensemble_: The samples, which read `network_inputs(X)` and predict the standardised target.
+        ensemble_: The samples, which take `network_inputs(X)` as their input, and predict the
+            standardised target.
         hidden_layer_sizes_: The widths that were used.
-        noise_: `"constant"` or `"varying"`.
+        noise_: `"constant"` or `"varying"`, whichever was used.
         target_mean_: What was subtracted from the target.
         target_std_: What the target was then divided by.
+
+    Example:
+        ```python
+        import numpy as np
+        import bdl
+
+        generator = np.random.default_rng(0)
+        X = generator.uniform(0, 100, (60, 2))
+        y = 3 * X[:, 0] + generator.normal(0, 10, 60)
+
+        regressor = bdl.sklearn.BayesianRegressor(random_state=0, epochs=500).fit(X, y)
+        mean, std = regressor.predict([[50, 50]], return_std=True)
+        lower, upper = regressor.predict_interval([[50, 50]], level=0.9)
+        assert lower[0] < 150 < upper[0]
+        ```
     """
 
     def __init__(
@@ -117,23 +134,37 @@ class BayesianRegressor(RegressorMixin, BayesianEstimator):
         return scale.standardise(column)[:, 0]
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """Each row's expected target, and with `return_std` also a new target's standard deviation.
+        """Each row's expected target.
 
-        That holds both the noise and the uncertainty about the weights.
+        Args:
+            X: Rows with the columns that `fit` was given.
+            return_std: Whether to return `(mean, std)`. The standard deviation is that of a new
+                target, so it includes both the noise and the uncertainty about the weights.
         """
         mean, std = self._summarise(self._read(X), _moments) * self.target_std_
         mean += self.target_mean_
         return (mean, std) if return_std else mean
 
     def predict_interval(self, X: Any, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper ends of the central interval that holds this share of new targets."""
+        """The lower and upper ends of a central interval for each row's target.
+
+        Args:
+            X: Rows with the columns that `fit` was given.
+            level: The predicted probability that the interval holds a new target.
+        """
         tail = (1 - _checks.proportion("level", level)) / 2
         ends = self._summarise(self._read(X), lambda outputs: _interval(outputs, tail))
         lower, upper = self.target_mean_ + self.target_std_ * ends
         return lower, upper
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R² of the predictions. Rows with pandas labels are matched by them."""
+        """R² of the predictions.
+
+        Args:
+            X: Rows with the columns that `fit` was given.
+            y: Their true targets. Pandas objects are matched to `X` by their index.
+            sample_weight: A weight for each row.
+        """
         return super().score(
             *_reading.align({"X": X, "y": y, "sample_weight": sample_weight}).values()
         )

@@ -53,11 +53,14 @@ def _quoted(messages: dict[int, str]) -> str:
 class SbcResult:
     """What `sbc` found. It prints as a verdict, and is true only if the fit passes.
 
-    - `ranks`: for each quantity, the share of the draws below the truth in each finished fit.
-    - `num_draws`: how many draws each of those fits had after thinning.
-    - `failures` and `warnings`: what a fit raised or said, under its simulation's number.
-    - `untested`: the reason for each quantity that could not be tested.
-    - `has_derived`: whether the log-likelihood or any of `quantities` was tested.
+    Attributes:
+        ranks: For each quantity, the share of the draws below the truth in each finished fit.
+        num_draws: How many draws each of those fits had after thinning.
+        failures: The exception of each fit that raised one, under its simulation's number.
+        warnings: The warnings of each fit that gave any, under its simulation's number.
+        untested: The reason for each quantity that could not be tested.
+        false_alarm_rate: The rate that `sbc` was given.
+        has_derived: Whether the log-likelihood or any of `quantities` was tested.
     """
 
     ranks: dict[str, Tensor]
@@ -153,9 +156,14 @@ class SbcResult:
         return "\n".join([_TITLES[self.status], *lines, checked, *self._notes()])
 
     def plot(self, names: str | Sequence[str] | None = None) -> "Figure":
-        """The ranks' ECDF minus the uniform one. A quantity fails where it leaves the grey band.
+        """Draw how far each quantity's ranks are from uniform.
 
-        `names` are variables or elements. By default it shows the twelve worst quantities.
+        The line is the ranks' empirical distribution function minus the uniform one. A quantity
+        fails if its line leaves the grey band.
+
+        Args:
+            names: The variables, or elements such as `"beta[0]"`, to show. By default they are the
+                twelve worst quantities. A figure holds at most 24.
         """
         from bdl.diagnostics._sbc import figure
 

@@ -138,21 +138,44 @@ def sbc(
     seed: int | None = None,
     progress: bool = True,
 ) -> SbcResult:
-    """Simulation-based calibration: does `fit` give the posterior, for data from the model itself?
+    """Simulation-based calibration, which tests whether a method gives the posterior.
 
-    Each simulation draws a truth from `prior`, data from `simulate(truth)`, and calls `fit(data)`.
-    If the fit is right, the truth's rank among its draws is uniform (Talts et al. 2018).
+    Each simulation draws a truth from `prior`, gets data from `simulate(truth)`, and calls
+    `fit(data)`. If the fit is right, the truth's rank among its draws is uniform (Talts et al.
+    2018). Fits that raise or warn are counted in the result, and Ctrl-C keeps the finished
+    simulations.
 
-    - `prior` is a dict of distributions, one distribution, or a function that returns a dict.
-    - `simulate` returns data, or their distribution, which makes the log-likelihood a quantity.
-      If `prior` is a Pyro model, give the names of its observed sites, and `fit` gets their dict.
-    - `fit` returns `Draws`, an object with a `sample` method, or a dict of draws or distributions.
-      Give it no seed of its own: `seed` sets the global generators anew for each simulation.
-    - `quantities` maps names to further functions of `(values, data)` to test.
-    - `num_draws` is the most draws that a rank is taken among. Chains are thinned to their ESS.
-    - `false_alarm_rate` is the most that a right fit is blamed, over all quantities together.
+    Args:
+        prior: A dict of distributions, one distribution, a function that returns a dict of values,
+            or a Pyro model that takes no arguments.
+        simulate: A function from the truth to the data. If it returns their distribution, the
+            log-likelihood is tested too. For a Pyro model, give the names of its observed sites,
+            and `fit` gets those as a dict.
+        fit: A function from the data to `Draws`, to an object with a `sample` method, or to a dict
+            of draws or of distributions. Give it no seed of its own.
+        num_simulations: The number of simulations. More of them find smaller faults.
+        quantities: More things to test, as a dict of functions of `(values, data)`.
+        num_draws: The most draws among which the truth is ranked. A chain is first thinned to its
+            effective sample size.
+        false_alarm_rate: The largest chance that a right fit fails, over all quantities together.
+        seed: Fixes the study. The global generators are seeded anew for each simulation.
+        progress: Whether to show a progress bar on a terminal.
 
-    Fits that raise or warn are counted in the result. Ctrl-C keeps the finished simulations.
+    Example:
+        ```python
+        from torch.distributions import Normal
+
+        import bdl
+
+        def simulate(truth):
+            return Normal(truth["mu"], 1.0)
+
+        def fit(y):
+            return {"mu": Normal(y / 2, 0.5**0.5)}  # the exact posterior
+
+        result = bdl.diagnostics.sbc({"mu": Normal(0.0, 1.0)}, simulate, fit, 40, seed=0)
+        assert result.status == "pass"
+        ```
     """
     num_simulations = _checks.integer("num_simulations", num_simulations, 1)
     false_alarm_rate = _checks.proportion("false_alarm_rate", false_alarm_rate)

@@ -78,7 +78,7 @@ class NetworkFit:
 
     @property
     def prior_std(self) -> float:
-        """The standard deviation of the prior, a Gaussian around zero, on each of those weights."""
+        """The standard deviation of the Gaussian prior around zero, on each uncertain weight."""
         return self._summary.prior_std
 
     @property
@@ -94,11 +94,17 @@ class NetworkFit:
         seed: int | None = None,
         progress: bool = True,
     ) -> Predictive:
-        """The distribution of the targets at `data`, by the linearised network.
+        """The distribution of the targets at `data`.
 
-        `data` is as in `Ensemble.predictive`. It is a mixture over `samples` draws, which come in
-        opposite pairs; by default there are from 32 to 512, the more the cheaper they are. Every
-        call uses the same draws, unless it is given another `seed`.
+        It averages over draws of the weights, for which it uses the network's linear approximation
+        around the trained weights. The draws come in opposite pairs.
+
+        Args:
+            data: The data, in any form that `Ensemble.predictive` reads.
+            samples: The number of draws. By default it is from 32 to 512, and larger where a draw
+                is cheaper.
+            seed: Chooses other draws. Without it, every call uses the same ones.
+            progress: Whether to show a progress bar on a terminal.
         """
         batches, forward = self._linearised(data, samples, seed, progress)
         return self._mode.predictive(batches, forward=forward, progress=False)
@@ -111,7 +117,14 @@ class NetworkFit:
         seed: int | None = None,
         progress: bool = True,
     ) -> Iterator[Predictive]:
-        """As `predictive`, one batch at a time, for outputs that are too large to hold together."""
+        """As `predictive`, one batch at a time, for outputs that are too large to hold together.
+
+        Args:
+            data: The data, in any form that `Ensemble.predictive` reads.
+            samples: The number of draws, as in `predictive`.
+            seed: Chooses other draws. Without it, every call uses the same ones.
+            progress: Whether to show a progress bar on a terminal.
+        """
         batches, forward = self._linearised(data, samples, seed, progress)
         return self._mode.predictive_batches(batches, forward=forward, progress=False)
 
@@ -144,10 +157,16 @@ class NetworkFit:
     def ensemble(
         self, n: int, *, seed: int | None = None, directory: StrPath | None = None
     ) -> Ensemble:
-        """`n` independent draws of the weights, which predict with the network itself.
+        """An `Ensemble` of independent draws of the weights, which runs the network itself.
 
-        That equals `predictive` for a last linear layer. For earlier layers it is usually far
-        worse, since the draws reach beyond where the network is nearly linear.
+        For a last linear layer it predicts the same distribution as `predictive`. For earlier
+        layers it is usually far worse, since the draws reach beyond where the network is nearly
+        linear.
+
+        Args:
+            n: The number of draws.
+            seed: Fixes the draws, and leaves the global generator untouched.
+            directory: An empty folder in which to keep the draws, so that they take no memory.
         """
         draws = self._draws(_checks.integer("n", n, 1), resolve_seed(seed), matched=False)
         options: dict[str, Any] = {"likelihood": self.likelihood, "forward": self._mode.forward}
@@ -172,7 +191,11 @@ class NetworkFit:
         return ensemble
 
     def save(self, path: StrPath) -> None:
-        """Write the weights, the curvature and the likelihood to one file, atomically."""
+        """Write the weights, the curvature and the likelihood to one safetensors file.
+
+        Args:
+            path: The file to write. An existing file is replaced only once the new one is whole.
+        """
         _file.write(path, self._mode.state_dict(), self._blocks, self._summary)
 
     @classmethod
@@ -184,9 +207,15 @@ class NetworkFit:
         likelihood: LikelihoodLike | None = None,
         forward: Forward | None = None,
     ) -> Self:
-        """Read a saved fit for `model`, which needs only the same architecture.
+        """Read a fit that `save` wrote.
 
-        A built-in likelihood comes from the file. A function of your own must be given again.
+        Args:
+            path: The saved file.
+            model: A model with the same architecture. If the fit had `store="trainable"`, the model
+                must have the same frozen parameters too.
+            likelihood: Your own likelihood, if the fit had one. A built-in likelihood comes from
+                the file.
+            forward: The fit's `forward` function, if it had one.
         """
         state, blocks, summary = _file.read(path)
         is_stored = (state.get("likelihood") or {}).get("name") is not None

@@ -51,8 +51,9 @@ def network(
 ) -> NetworkFit:
     """A Gaussian posterior around the weights of a trained network, from one pass over its data.
 
-    Its precision is the generalised Gauss-Newton matrix plus the prior's. The model runs in eval
-    mode, and is left as it was.
+    The Gaussian is narrow in the directions in which the loss curves steeply. Its precision is that
+    curvature, the generalised Gauss-Newton matrix, plus the prior's precision. The model runs in
+    eval mode, and is left as it was.
 
     Args:
         model: Any module that has been trained.
@@ -61,19 +62,40 @@ def network(
         likelihood: A name or an object from `bdl.likelihoods`, or a function from the output to a
             distribution. For a Gaussian with no `std`, the evidence chooses the noise.
         layers: The layers that are uncertain. `None` or `"last"` is the last linear layer of each
-            head, and `"all"` every trainable parameter. Names, patterns such as `"*lora*"`, and
-            modules choose others, alone or in a list.
-        curvature: `"kron"` keeps two factors for each linear or convolutional layer, and the
-            diagonal for any other. `"diagonal"` keeps only that. `"full"` keeps the whole matrix,
-            for at most 10,000 weights.
-        prior_std: The standard deviation of a Gaussian prior with mean zero on those weights. By
-            default it is the one with the largest evidence.
-        exact: Sum the curvature exactly, with one backward pass for each output of an example.
-            By default a large problem takes a few random probes instead, which are unbiased.
+            head, and `"all"` is every trainable parameter. To choose others, give a name, a pattern
+            such as `"*lora*"`, a module, or a list of these.
+        curvature: `"kron"` keeps two Kronecker factors for each linear or convolutional layer, and
+            one number for each weight of any other layer. `"diagonal"` keeps one number for each
+            weight. `"full"` keeps the whole matrix, for at most 10,000 weights.
+        prior_std: The standard deviation of a Gaussian prior with mean zero on the uncertain
+            weights. By default it is the one with the largest evidence.
+        exact: Whether to insist on the exact curvature, which takes one backward pass for each
+            output of an example. Otherwise a large problem gets an unbiased estimate from a few
+            random probes.
         forward: A function `(model, batch)` that returns `(output, targets)`.
-        store: As in `Ensemble`: `"trainable"` keeps no copy of the frozen parameters.
+        store: `"all"` keeps a copy of every weight. `"trainable"` keeps only a fingerprint of the
+            frozen ones, as in `Ensemble`.
         seed: Fixes the probes and the draws, and leaves the global generator untouched.
         progress: Whether to show a progress bar on a terminal.
+
+    Example:
+        ```python
+        import torch
+        import bdl
+
+        x = torch.randn(100, 1)
+        y = 2 * x + 0.5 * torch.randn(100, 1)
+        model = torch.nn.Linear(1, 1)
+        optimizer = torch.optim.SGD(model.parameters(), lr=0.1)
+        for step in range(50):
+            optimizer.zero_grad()
+            torch.nn.functional.mse_loss(model(x), y).backward()
+            optimizer.step()
+
+        fit = bdl.laplace.network(model, (x, y), "gaussian")
+        near, far = fit.predictive(torch.tensor([[0.0], [30.0]])).std
+        assert far > 2 * near  # it is less sure far from the data
+        ```
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
