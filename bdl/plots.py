@@ -1,6 +1,6 @@
 """Figures. Each function returns a matplotlib `Figure` and leaves pyplot's state alone."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,12 @@ from torch import Tensor
 from bdl import _checks
 from bdl.diagnostics import Scorecard
 from bdl.diagnostics.calibration import checked_probabilities, classification_metrics
+from bdl.ensemble import Predictive
 
 __all__ = ["calibration", "reliability_diagram", "uncertain_images"]
 
 
-def calibration(result: Any) -> Figure:
+def calibration(result: Predictive | Iterable[Predictive] | Scorecard) -> Figure:
     """How often a prediction is right, against how often it claims to be.
 
     Classes and labels get a reliability diagram. Values and counts get the coverage of their
@@ -80,7 +81,9 @@ def reliability_diagram(probs: Any, labels: Any, *, bins: int = 15) -> Figure:
     return _reliability(confidences / counts.clip(1), hits / counts.clip(1), counts, ece)
 
 
-def _reliability(confidence: Any, accuracy: Any, counts: Any, ece: float) -> Figure:
+def _reliability(
+    confidence: np.ndarray, accuracy: np.ndarray, counts: np.ndarray, ece: float
+) -> Figure:
     filled = counts > 0
     figure = Figure(figsize=(4.5, 5))
     figure.subplots_adjust(0.17, 0.1, 0.96, 0.93, hspace=0.08)

@@ -1,8 +1,8 @@
 """`calibrate`, and the calibrated posterior that it returns."""
 
 import inspect
-from collections.abc import Iterator
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from typing import Any, Self, TypeVar
 
 from torch import Tensor, nn
 
@@ -18,18 +18,23 @@ from bdl.vi import MeanField
 
 _KIND, _VERSION = "calibrated", 1
 _MEAN_FIELD_DRAWS = 30
-_STORABLE: dict[str, Any] = {"ensemble": Ensemble, "laplace": NetworkFit}
+_STORABLE: dict[str, type[Ensemble | NetworkFit]] = {"ensemble": Ensemble, "laplace": NetworkFit}
+_Result = TypeVar("_Result")
 
 
-def _takes(method: Any, option: str) -> bool:
+def _takes(method: Callable[..., object], option: str) -> bool:
     return option in inspect.signature(method).parameters
 
 
-def _call(method: Any, data: Any, options: dict[str, Any], progress: bool) -> Any:
+def _call(
+    method: Callable[..., _Result], data: Any, options: dict[str, Any], progress: bool
+) -> _Result:
     return method(data, **options, **({"progress": progress} if _takes(method, "progress") else {}))
 
 
-def _batches(posterior: Any, data: Any, options: dict[str, Any], progress: bool) -> Iterator[Any]:
+def _batches(
+    posterior: Any, data: Any, options: dict[str, Any], progress: bool
+) -> Iterator[Predictive]:
     if hasattr(posterior, "predictive_batches"):
         return _call(posterior.predictive_batches, data, options, progress)
     result = _call(posterior.predictive, data, options, progress)

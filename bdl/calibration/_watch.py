@@ -13,7 +13,7 @@ _VALUES_READ = 1024  # of each tensor
 _NOTES = ("distortions", "verdict", "settings")  # of an ensemble, which no prediction reads
 
 
-def digests(posterior: Any) -> dict[str, str]:
+def digests(posterior: object) -> dict[str, str]:
     """One of the `state_dict`, or else one for each attribute that is public or has a state."""
     parts = {"": posterior} if _has_state(posterior) else getattr(posterior, "__dict__", {})
     return {
@@ -23,19 +23,19 @@ def digests(posterior: Any) -> dict[str, str]:
     }
 
 
-def _has_state(item: Any) -> bool:
+def _has_state(item: object) -> bool:
     return callable(getattr(item, "state_dict", None)) and not isinstance(item, type)
 
 
-def _digest(part: Any) -> str:
+def _digest(part: object) -> str:
     return hashlib.sha256(repr(_described(part)).encode()).hexdigest()
 
 
-def _described(value: Any) -> Any:
+def _described(value: object) -> object:
     return map_tensors(_excerpt, value, _described_object)
 
 
-def _described_object(item: Any) -> Any:
+def _described_object(item: Any) -> object:
     if isinstance(item, str | int | float):
         return item
     if not _has_state(item):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
 from bdl._batches import Reader
@@ -87,7 +87,7 @@ def likelihood_by_chain(ensemble: Ensemble) -> Tensor | None:
         return None
     values = []
 
-    def read(model: Any, batch: Tensor) -> tuple[Tensor, None]:
+    def read(model: nn.Module, batch: Tensor) -> tuple[Tensor, None]:
         values.append(torch.cat([param.reshape(-1) for param in params]))
         return batch, None
 

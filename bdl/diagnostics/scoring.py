@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Iterable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -199,7 +198,9 @@ def _share_inside(below: Tensor | None, up_to: Tensor, level: float) -> Tensor:
     return inside.sum()
 
 
-def scores(results: Any, *, level: float = 0.9, bins: int = 15) -> dict[str, float]:
+def scores(
+    results: Predictive | Iterable[Predictive], *, level: float = 0.9, bins: int = 15
+) -> dict[str, float]:
     """Score a prediction against its targets, and return a dict of numbers.
 
     Each score is a mean over the examples, tokens, pixels, labels or values that are not ignored.

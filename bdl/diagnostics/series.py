@@ -18,7 +18,7 @@ _VALUES_AT_ONCE = 2**16  # ranks and spectra take several copies of them
 _FFT_GRAIN = 64  # a length with small factors is quicker to transform
 
 
-def _apply(compute: Callable[[np.ndarray], Any], draws: Any) -> Tensor:
+def _apply(compute: Callable[[np.ndarray], np.ndarray], draws: Any) -> Tensor:
     """`compute` takes [quantity, chain, draw], and gives something for each quantity."""
     draws = torch.as_tensor(draws).detach()
     if draws.ndim < 2 or draws.shape[0] == 0 or draws.shape[1] < MIN_DRAWS:
@@ -135,7 +135,7 @@ def r_hat(draws: Any, *, method: str = "rank") -> Tensor:
     """
     _checks.choice("method", method, ("rank", "classic"))
 
-    def compute(values: np.ndarray) -> Any:
+    def compute(values: np.ndarray) -> np.ndarray:
         if values.shape[-2] == 1:
             values = values[..., values.shape[-1] % 2 :].reshape(*values.shape[:-2], 2, -1)
         result = _rank_r_hat(values) if method == "rank" else _classic_r_hat(values)
@@ -165,7 +165,7 @@ def ess(draws: Any, *, method: str = "bulk") -> Tensor:
     """
     _checks.choice("method", method, ("bulk", "tail", "mean"))
 
-    def compute(values: np.ndarray) -> Any:
+    def compute(values: np.ndarray) -> np.ndarray:
         if method == "tail":
             return _tail_size(values)
         halves = _halves(values)
@@ -191,7 +191,7 @@ def mcse(draws: Any) -> Tensor:
         ```
     """
 
-    def compute(values: np.ndarray) -> Any:
+    def compute(values: np.ndarray) -> np.ndarray:
         standard, scale = _standardised(values)
         return scale * standard.std((-2, -1), ddof=1) / np.sqrt(_effective_size(_halves(standard)))
 
@@ -216,7 +216,7 @@ def autocorrelation(draws: Any) -> Tensor:
         ```
     """
 
-    def compute(values: np.ndarray) -> Any:
+    def compute(values: np.ndarray) -> np.ndarray:
         covariance = _autocovariance(_standardised(values - values[..., :1])[0])
         return np.nan_to_num(covariance / covariance[..., :1], nan=1.0).mean(-2)
 

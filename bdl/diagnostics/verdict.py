@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,59 +26,79 @@ _SCALE_ASSUMED = (
 Finding = tuple[str, str]
 
 
-def _estimates(reading: Reading) -> list[tuple[float, float]]:
-    estimates = [(reading.configurational, reading.configurational_error)]
+class _Estimate(NamedTuple):
+    """One measure of a tensor's temperature, as a multiple of the target."""
+
+    value: float
+    error: float
+    tensor: str
+
+    @property
+    def is_hot(self) -> bool:
+        return self.value - 3 * self.error > _TOLERANCE or math.isinf(self.value)
+
+    @property
+    def is_cold(self) -> bool:
+        return self.value + 3 * self.error < 1 / _TOLERANCE
+
+    @property
+    def is_nan(self) -> bool:
+        return math.isnan(self.value + self.error)
+
+    @property
+    def is_right(self) -> bool:
+        is_near = self.value - self.error <= _NEAR and self.value + self.error >= 1 / _NEAR
+        return is_near and self.error <= _MOST_ERROR
+
+
+def _judge(tensor: str, reading: Reading) -> tuple[str, _Estimate]:
+    """`"hot"`, `"cold"`, `"inconclusive"` or `"right"`, with the estimate to quote.
+
+    Either estimate can show a fault. If neither does and neither is NaN, either can show that the
+    temperature is right. The kinetic one comes last, and is preferred because it is more precise.
+    """
+    estimates = [_Estimate(reading.configurational, reading.configurational_error, tensor)]
     if reading.kinetic is not None and reading.kinetic_error is not None:
-        estimates.append((reading.kinetic, reading.kinetic_error))
-    return estimates
-
-
-def _judge(reading: Reading) -> tuple[str, float, float]:
-    """`"hot"`, `"cold"`, `"inconclusive"` or `"right"`, with the estimate that shows it."""
-    estimates = _estimates(reading)
-    for value, error in reversed(estimates):
-        if value - 3 * error > _TOLERANCE or math.isinf(value):
-            return "hot", value, error
-    for value, error in reversed(estimates):
-        if value + 3 * error < 1 / _TOLERANCE:
-            return "cold", value, error
-    for value, error in estimates:
-        if math.isnan(value + error):
-            return "inconclusive", value, error
-    for value, error in estimates:
-        if error <= _MOST_ERROR and value - error <= _NEAR and value + error >= 1 / _NEAR:
-            return "right", value, error
-    return "inconclusive", *estimates[-1]
+        estimates.append(_Estimate(reading.kinetic, reading.kinetic_error, tensor))
+    if hot := [estimate for estimate in estimates if estimate.is_hot]:
+        return "hot", hot[-1]
+    if cold := [estimate for estimate in estimates if estimate.is_cold]:
+        return "cold", cold[-1]
+    if broken := [estimate for estimate in estimates if estimate.is_nan]:
+        return "inconclusive", broken[0]
+    is_right = any(estimate.is_right for estimate in estimates)
+    return "right" if is_right else "inconclusive", estimates[-1]
 
 
 def _temperature_findings(readings: Mapping[str, Reading]) -> Iterator[Finding]:
-    groups: dict[str, list[tuple[float, float, str]]] = {}
-    for name, reading in readings.items():
-        kind, value, error = _judge(reading)
-        groups.setdefault(kind, []).append((value, error, name))
+    """One sentence for each kind of problem, which names one tensor and counts the rest."""
+    by_kind: dict[str, list[_Estimate]] = {}
+    for tensor, reading in readings.items():
+        kind, estimate = _judge(tensor, reading)
+        by_kind.setdefault(kind, []).append(estimate)
 
-    def others(kind: str) -> str:
-        count = len(groups[kind])
+    def how_many(kind: str) -> str:
+        count = len(by_kind[kind])
         return f" ({count} of {len(readings)} tensors are {kind})" if count > 1 else ""
 
-    if "hot" in groups:
-        value, _, name = max(groups["hot"])
-        ratio = f"{value:,.1f} times the target temperature{others('hot')}"
-        yield "hot", f"{name} runs at {ratio}: lower lr or raise the batch size"
-    if "cold" in groups:
-        value, _, name = min(groups["cold"])
+    if "hot" in by_kind:
+        hottest = max(by_kind["hot"])
+        ratio = f"{hottest.value:,.1f} times the target temperature{how_many('hot')}"
+        yield "hot", f"{hottest.tensor} runs at {ratio}: lower lr or raise the batch size"
+    if "cold" in by_kind:
+        coldest = min(by_kind["cold"])
         # A tensor that is still descending can read below zero.
-        ratio = f"{max(value, 0):.2f} times the target temperature{others('cold')}"
+        ratio = f"{max(coldest.value, 0):.2f} times the target temperature{how_many('cold')}"
         advice = "it has not reached equilibrium, so raise burn_in or lr"
-        yield "cold", f"{name} runs at {ratio}: {advice}"
-    if "inconclusive" in groups:
-        value, error, name = groups["inconclusive"][0]
-        found = f"{value:.2g} ± {error:.2g} times the target{others('inconclusive')}"
-        yield "inconclusive", f"the temperature of {name} reads {found}: run for longer"
+        yield "cold", f"{coldest.tensor} runs at {ratio}: {advice}"
+    if "inconclusive" in by_kind:
+        first = by_kind["inconclusive"][0]
+        found = f"{first.value:.2g} ± {first.error:.2g} times the target{how_many('inconclusive')}"
+        yield "inconclusive", f"the temperature of {first.tensor} reads {found}: run for longer"
 
 
 def _scale_findings(
-    ensemble: Ensemble, thermometer: Any, data: Any, checked: list[str]
+    ensemble: Ensemble, thermometer: object, data: Any, checked: list[str]
 ) -> Iterator[Finding]:
     if not (isinstance(thermometer, Thermometer) and thermometer._witnesses.are_enough()):
         advice = "pass a Thermometer that watched four or more steps of an unsharded model"

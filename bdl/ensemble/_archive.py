@@ -99,7 +99,9 @@ def read(path: StrPath) -> tuple[list[Entry], dict[str, Any]]:
     return _sample.from_record(tensors, info, str(path)), info
 
 
-def likelihood_of(info: Mapping[str, Any], model: nn.Module, path: StrPath) -> Any:
+def likelihood_of(
+    info: Mapping[str, Any], model: nn.Module, path: StrPath
+) -> likelihoods.Likelihood | None:
     if not (described := info.get("likelihood")):
         return None
     try:

@@ -18,7 +18,7 @@ from bdl.ensemble._value_calibration import ValueRule, ValueTally
 _VERSION = 1
 
 
-def _uncalibrated(result: Any) -> Predictive:
+def _uncalibrated(result: object) -> Predictive:
     if not isinstance(result, Predictive):
         raise TypeError(f"expected a bdl.Predictive, got {type(result).__name__}")
     return result.uncalibrated

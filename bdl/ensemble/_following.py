@@ -2,18 +2,21 @@
 
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 from torch import nn
 
 from bdl.ensemble._store import Store
 
+if TYPE_CHECKING:
+    from bdl.optim import Sampler
 
-def seed_of(sampler: Any) -> int:
+
+def seed_of(sampler: "Sampler") -> int:
     return sampler.param_groups[0]["seed"]
 
 
-def check_sampler(sampler: Any, model: nn.Module, likelihood: nn.Module | None) -> None:
+def check_sampler(sampler: "Sampler", model: nn.Module, likelihood: nn.Module | None) -> None:
     if not hasattr(sampler, "exploring"):
         raise TypeError(
             f"follow needs a bdl.optim sampler, got {type(sampler).__name__}; with any other "
@@ -34,7 +37,7 @@ def check_sampler(sampler: Any, model: nn.Module, likelihood: nn.Module | None) 
             )
 
 
-def warn_of_unstored(sampler: Any, parts: Iterable[nn.Module]) -> None:
+def warn_of_unstored(sampler: "Sampler", parts: Iterable[nn.Module]) -> None:
     """A likelihood or a `forward` function may use parameters that belong to no module of ours."""
     stored = {id(param) for part in parts for param in part.parameters()}
     moved = (param for group in sampler.param_groups for param in group["params"])
@@ -47,7 +50,7 @@ def warn_of_unstored(sampler: Any, parts: Iterable[nn.Module]) -> None:
         )
 
 
-def check_same_run(sampler: Any, store: Store) -> None:
+def check_same_run(sampler: "Sampler", store: Store) -> None:
     """Samples found in a directory may only be continued by the sampler that made them."""
     if not store.reopened:
         return
@@ -64,7 +67,7 @@ def check_same_run(sampler: Any, store: Store) -> None:
     )
 
 
-def fit_burn_in(sampler: Any, burn_in: int, thin: int) -> int:
+def fit_burn_in(sampler: "Sampler", burn_in: int, thin: int) -> int:
     """Offer the sampler the burn-in for its tuning. Return the last step that gives no sample."""
     last = sampler.tune_during(burn_in)
     if sampler.tuning and 0 < burn_in < last:
@@ -90,10 +93,11 @@ class PaddingRows:
         self._tables = [table for table in tables if self._row_is_zero(table)]
 
     @staticmethod
-    def _row_is_zero(table: Any) -> bool:
+    def _row_is_zero(table: nn.Embedding | nn.EmbeddingBag) -> bool:
         weight = table._parameters.get("weight")
-        is_plain = type(weight) is nn.Parameter and weight.requires_grad and not weight.is_meta
-        return is_plain and table.padding_idx is not None and not weight[table.padding_idx].any()
+        if type(weight) is not nn.Parameter or not weight.requires_grad or weight.is_meta:
+            return False
+        return table.padding_idx is not None and not weight[table.padding_idx].any()
 
     def check(self) -> None:
         for table in self._tables:

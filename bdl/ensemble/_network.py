@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from bdl._borrowing import saves_its_own_way
@@ -131,7 +132,7 @@ class Network:
         return any(hasattr(param, "full_tensor") for param in self.module.parameters())
 
     @property
-    def device(self) -> Any:
+    def device(self) -> torch.device | None:
         return next((tensor.device for tensor in self.tensors().values()), None)
 
     def unusable(self, tensors: Tensors) -> Iterator[str]:

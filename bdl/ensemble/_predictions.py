@@ -160,7 +160,7 @@ def _quantile(outputs: Tensor, noise: Tensor, probability: float) -> Tensor:
 class Regression:
     """Summarises the batches of `regress`, which must come in order."""
 
-    def __init__(self, level: float, noise_std: Any) -> None:
+    def __init__(self, level: float, noise_std: float | Tensor) -> None:
         self._tail = (1 - _checks.proportion("level", level)) / 2
         if not hasattr(noise_std, "__len__"):
             noise_std = _checks.non_negative("noise_std", noise_std)

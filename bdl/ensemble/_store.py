@@ -8,15 +8,21 @@ from pathlib import Path
 from typing import Any
 
 from bdl import _checks
+from bdl._tensors import Tensors
 from bdl.ensemble import _directory, _sample
 from bdl.ensemble._sample import FORMAT_VERSION, Sample
 from bdl.ensemble._snapshot import Base, Snapshot
 
-Settings = Callable[[], dict[str, Any]]  # gives what a directory's manifest holds beside its stride
+# Gives what a directory's manifest holds beside its stride.
+GetSettings = Callable[[], dict[str, Any]]
 
 
 class Store:
-    """Holds the samples whose number is a multiple of `stride`, which doubles when it is full.
+    """Holds at most `max_samples` samples, spread evenly over all that it was offered.
+
+    The offered samples are numbered from 1, and those whose number is a multiple of `stride` are
+    kept. The stride starts at 1, and doubles whenever a new sample would not fit. With room for
+    four, the store holds 1 2 3 4, later 2 4 6 8, and later still 4 8 12 16.
 
     Files that are no longer wanted go at the next write, so that looking never deletes.
     """
@@ -30,7 +36,7 @@ class Store:
         self._open_files()
         if directory is not None:
             found, self.stride = _directory.scan(directory)
-            self.samples = _multiples(found, self.stride)
+            self.samples = _on_stride(found, self.stride)
             self.offered = self.samples[-1].number if self.samples else 0
         self.reopened = bool(self.samples)  # until it is known whose samples they are
 
@@ -63,7 +69,7 @@ class Store:
     def bases(self) -> Iterator[Base]:
         """Each base once. Of whole samples in files, the first stands for all."""
 
-        def key(sample: Sample) -> Any:
+        def key(sample: Sample) -> Base | int | None:
             return sample.source.base if isinstance(sample.source, Snapshot) else sample.base
 
         return (self._base_of(next(run)) for _, run in itertools.groupby(self.samples, key))
@@ -77,34 +83,45 @@ class Store:
         other_sampler = None not in (seed, last.seed) and seed != last.seed
         return last.chain + (is_new or went_back or other_sampler)
 
-    def _stride_with(self, number: int) -> int:
-        """The least stride at which the samples fit, once the one with this number is offered."""
+    def offer(
+        self,
+        snapshot: Snapshot,
+        chain: int,
+        step: int | None,
+        seed: int | None,
+        settings: GetSettings,
+    ) -> None:
+        """Number a sample, keep it if it falls on the stride, and thin the others to make room."""
+        sample = Sample(self.offered + 1, chain, step, snapshot, seed)
+        stride = self._stride_with_room_for(sample)
+        with self._turn(settings):
+            added = [self._place(sample)] if sample.number % stride == 0 else []
+            if stride > self.stride:
+                self._thin(self.samples + added, stride)
+            else:
+                self.samples += added
+            self.offered, self.reopened = sample.number, False
+
+    def _stride_with_room_for(self, sample: Sample) -> int:
         stride = self.stride
-        while self.max_samples:
-            if len(_multiples(self.samples, stride)) + (number % stride == 0) <= self.max_samples:
-                break
+        while (
+            self.max_samples and len(_on_stride([*self.samples, sample], stride)) > self.max_samples
+        ):
             stride *= 2
         return stride
 
-    def offer(
-        self, snapshot: Snapshot, chain: int, step: int | None, seed: int | None, settings: Settings
-    ) -> None:
-        sample = Sample(self.offered + 1, chain, step, snapshot, seed)
-        stride = self._stride_with(sample.number)
-        with self._turn(settings):
-            added = [self._place(sample)] if sample.number % stride == 0 else []
-            if stride == self.stride:
-                self.samples += added
-            else:
-                if self._writer is not None:
-                    self._writer.set_stride(stride)
-                self.samples, self.stride = _multiples(self.samples + added, stride), stride
-                if self._writer is not None:
-                    self._writer.keep_only(self.samples)
-            self.offered, self.reopened = sample.number, False
+    def _thin(self, samples: list[Sample], stride: int) -> None:
+        # The manifest changes before any file goes, so that an interruption leaves a whole
+        # ensemble: a reader skips the files that are not on the manifest's stride.
+        if self._writer is not None:
+            self._writer.set_stride(stride)
+        self.samples, self.stride = _on_stride(samples, stride), stride
+        if self._writer is not None:
+            self._writer.keep_only(self.samples)
 
     @contextlib.contextmanager
-    def _turn(self, settings: Settings) -> Iterator[None]:
+    def _turn(self, settings: GetSettings) -> Iterator[None]:
+        """The right to write to the directory, if this store writes to one."""
         if self._writer is None:
             yield
             return
@@ -115,6 +132,7 @@ class Store:
             yield
 
     def _place(self, sample: Sample) -> Sample:
+        """The sample as it is kept: in memory as it is, or else as a file in the directory."""
         if self.directory is None:
             return sample
         previous = self.samples[-1] if self.samples else None
@@ -142,7 +160,7 @@ class Store:
         return state | {"tensors": tensors, "index": info, "labels": labels}
 
     def restore(
-        self, samples: list[Sample], stride: int, state: dict[str, Any], settings: Settings
+        self, samples: list[Sample], stride: int, state: dict[str, Any], settings: GetSettings
     ) -> None:
         same_folder = "directory" in state and Path(state["directory"]) == self.directory
         if self.directory is not None and not same_folder and self.reopened:
@@ -170,7 +188,7 @@ class Store:
             self.samples.append(replace(sample, source=path) if are_files else self._place(sample))
 
 
-def _multiples(samples: list[Sample], stride: int) -> list[Sample]:
+def _on_stride(samples: list[Sample], stride: int) -> list[Sample]:
     return [sample for sample in samples if sample.number % stride == 0]
 
 
@@ -198,7 +216,7 @@ def saved_samples(state: dict[str, Any]) -> tuple[list[Sample], int]:
     ], state["stride"]
 
 
-def _on_cpu(tensors: dict[str, Any]) -> dict[str, Any]:
+def _on_cpu(tensors: Tensors) -> Tensors:
     # A checkpoint may have been loaded with map_location.
     return {name: tensor.cpu() for name, tensor in tensors.items()}
 

@@ -19,9 +19,9 @@ _LOGGED_TIMES = 500
 @contextlib.contextmanager
 def _deferred_interrupt() -> Iterator[Callable[[], bool]]:
     """Note a first Ctrl-C, so that the work stops where it can be resumed. A second is raised."""
-    pressed: list[Any] = []
+    pressed: list[object] = []
 
-    def note(*_: Any) -> None:
+    def note(*_: object) -> None:
         if pressed:
             raise KeyboardInterrupt
         pressed.append(True)

@@ -150,11 +150,11 @@ def sample(
     return ensemble
 
 
-def _optional_positive(name: str, value: Any) -> float | None:
+def _optional_positive(name: str, value: float | None) -> float | None:
     return None if value is None else _checks.positive(name, value)
 
 
-def _device_of(model: Any) -> torch.device:
+def _device_of(model: object) -> torch.device:
     params = model.parameters() if isinstance(model, nn.Module) else ()
     return next((param.device for param in params if param.requires_grad), torch.device("cpu"))
 

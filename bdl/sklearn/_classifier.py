@@ -45,11 +45,14 @@ class BayesianClassifier(ClassifierMixin, BayesianEstimator):
         import numpy as np
         import bdl
 
-        X = np.random.default_rng(0).normal(size=(60, 2))
-        y = np.where(X[:, 0] + X[:, 1] > 0, "high", "low")
+        generator = np.random.default_rng(0)
+        X = generator.normal(size=(100, 2))
+        y = np.where(X[:, 0] + generator.normal(size=100) > 0, "high", "low")
 
         # A linear model and a small budget keep this example quick.
-        classifier = bdl.sklearn.BayesianClassifier(0, hidden_layer_sizes=(), epochs=500).fit(X, y)
+        classifier = bdl.sklearn.BayesianClassifier(
+            random_state=0, hidden_layer_sizes=(), prior_std=1.0, epochs=500
+        ).fit(X, y)
         assert classifier.predict([[2.0, 2.0]])[0] == "high"
         print(classifier.classes_, classifier.predict_proba([[0.1, 0.0]]))
         ```

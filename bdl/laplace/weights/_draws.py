@@ -13,7 +13,7 @@ Offsets = dict[str, Tensor]
 _VALUES_AT_ONCE, _KEPT_VALUES = 2**22, 2**27
 
 
-class Draws:
+class DrawnOffsets:
     """They are kept if they fit in half a gigabyte, and else made again at each reading.
 
     With `matched`, and no fewer draws than weights, their covariance is exactly the posterior's.

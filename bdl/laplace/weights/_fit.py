@@ -21,7 +21,7 @@ from bdl._tables import LabelledBatches, rows_of
 from bdl.ensemble import Ensemble, Predictive
 from bdl.laplace.weights import _file
 from bdl.laplace.weights._blocks import Block
-from bdl.laplace.weights._draws import Draws
+from bdl.laplace.weights._draws import DrawnOffsets
 from bdl.laplace.weights._graph import parameters_of
 from bdl.laplace.weights._linearised import Linearised
 from bdl.likelihoods import Likelihood
@@ -37,7 +37,7 @@ class NetworkFit:
 
     def __init__(self, mode: Ensemble, blocks: list[Block], summary: _file.Summary) -> None:
         self._mode, self._blocks, self._summary = mode, blocks, summary
-        self._latest: tuple[Any, Draws] | None = None
+        self._latest: tuple[tuple[int, int, torch.device], DrawnOffsets] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_latest": None}
@@ -150,9 +150,9 @@ class NetworkFit:
     def _device(self) -> torch.device:
         return parameters_of(self.model)[next(iter(self._blocks[0].shapes))].device
 
-    def _draws(self, count: int, seed: int, *, matched: bool) -> Draws:
+    def _draws(self, count: int, seed: int, *, matched: bool) -> DrawnOffsets:
         self._blocks = [block.to(self._device) for block in self._blocks]
-        return Draws(self._blocks, self.prior_std, count, seed, matched=matched)
+        return DrawnOffsets(self._blocks, self.prior_std, count, seed, matched=matched)
 
     def ensemble(
         self, n: int, *, seed: int | None = None, directory: StrPath | None = None
@@ -240,7 +240,7 @@ def _check_same_kind(path: StrPath, stored: str, given: LikelihoodLike) -> None:
         )
 
 
-def _length(batches: Any) -> int | None:
+def _length(batches: object) -> int | None:
     try:
         return len(batches) if isinstance(batches, Sized) else None
     except TypeError:  # a loader of a stream

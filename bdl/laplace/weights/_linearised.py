@@ -18,7 +18,7 @@ from bdl._nested import own_copy, tensors_in, with_tensors
 from bdl._outputs import Several
 from bdl._seeds import make_generator
 from bdl._tensors import widened
-from bdl.laplace.weights._draws import Draws, Offsets
+from bdl.laplace.weights._draws import DrawnOffsets, Offsets
 from bdl.laplace.weights._graph import differentiating, parameters_of, recordable
 from bdl.laplace.weights._logits import MOST_CLASSES, logit_draws
 from bdl.laplace.weights._ranges import checked
@@ -81,7 +81,7 @@ class _Expansion:
         if error > (0.1 if is_rough else 0.01) * size:
             raise RuntimeError("an operation's backward pass cannot be differentiated")
 
-    def outputs(self, draws: Draws, likelihood: Likelihood) -> Several:
+    def outputs(self, draws: DrawnOffsets, likelihood: Likelihood) -> Several:
         output = self._output
         is_classifier = type(likelihood) is Categorical and likelihood.dim in (None, 1, -1)
         is_table = isinstance(output, Tensor) and output.ndim == 2 and output.requires_grad
@@ -90,7 +90,7 @@ class _Expansion:
         changes = widened(torch.stack([self.change(offsets)[0] for offsets in draws]))
         return Several(logit_draws(widened(output), changes, draws.seed), stacked=True)
 
-    def _in_turn(self, draws: Draws) -> Iterator[Any]:
+    def _in_turn(self, draws: DrawnOffsets) -> Iterator[Any]:
         """Two for each offset, on either side of the network's own output."""
         for offsets in draws:
             changes = self.change(offsets)
@@ -145,7 +145,7 @@ class Linearised:
         reader: Reader,
         likelihood: Likelihood,
         names: list[str],
-        draws: Draws,
+        draws: DrawnOffsets,
         ticks: Iterator[Any],
     ) -> None:
         parameters = parameters_of(reader.model)

@@ -191,5 +191,5 @@ def _check_reached(blocks: list[Block]) -> None:
     warnings.warn(message, stacklevel=3)
 
 
-def _with_scaled_noise(guess: Any, factor: float) -> likelihoods.Gaussian:
+def _with_scaled_noise(guess: likelihoods.Likelihood, factor: float) -> likelihoods.Gaussian:
     return likelihoods.Gaussian(torch.tensor(guess.std, dtype=torch.float64, device="cpu") * factor)

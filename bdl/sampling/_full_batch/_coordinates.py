@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from bdl._nested import own_copy
-from bdl.sampling._full_batch._layout import Layout, LogLikelihood
+from bdl.sampling._full_batch._packing import LogLikelihood, Packing
 from bdl.sampling._problem import Problem
 
 _MOST_ROTATED_INPUTS = 2048
@@ -52,9 +52,9 @@ class Coordinates:
     Correlated inputs then get steps of their own size. A rotation leaves the prior as it is.
     """
 
-    def __init__(self, layout: Layout, axes: dict[str, Tensor]) -> None:
-        self._spans = layout.spans
-        self.axes = {name: matrix.to(layout.initial) for name, matrix in axes.items()}
+    def __init__(self, packing: Packing, axes: dict[str, Tensor]) -> None:
+        self._spans = packing.spans
+        self.axes = {name: matrix.to(packing.initial) for name, matrix in axes.items()}
 
     def _rotated(self, positions: Tensor, *, back: bool) -> Tensor:
         rotated = positions.clone()

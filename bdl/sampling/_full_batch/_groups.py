@@ -5,17 +5,17 @@ from collections.abc import Collection
 import torch
 from torch import Tensor
 
-from bdl.sampling._full_batch._layout import Layout
+from bdl.sampling._full_batch._packing import Packing
 
 
 class Groups:
     """Each tensor is a group, except the matrices that are split into their rows or columns."""
 
     def __init__(
-        self, layout: Layout, *, rows: Collection[str] = (), columns: Collection[str] = ()
+        self, packing: Packing, *, rows: Collection[str] = (), columns: Collection[str] = ()
     ) -> None:
-        device, count, parts = layout.initial.device, 0, []
-        for name, param in layout.params.items():
+        device, count, parts = packing.initial.device, 0, []
+        for name, param in packing.params.items():
             numbers = torch.zeros(param.shape, dtype=torch.int64, device=device)
             if name in columns:
                 numbers += torch.arange(param.shape[1], device=device)
@@ -24,7 +24,7 @@ class Groups:
             parts.append(numbers.flatten() + count)
             count += int(numbers.max()) + 1
         self._numbers = torch.cat(parts)
-        self.sizes = torch.bincount(self._numbers).to(layout.dtype)
+        self.sizes = torch.bincount(self._numbers).to(packing.dtype)
 
     def sums(self, values: Tensor) -> Tensor:
         """From [chain, d] to [chain, group]."""

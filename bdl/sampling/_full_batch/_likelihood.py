@@ -14,7 +14,7 @@ from bdl._modules import substituted, tensor_slots
 from bdl._nested import own_copy
 from bdl._rows import Rows
 from bdl.sampling._full_batch._coordinates import Coordinates
-from bdl.sampling._full_batch._layout import Layout, LogLikelihood
+from bdl.sampling._full_batch._packing import LogLikelihood, Packing
 from bdl.sampling._mlp import fused_log_likelihood
 from bdl.sampling._problem import Problem
 
@@ -33,8 +33,8 @@ def _fewest_batches(rows: Rows) -> list[Any]:
 class Evaluator:
     """Runs the model on the whole data, which it keeps on the device."""
 
-    def __init__(self, problem: Problem, layout: Layout) -> None:
-        self._problem, self._layout = problem, layout
+    def __init__(self, problem: Problem, packing: Packing) -> None:
+        self._problem, self._packing = problem, packing
         self.batches = _fewest_batches(problem.rows)
         if problem.norms and len(self.batches) > 1:
             warnings.warn(
@@ -55,21 +55,21 @@ class Evaluator:
     @torch.enable_grad()
     def one_by_one(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """Right for every module, since it writes each chain into the model's own tensors."""
-        params = list(self._layout.params.values())
+        params = list(self._packing.params.values())
         values = positions.new_zeros(len(positions), dtype=self._sum_dtype)
         gradients = torch.zeros_like(positions)
         for chain, position in enumerate(positions):
-            self._layout.load(position)
+            self._packing.load(position)
             for batch in self.batches:
                 total = self._total(batch)
                 values[chain] += total.detach()
                 parts = torch.autograd.grad(total, params, materialize_grads=True)
-                gradients[chain] += self._layout.join([part.to_dense() for part in parts])
+                gradients[chain] += self._packing.join([part.to_dense() for part in parts])
         return values, gradients
 
     @torch.enable_grad()
     def vectorised(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        keys = list(map(id, self._layout.params.values()))
+        keys = list(map(id, self._packing.params.values()))
 
         def total(tensors: list[Tensor], batch: Any) -> Tensor:
             with substituted(self._slots, dict(zip(keys, tensors, strict=True))):
@@ -79,7 +79,7 @@ class Evaluator:
         with self._without_running_statistics(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "There is a performance drop")
             for batch in self.batches:
-                value = torch.vmap(total, (0, None))(self._layout.split(positions), batch)
+                value = torch.vmap(total, (0, None))(self._packing.split(positions), batch)
                 value.sum().backward(inputs=[positions])
                 values.append(value.detach())
         assert positions.grad is not None
@@ -104,7 +104,7 @@ class Evaluator:
         if call.kwargs or len(call.args) != 1 or not isinstance(call.args[0], Tensor):
             return None
         assert call.targets is not None
-        params, inputs = list(self._layout.params.values()), coordinates.of_inputs(call.args[0])
+        params, inputs = list(self._packing.params.values()), coordinates.of_inputs(call.args[0])
         return fused_log_likelihood(problem.model, problem.likelihood, params, inputs, call.targets)
 
     def fastest(self, coordinates: Coordinates, positions: Tensor) -> tuple[str, LogLikelihood]:
@@ -124,7 +124,7 @@ class Evaluator:
     @torch.no_grad()
     def load(self, position: Tensor) -> None:
         """Give the model one chain's weights, and its norms the statistics that go with them."""
-        self._layout.load(position)
+        self._packing.load(position)
         self._problem.set_statistics(map(own_copy, self.batches))
 
 

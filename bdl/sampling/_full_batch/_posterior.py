@@ -5,7 +5,7 @@ from torch import Tensor
 
 from bdl._inference.microcanonical import State
 from bdl.sampling._full_batch._groups import Groups
-from bdl.sampling._full_batch._layout import LogLikelihood
+from bdl.sampling._full_batch._packing import LogLikelihood
 
 # The Gamma prior of each group's precision. Its weight is that of one more value, of size 0.1.
 _SHAPE, _RATE = 0.5, 0.005

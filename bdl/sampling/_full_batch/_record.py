@@ -20,7 +20,7 @@ _JUDGED_WEIGHTS, _MOST_R_HAT = 32, 1.1
 
 class Record:
     def __init__(self, setup: Setup, steps: int) -> None:
-        self._setup, initial = setup, setup.layout.initial
+        self._setup, initial = setup, setup.packing.initial
         total = min(_DENSE_SAMPLES if setup.is_dense else _SAMPLES, _MOST_VALUES // len(initial))
         self._thin = max(1, steps // max(total // setup.all_chains, _FEWEST_SAMPLES))
         self.warm_up_steps = self.restarts = self.steps = self.rounds = 0
@@ -49,7 +49,7 @@ class Record:
 
     def prior_stds(self, problem: Problem) -> dict[str, float]:
         """The geometric mean of the sds that were sampled for each tensor."""
-        logs, spans = self._log_precision / max(self.rounds, 1), self._setup.layout.spans
+        logs, spans = self._log_precision / max(self.rounds, 1), self._setup.packing.spans
         return {name: math.exp(-logs[spans[name]].mean().item() / 2) for name in problem.weights}
 
     def state_dict(self) -> dict[str, Any]:
@@ -67,7 +67,7 @@ def lagging(fit: Tensor, problem: Problem, setup: Setup) -> Tensor:
 
     The margin is a quarter of a nat for each row, beyond a chain's own fluctuation.
     """
-    margin = len(problem.rows) / 4 / setup.temperature + 5 * math.sqrt(len(setup.layout.initial))
+    margin = len(problem.rows) / 4 / setup.temperature + 5 * math.sqrt(len(setup.packing.initial))
     finite = fit.nan_to_num(-torch.inf)
     return finite < finite.quantile(0.75, interpolation="higher") - margin
 

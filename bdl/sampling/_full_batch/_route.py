@@ -93,7 +93,7 @@ class FullBatchRoute:
         # The user's own weights are known to have a finite likelihood.
         is_finite = (state.log_prob + state.gradient.sum(1)).isfinite()
         if not is_finite.all():
-            initial = setup.coordinates.of_weights(setup.layout.initial[None])
+            initial = setup.coordinates.of_weights(setup.packing.initial[None])
             state = microcanonical.start(
                 self._posterior, position.where(is_finite[:, None], initial)
             )

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -51,7 +52,7 @@ class Mode:
         self.spent, self._reach = 0.0, 1.0  # epochs; the last step over Newton's
 
     @staticmethod
-    def _joined(tensors: Any) -> Tensor:
+    def _joined(tensors: Iterable[Tensor]) -> Tensor:
         return torch.cat([tensor.detach().flatten() for tensor in tensors]).cpu().double()
 
     def load(self, position: Tensor) -> None:

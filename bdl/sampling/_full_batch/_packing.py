@@ -13,7 +13,7 @@ from bdl.sampling._problem import Problem
 LogLikelihood = Callable[[Tensor], tuple[Tensor, Tensor]]  # [chain, d] to [chain] and [chain, d]
 
 
-class Layout:
+class Packing:
     def __init__(self, problem: Problem) -> None:
         self.params = problem.params
         self.dtype = functools.reduce(torch.promote_types, (p.dtype for p in self.params.values()))
