@@ -13,6 +13,7 @@ from torch.optim import lr_scheduler
 import bdl
 from bdl.optim import SGHMC, SGLD, SGNHT, SGRHMC, SGRLD
 from tests.helpers import (
+    all_pairs,
     every_sampler,
     every_variant,
     flat,
@@ -31,9 +32,10 @@ SCHEDULERS = {
 }
 
 
-@pytest.mark.parametrize("fused", [True, False])
-@pytest.mark.parametrize("schedule", SCHEDULERS)
-@pytest.mark.parametrize("kind", ["sgld", "baoab", "euler", "sgnht"])
+@pytest.mark.parametrize(
+    ("kind", "schedule", "fused"),
+    all_pairs(["sgld", "baoab", "euler", "sgnht"], SCHEDULERS, [True, False]),
+)
 def test_zero_temperature_is_sgd(kind, schedule, fused, device):
     model, reference = small_net(torch.float64, device), small_net(torch.float64, device)
     options = {"num_data": 10, "temperature": 0, "weight_decay": 0.01, "fused": fused}

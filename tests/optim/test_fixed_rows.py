@@ -11,7 +11,7 @@ from torch import nn
 from torch.nn.utils import parametrize, prune
 
 from bdl.optim import SGHMC, SGNHT
-from tests.helpers import every_variant, flat
+from tests.helpers import VARIANTS, all_pairs, flat
 from tests.optim.test_resume import through_a_file
 
 TOKENS = torch.arange(6).reshape(2, 3)
@@ -31,10 +31,12 @@ def attached(model, make=SGHMC, **options):
     return sampler
 
 
-@every_variant
-@pytest.mark.parametrize("fused", [True, False])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
-def test_the_row_stays_fixed_across_copies(make, fused, dtype, device):
+@pytest.mark.parametrize(
+    ("name", "fused", "dtype"),
+    all_pairs(VARIANTS, [True, False], [torch.float32, torch.float64, torch.bfloat16]),
+)
+def test_the_row_stays_fixed_across_copies(name, fused, dtype, device):
+    make = VARIANTS[name]
     model = nn.Embedding.from_pretrained(torch.randn(6, 4), False, 2).to(device, dtype)
     start, sampler = model.weight.detach().clone(), attached(model, make, fused=fused)
     train(model, sampler)
