@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import get_gradient_edge
 
 from bdl._hidden_state import HiddenState, entropy_requests
 from bdl._inference._graph import record
@@ -115,9 +114,7 @@ class BatchedDensity:
             values = function(points, *rows)
             if not values.requires_grad:
                 return values.to(points.dtype), torch.zeros_like(points)
-            # Given tensors, torch would hide the user's backward functions from the tracer.
-            edges = get_gradient_edge(values.sum()), get_gradient_edge(points)
-            return values.detach().to(points.dtype), *torch.autograd.grad(*edges)
+            return values.detach().to(points.dtype), *torch.autograd.grad(values.sum(), points)
 
     def _vectorised(self, points: Tensor, *rows: Tensor) -> Evaluation:
         with validation(False):

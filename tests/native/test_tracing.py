@@ -102,3 +102,17 @@ def test_values_may_be_read_from_the_data():
     data = torch.tensor([1.0, -2, 3])
     recording = record(lambda x: x * data.max().item() * len(data[data > 0]), torch.ones(2))
     assert recording(torch.tensor([1.0, 2])).tolist() == [6, 12]
+
+
+def test_outside_a_trace_the_backward_pass_is_hidden_from_a_users_mode():
+    seen = []
+
+    class Noting(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            seen.append(func)
+            return func(*args, **(kwargs or {}))
+
+    density = BatchedDensity(lambda x: x.exp().sum(), torch.ones(2, 1), gradient=True)
+    with Noting():
+        density.at_point(torch.ones(1))
+    assert torch.autograd.grad in seen

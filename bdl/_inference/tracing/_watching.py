@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, fx
+from torch.autograd.graph import get_gradient_edge
 from torch.fx.node import map_aggregate
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -204,6 +205,11 @@ class _Exits(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if func is torch.autograd.grad:
+            # Given tensors, torch would switch this mode off, and so hide the backward functions.
+            edges = [[get_gradient_edge(value) for value in part] for part in args]
+            with self:
+                return func(*edges, **kwargs)
         if self._tracer.varies(_read_directly(name, args, kwargs)):
             self._tracer.refusal = _LEAVES_TORCH
         elif name == "__set__" and func.__self__.__name__ == "data":
