@@ -73,10 +73,10 @@ def _constrain_many(flat: FlatTarget, points: Tensor) -> Tensors:
 def _miscompiled(density: BatchedDensity, points: Tensor, draws: Draws) -> str | None:
     """Compare the compiled density with torch's at each chain's last draw."""
     last = points.unflatten(0, (draws.num_chains, -1))[:, -1]
-    if "lp" in draws.stats:
-        values = draws.stats["lp"][:, -1]
-    elif density.code and (results := density.code(last)):
+    if density.code and (results := density.code(last)):
         values = results[0]
+    elif not density.code and "lp" in draws.stats:  # HMC has code of its own, and kept its values
+        values = draws.stats["lp"][:, -1]
     else:
         return None
     if compiling.agree(values, density.in_torch(last)[0]):

@@ -3,6 +3,7 @@
 import math
 import subprocess
 import sys
+import warnings
 from unittest import mock
 
 import numpy as np
@@ -154,6 +155,17 @@ def test_slow_functions_of_large_arrays_are_left_to_torch():
 
     assert is_compiled(lambda x: x.exp() ** 2)
     assert not is_compiled(lambda x: x.sin() ** 2.5)
+
+
+@pytest.mark.usefixtures("always_worth_compiling")
+def test_a_users_own_stat_is_not_taken_for_the_compiled_density():
+    def independent(density, points, warmup):
+        while True:
+            yield torch.randn_like(points), {"lp": torch.full_like(points[:, 0], 7.0)}
+
+    with warnings.catch_warnings(action="error"):
+        draws = bdl.mcmc.custom(on_line(lambda x: -x * x / 2), independent, 500, 0, seed=0)
+    assert draws.info["route"] == "compiled"
 
 
 def test_a_cold_start_needs_no_c_compiler_and_no_slow_import():
