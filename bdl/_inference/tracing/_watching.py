@@ -207,9 +207,9 @@ class _Exits(TorchFunctionMode):
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         if func is torch.autograd.grad:
             # Given tensors, torch would switch this mode off, and so hide the backward functions.
-            edges = [[get_gradient_edge(value) for value in part] for part in args]
+            outputs, inputs = ([get_gradient_edge(value) for value in part] for part in args)
             with self:
-                return func(*edges, **kwargs)
+                return func(outputs, inputs, **kwargs)
         if self._tracer.varies(_read_directly(name, args, kwargs)):
             self._tracer.refusal = _LEAVES_TORCH
         elif name == "__set__" and func.__self__.__name__ == "data":
