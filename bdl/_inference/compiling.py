@@ -16,6 +16,7 @@ from bdl._inference.tracing import Trace, Untraceable, trace
 
 Compiled = TypeVar("Compiled")
 DIFFERED = "the compiled density differed from torch's"
+_TOO_SHORT = "the run is too short to repay compiling"
 _FEWEST_CALLS = 200  # that could repay compiling any density
 _LOOP_OVER_RECORDED = 3  # the time of an operation for one point, over that for a recorded batch
 
@@ -49,7 +50,7 @@ def _objection(density: BatchedDensity, traced: Trace, chains: int, calls: int) 
     slower = _LOOP_OVER_RECORDED * chains if density.route == "loop" else 1
     if (saved := slower * times.recorded - times.compiled) <= 0:
         return "its arrays are so large that torch is as fast"
-    return "the run is too short to repay compiling" if calls * saved < times.compiling else None
+    return _TOO_SHORT if calls * saved < times.compiling else None
 
 
 def compiled(
@@ -71,7 +72,7 @@ def compiled(
     if not _numba.is_enabled():
         raise Declined("NUMBA_DISABLE_JIT is set")
     if calls is not None and calls < _FEWEST_CALLS:
-        raise Declined("the run is too short to repay compiling")
+        raise Declined(_TOO_SHORT)
     try:
         traced = _traced(density, make_trace)
         if calls is None or not (reason := _objection(density, traced, len(points), calls)):

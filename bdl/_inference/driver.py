@@ -1,8 +1,5 @@
 """Runs a kernel, keeps its draws, and warns when they cannot be trusted."""
 
-import inspect
-import itertools
-import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,7 +8,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from bdl import _checks
+from bdl import _checks, _warning
 from bdl._errors import ConvergenceWarning
 from bdl._inference.failures import quoted
 from bdl._inference.symptoms import Symptoms
@@ -61,9 +58,7 @@ def warn(message: str, draws: Draws, category: type[Warning] = ConvergenceWarnin
     """Warn at the user's line. Where warnings are errors, the one raised has the `draws`."""
     warning: Any = category(message)
     warning.draws = draws
-    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    inside = itertools.takewhile(lambda f: f.f_globals.get("__name__", "")[:4] == "bdl.", frames)
-    warnings.warn(warning, stacklevel=1 + len(list(inside)))
+    _warning.warn(warning)
 
 
 def _records(kernel: Kernel, plan: Plan) -> Iterator[Record]:

@@ -44,7 +44,7 @@ from bdl._reading.levels import MISSING, UNSEEN, Levels, label_names
 from bdl._reading.numbers import Numbers, read
 from bdl._reading.precision import loses_precision
 from bdl._reading.text import is_misread
-from bdl._reading.warning import warn
+from bdl._warning import warn
 
 __all__ = [
     "MISSING",

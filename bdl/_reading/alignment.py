@@ -16,7 +16,7 @@ from bdl._reading.frames import (
     row_labels,
     wrapped,
 )
-from bdl._reading.warning import warn
+from bdl._warning import warn
 
 _BY_POSITION = "To match rows by position, call reset_index(drop=True) or to_numpy() on each."
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from bdl._reading.frames import listed
-from bdl._reading.warning import warn
+from bdl._warning import warn
 
 # In lower case. "none" is left out, since it is often a real level, as of a treatment.
 _MARK = re.compile(r"|\?|\.\.?|#?n/?a|n\.a\.|<na>|nan|null|\\n|#[a-z/0]+!")

@@ -212,7 +212,7 @@ def _masked_fill(program: Program, _: Tensor, x: Array, mask: Array, value: Arra
 def _converted(program: Program, result: Tensor, x: Array, **_: Any) -> Array:
     if not result.is_cpu:
         raise Unsupported(f"a copy to {result.device}")
-    return x if x.dtype is result.dtype else program.map(lambda x: x, x, dtype=result.dtype)
+    return program.typed(x, result.dtype)
 
 
 @rule("copy fill.Tensor")

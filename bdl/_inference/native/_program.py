@@ -133,6 +133,9 @@ class Program:
         cost = len(trial.lines) + 20 * calls + sum(part.cost for part in parts)
         return Array(shape, result, at, max(cost, 1))
 
+    def typed(self, array: Array, dtype: torch.dtype) -> Array:
+        return array if array.dtype is dtype else self.map(lambda x: x, array, dtype=dtype)
+
     def _read_in_main(self, number: Array) -> Scalar:
         buffer = self.buffer(1, number.dtype)
         self.assign(in_memory(buffer, ()), number.with_unit_dims(()))

@@ -50,17 +50,13 @@ def reduce(program: Program, x: Array, dims: Dims, combine: Combine, start: floa
     return result
 
 
-def _typed(program: Program, x: Array, dtype: torch.dtype) -> Array:
-    return x if x.dtype is dtype else program.map(lambda x: x, x, dtype=dtype)
-
-
 def total(program: Program, x: Array, dims: Dims) -> Array:
     """A long sum is made in float64. torch adds in pairs, which a running float32 cannot match."""
     if x.dtype is not torch.float32 or math.prod(x.shape[d] for d in _axes(x, dims)) <= 64:
         return reduce(program, x, dims, Scalar.plus_in_any_order, 0)
     if x.cost > _COST_WORTH_A_LOOP:  # beside float64, a formula would get half as many lanes
         x = program.stored(x)
-    return _typed(program, total(program, _typed(program, x, torch.float64), dims), x.dtype)
+    return program.typed(total(program, program.typed(x, torch.float64), dims), x.dtype)
 
 
 def _mean(program: Program, x: Array, dims: Dims, lost: float = 0) -> Array:
@@ -87,7 +83,7 @@ def _log_sum_exp(program: Program, x: Array, dims: Dims) -> Array:
 def _reduction(names: str, compute: Callable[[Program, Array, Dims], Array]) -> None:
     @rule(names)
     def lower(p: Program, result: Tensor, x: Array, dims: Dims = None, *_: Any, **__: Any) -> Array:
-        return compute(p, _typed(p, x, result.dtype), dims).with_unit_dims(result.shape)
+        return compute(p, p.typed(x, result.dtype), dims).with_unit_dims(result.shape)
 
 
 _reduction("sum sum.dim_IntList", total)
@@ -204,7 +200,7 @@ def _scan(names: str, combine: Combine, start: float) -> None:
     @rule(names)
     def lower(program: Program, result: Tensor, x: Array, dim: int, **_: Any) -> Array:
         if not x.shape:
-            return _typed(program, x, result.dtype)
+            return program.typed(x, result.dtype)
         dim, running = x.axis(dim), program.empty(x.shape, result.dtype)
         dtype = torch.float64 if result.is_floating_point() else result.dtype  # as torch does
         with program.function() as code, loops(code, replaced(x.shape, dim, 1)) as outer:

@@ -1,4 +1,4 @@
-"""Warnings about data, which are found at many depths below the user's call."""
+"""Warnings that are found at many depths below the user's call."""
 
 import inspect
 import itertools
@@ -6,7 +6,7 @@ import traceback
 import warnings
 
 
-def warn(message: str) -> None:
+def warn(message: str | Warning) -> None:
     """It points at the nearest line outside bdl."""
     packages = (
         str(frame.f_globals.get("__name__")).partition(".")[0]
